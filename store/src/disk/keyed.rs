@@ -1,0 +1,183 @@
+//! The keyed state in sled, with the guards that make it durable.
+//!
+//! - sled's `flush` is no durability barrier on Linux, so each one is followed by an `fsync` of its files.
+//! - A damaged database can panic, or open with keys missing. A digest of all pairs is kept with them,
+//!   and a database that does not match it counts as damaged.
+//! - A write error stays latched, and the files never shrink. Both are cured by writing the state to a new
+//!   folder, `state-N`. The newest whole one is the state.
+
+use std::{
+    fs, io,
+    panic::{AssertUnwindSafe, catch_unwind},
+    path::{Path, PathBuf},
+};
+
+use super::{Keyed, KeyedChanges, real::sync_path};
+
+const DIGEST_KEY: &[u8] = b"\xffdigest";
+/// sled's files may reach this, plus eight times the pairs' own size, before they are written anew.
+const SLACK: u64 = 4 << 20;
+
+pub(super) struct SledState {
+    root: PathBuf,
+    open: Option<Database>,
+}
+
+struct Database {
+    db: sled::Db,
+    folder: PathBuf,
+    digest: u64,
+    bytes: u64,
+}
+
+impl SledState {
+    pub fn new(root: &Path) -> Self {
+        Self { root: root.into(), open: None }
+    }
+
+    pub fn load(&mut self) -> io::Result<Option<Keyed>> {
+        let generations = self.generations()?;
+        let mut cause = None;
+        for &generation in generations.iter().rev() {
+            match guarded(|| Database::load(self.folder(generation))) {
+                Ok((database, state)) => {
+                    self.adopt(database);
+                    return Ok(Some(state));
+                }
+                // These say nothing about the data, and setting it aside would lose sessions for nothing.
+                Err(error) if super::is_full(&error) || error.kind() == io::ErrorKind::PermissionDenied => {
+                    return Err(error);
+                }
+                Err(error) => cause = cause.or(Some((generation, error))),
+            }
+        }
+        if let Some((generation, error)) = cause {
+            let aside = self.root.join("state.damaged");
+            tracing::warn!(
+                "the queues' state is damaged ({error}); it is kept as {} and rebuilt from the journal, \
+                 so some messages may be sent again",
+                aside.display()
+            );
+            let _ = fs::remove_dir_all(&aside);
+            fs::rename(self.folder(generation), aside)?;
+        }
+        Ok(None)
+    }
+
+    pub fn update(&mut self, changes: &KeyedChanges) -> io::Result<()> {
+        let mut database = self.open.take().ok_or_else(|| io::Error::other("the state is not open"))?;
+        guarded(|| database.commit(changes.iter().map(|(key, value)| (key, value.as_ref()))))?;
+        let bloated = database.db.size_on_disk().is_ok_and(|size| size > SLACK + 8 * database.bytes);
+        let state = bloated.then(|| guarded(|| database.pairs()));
+        self.open = Some(database);
+        match state {
+            Some(state) => self.replace(&state?),
+            None => Ok(()),
+        }
+    }
+
+    pub fn replace(&mut self, state: &Keyed) -> io::Result<()> {
+        self.open = None;
+        let folder = self.folder(self.generations()?.last().map_or(1, |last| last + 1));
+        let written = guarded(|| {
+            let mut database = Database::open(folder.clone())?;
+            database.commit(state.iter().map(|(key, value)| (key, Some(value))))?;
+            sync_path(&self.root)?;
+            Ok(database)
+        });
+        self.adopt(written.inspect_err(|_| drop(fs::remove_dir_all(&folder)))?);
+        Ok(())
+    }
+
+    fn adopt(&mut self, database: Database) {
+        let others = self.generations().unwrap_or_default().into_iter().map(|generation| self.folder(generation));
+        for folder in others.filter(|folder| *folder != database.folder) {
+            let _ = fs::remove_dir_all(folder);
+        }
+        self.open = Some(database);
+    }
+
+    fn folder(&self, generation: u64) -> PathBuf {
+        self.root.join(format!("state-{generation}"))
+    }
+
+    fn generations(&self) -> io::Result<Vec<u64>> {
+        let number = |entry: fs::DirEntry| entry.file_name().to_str()?.strip_prefix("state-")?.parse().ok();
+        let mut generations: Vec<u64> = fs::read_dir(&self.root)?.flatten().filter_map(number).collect();
+        generations.sort_unstable();
+        Ok(generations)
+    }
+}
+
+impl Database {
+    fn open(folder: PathBuf) -> io::Result<Self> {
+        let config = sled::Config::new().path(&folder).flush_every_ms(None).cache_capacity(1 << 20);
+        let db = config.open()?;
+        sync_files(&folder)?;
+        Ok(Self { db, folder, digest: 0, bytes: 0 })
+    }
+
+    fn load(folder: PathBuf) -> io::Result<(Self, Keyed)> {
+        let mut database = Self::open(folder)?;
+        let state = database.pairs()?;
+        for (key, value) in &state {
+            database.digest ^= digest(key, value);
+            database.bytes += (key.len() + value.len()) as u64;
+        }
+        if database.db.get(DIGEST_KEY)?.as_deref() != Some(&database.digest.to_be_bytes()) {
+            return Err(io::Error::other("its keys do not match their digest"));
+        }
+        Ok((database, state))
+    }
+
+    fn pairs(&self) -> io::Result<Keyed> {
+        let pairs = self.db.range(..DIGEST_KEY).map(|pair| pair.map(|(key, value)| (key.to_vec(), value.to_vec())));
+        Ok(pairs.collect::<sled::Result<Keyed>>()?)
+    }
+
+    fn commit<'a>(&mut self, changes: impl Iterator<Item = (&'a Vec<u8>, Option<&'a Vec<u8>>)>) -> io::Result<()> {
+        let mut batch = sled::Batch::default();
+        for (key, value) in changes {
+            if let Some(old) = self.db.get(key)? {
+                self.digest ^= digest(key, &old);
+                self.bytes -= (key.len() + old.len()) as u64;
+            }
+            if let Some(value) = value {
+                self.digest ^= digest(key, value);
+                self.bytes += (key.len() + value.len()) as u64;
+                batch.insert(&key[..], &value[..]);
+            } else {
+                batch.remove(&key[..]);
+            }
+        }
+        batch.insert(DIGEST_KEY, &self.digest.to_be_bytes());
+        self.db.apply_batch(batch)?;
+        self.db.flush()?;
+        // Pages too large for the log become files of their own, which sled never syncs.
+        let blobs = self.folder.join("blobs");
+        if fs::read_dir(&blobs)?.next().is_some() {
+            sync_files(&blobs)?;
+        }
+        sync_path(&self.folder.join("db"))
+    }
+}
+
+fn digest(key: &[u8], value: &[u8]) -> u64 {
+    // CRCs are linear, so they are mixed before they are folded: two swapped values must not cancel out.
+    let pair = u64::from(crc32fast::hash(key)) << 32 | u64::from(crc32fast::hash(value));
+    (pair ^ pair >> 29).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(31)
+}
+
+fn sync_files(folder: &Path) -> io::Result<()> {
+    for entry in fs::read_dir(folder)? {
+        match sync_path(&entry?.path()) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            result => result?,
+        }
+    }
+    sync_path(folder)
+}
+
+fn guarded<T>(work: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
+    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| Err(io::Error::other("sled panicked")))
+}

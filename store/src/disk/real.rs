@@ -1,0 +1,172 @@
+//! The store's folder on a real file system: its lock, its format version and its files.
+
+use std::{
+    fs::{self, OpenOptions, TryLockError},
+    io::{self, Write},
+    os::unix::fs::{DirBuilderExt, FileExt},
+    path::{Path, PathBuf},
+};
+
+use parking_lot::Mutex;
+use rustix::{fs::FallocateFlags, io::Errno};
+
+use super::{Disk, File, Keyed, KeyedChanges, Space, keyed::SledState};
+use crate::{FORMAT, OpenError, journal::segment};
+
+const FORMAT_PREFIX: &str = "waystation store format ";
+
+pub struct RealDisk {
+    journal: PathBuf,
+    state: Mutex<SledState>,
+    /// The folder itself is what is locked, so a refused store gains no file.
+    _lock: fs::File,
+}
+
+impl RealDisk {
+    /// Makes the folder if it is missing, and locks it.
+    pub fn open(root: &Path) -> Result<Self, OpenError> {
+        let failed = |source| OpenError::Io { path: root.into(), source };
+        create_durably(root).map_err(failed)?;
+        let lock = fs::File::open(root).map_err(failed)?;
+        match lock.try_lock() {
+            Ok(()) => {}
+            Err(TryLockError::WouldBlock) => return Err(OpenError::Locked(root.into())),
+            Err(TryLockError::Error(error)) => return Err(failed(error)),
+        }
+        let journal = root.join("journal");
+        let stated = stated_format(root);
+        if let Some(found) = stated.or_else(|| segment_format(&journal)).filter(|found| *found > FORMAT.into()) {
+            return Err(OpenError::NewerFormat { path: root.into(), found });
+        }
+        if stated.is_none() {
+            write_format(root).map_err(failed)?;
+        }
+        create_durably(&journal).map_err(failed)?;
+        Ok(Self { journal, state: Mutex::new(SledState::new(root)), _lock: lock })
+    }
+}
+
+pub(super) fn sync_path(path: &Path) -> io::Result<()> {
+    fs::File::open(path)?.sync_all()
+}
+
+/// Makes a folder. One that its parent has not recorded takes every synced file in it along in a power cut.
+pub fn create_durably(folder: &Path) -> io::Result<()> {
+    let folder = std::path::absolute(folder)?;
+    let missing = folder.ancestors().take_while(|path| !path.exists()).count();
+    fs::DirBuilder::new().recursive(true).mode(0o750).create(&folder)?;
+    folder.ancestors().skip(1).take(missing).try_for_each(sync_path)
+}
+
+fn stated_format(root: &Path) -> Option<u64> {
+    fs::read_to_string(root.join("FORMAT")).ok()?.lines().next()?.strip_prefix(FORMAT_PREFIX)?.trim().parse().ok()
+}
+
+/// The segments' own word, for when `FORMAT` is missing or garbled.
+fn segment_format(journal: &Path) -> Option<u64> {
+    let format = |entry: fs::DirEntry| {
+        let mut header = [0; segment::HEADER_LEN as usize];
+        fs::File::open(entry.path()).ok()?.read_exact_at(&mut header, 0).ok()?;
+        segment::format_of(header)
+    };
+    fs::read_dir(journal).ok()?.flatten().filter_map(format).max().map(u64::from)
+}
+
+fn write_format(root: &Path) -> io::Result<()> {
+    let draft = root.join("FORMAT.tmp");
+    let mut file = fs::File::create(&draft)?;
+    writeln!(file, "{FORMAT_PREFIX}{FORMAT}")?;
+    file.sync_all()?;
+    fs::rename(draft, root.join("FORMAT"))?;
+    sync_path(root)
+}
+
+impl Disk for RealDisk {
+    fn list(&self) -> io::Result<Vec<(String, u64)>> {
+        let mut files = Vec::new();
+        for entry in fs::read_dir(&self.journal)? {
+            let entry = entry?;
+            match entry.metadata() {
+                Ok(metadata) => files.push((entry.file_name().to_string_lossy().into_owned(), metadata.len())),
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(files)
+    }
+
+    fn create(&self, name: &str) -> io::Result<Box<dyn File>> {
+        let path = self.journal.join(name);
+        Ok(Box::new(OpenOptions::new().read(true).write(true).create(true).truncate(true).open(path)?))
+    }
+
+    fn open(&self, name: &str) -> io::Result<Box<dyn File>> {
+        Ok(Box::new(OpenOptions::new().read(true).write(true).open(self.journal.join(name))?))
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        fs::rename(self.journal.join(from), self.journal.join(to))
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        fs::remove_file(self.journal.join(name))
+    }
+
+    fn sync_folder(&self) -> io::Result<()> {
+        sync_path(&self.journal)
+    }
+
+    fn space(&self) -> io::Result<Space> {
+        let stats = rustix::fs::statvfs(&self.journal)?;
+        Ok(Space { free: stats.f_bavail * stats.f_frsize, total: stats.f_blocks * stats.f_frsize })
+    }
+
+    fn load_state(&self) -> io::Result<Option<Keyed>> {
+        self.state.lock().load()
+    }
+
+    fn update_state(&self, changes: &KeyedChanges) -> io::Result<()> {
+        self.state.lock().update(changes)
+    }
+
+    fn replace_state(&self, state: &Keyed) -> io::Result<()> {
+        self.state.lock().replace(state)
+    }
+}
+
+impl File for fs::File {
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+        let mut filled = 0;
+        while filled < buffer.len() {
+            match FileExt::read_at(self, &mut buffer[filled..], offset + filled as u64) {
+                Ok(0) => break,
+                Ok(read) => filled += read,
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(filled)
+    }
+
+    fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
+        self.write_all_at(bytes, offset)
+    }
+
+    fn allocate(&self, len: u64) -> io::Result<()> {
+        match rustix::fs::fallocate(self, FallocateFlags::empty(), 0, len) {
+            Err(Errno::OPNOTSUPP) => {
+                const ZEROS: [u8; 4096] = [0; 4096];
+                (0..len).step_by(ZEROS.len()).try_for_each(|offset| self.write_all_at(&ZEROS, offset))
+            }
+            result => Ok(result?),
+        }
+    }
+
+    fn truncate(&self, len: u64) -> io::Result<()> {
+        self.set_len(len)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.sync_data()
+    }
+}

@@ -1,0 +1,98 @@
+//! Submissions on their way to the writer, bounded in bytes.
+
+use std::{
+    collections::VecDeque,
+    sync::atomic::{AtomicU64, Ordering},
+};
+
+use parking_lot::{Condvar, Mutex};
+use tokio::sync::Notify;
+
+use crate::{Entry, Refusal, Report};
+
+/// Past this, listeners that can wait stop reading their sockets.
+const PAUSE_AT: u64 = 2 << 20;
+/// Past this, submissions are refused.
+const LIMIT: u64 = 32 << 20;
+
+pub type Callback = Box<dyn FnOnce(Report) + Send>;
+
+pub struct Submission {
+    pub entries: Vec<Entry>,
+    pub weight: u64,
+    pub done: Callback,
+}
+
+#[derive(Default)]
+pub struct Inbox {
+    waiting: Mutex<Waiting>,
+    weight: AtomicU64,
+    arrived: Condvar,
+    taken: Notify,
+}
+
+#[derive(Default)]
+struct Waiting {
+    submissions: VecDeque<Submission>,
+    closed: bool,
+}
+
+impl Inbox {
+    pub fn push(&self, entries: Vec<Entry>, done: Callback) -> Result<(), Refusal> {
+        let weight = 64 + entries.iter().map(Entry::weight).sum::<u64>();
+        let mut waiting = self.waiting.lock();
+        if waiting.closed {
+            return Err(Refusal::Closed);
+        }
+        if self.weight.load(Ordering::Relaxed) > LIMIT {
+            return Err(Refusal::Busy);
+        }
+        self.weight.fetch_add(weight, Ordering::Relaxed);
+        waiting.submissions.push_back(Submission { entries, weight, done });
+        drop(waiting);
+        self.arrived.notify_one();
+        Ok(())
+    }
+
+    /// Blocks until there is work, and returns false once there never will be.
+    pub fn wait(&self) -> bool {
+        let mut waiting = self.waiting.lock();
+        self.arrived.wait_while(&mut waiting, |waiting| waiting.submissions.is_empty() && !waiting.closed);
+        !waiting.submissions.is_empty()
+    }
+
+    /// Takes what is waiting, and stops once `limit` bytes are reached.
+    pub fn take(&self, limit: u64) -> Vec<Submission> {
+        let (mut waiting, mut batch, mut weight) = (self.waiting.lock(), Vec::new(), 0);
+        while weight < limit
+            && let Some(submission) = waiting.submissions.pop_front()
+        {
+            weight += submission.weight;
+            batch.push(submission);
+        }
+        drop(waiting);
+        if self.weight.fetch_sub(weight, Ordering::Relaxed) >= PAUSE_AT {
+            self.taken.notify_waiters();
+        }
+        batch
+    }
+
+    pub async fn room(&self) {
+        while self.weight.load(Ordering::Relaxed) >= PAUSE_AT {
+            let taken = self.taken.notified();
+            if self.weight.load(Ordering::Relaxed) >= PAUSE_AT {
+                taken.await;
+            }
+        }
+    }
+
+    /// Refuses new submissions. Those that wait are still written.
+    pub fn close(&self) {
+        self.waiting.lock().closed = true;
+        self.arrived.notify_all();
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.waiting.lock().closed
+    }
+}

@@ -1,0 +1,6 @@
+//! The append-only files that hold the message bytes.
+
+pub(crate) mod inbox;
+pub(crate) mod record;
+pub(crate) mod segment;
+pub(crate) mod writer;

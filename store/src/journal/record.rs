@@ -1,0 +1,160 @@
+//! One record's bytes.
+//!
+//! ```text
+//! frame   marker (4)  length of body (4, LE)  CRC-32 of body (4, LE)
+//! body    flags  stored_at  blob(targets)  blob(changes)  message
+//! ```
+//!
+//! The marker is the segment's random salt. It finds the next record after damage, and a payload that
+//! imitates a record cannot know it. A record names its queues, so the journal alone can rebuild them.
+
+use crate::{
+    Change, Exit, Id, Priority, Slot,
+    wire::{Malformed, Put, Reader},
+};
+
+pub const FRAME_LEN: usize = 12;
+pub const MAX_BODY: usize = 64 << 20;
+
+const TRACKED: u8 = 1;
+const PUT: u8 = 1;
+const DELETE: u8 = 2;
+const SETTLE: u8 = 3;
+
+/// A record's sections, still encoded.
+#[derive(Debug, Clone, Copy)]
+pub struct Record<'a> {
+    pub tracked: bool,
+    /// On the store's clock, in milliseconds.
+    pub stored_at: u64,
+    pub targets: &'a [u8],
+    pub changes: &'a [u8],
+    pub message: &'a [u8],
+}
+
+/// A record's place in one queue.
+#[derive(Debug, Clone, Copy)]
+pub struct Placement<'a> {
+    pub queue: &'a str,
+    pub slot: Slot,
+    /// On the store's clock, in milliseconds.
+    pub expires: Option<u64>,
+    pub note: &'a [u8],
+}
+
+#[derive(Debug, Clone, Copy)]
+pub enum StoredChange<'a> {
+    Set { key: &'a [u8], value: Option<&'a [u8]> },
+    Settle { queue: &'a str, slot: Slot, exit: Exit },
+}
+
+impl<'a> Record<'a> {
+    pub fn decode(body: &'a [u8]) -> Result<Self, Malformed> {
+        let mut input = Reader(body);
+        Ok(Self {
+            tracked: input.byte()? & TRACKED != 0,
+            stored_at: input.varint()?,
+            targets: input.blob()?,
+            changes: input.blob()?,
+            message: input.rest(),
+        })
+    }
+
+    /// Appends the framed record. `message` writes whatever follows `self.message`, which saves a copy.
+    pub fn encode(&self, marker: [u8; 4], out: &mut Vec<u8>, message: impl FnOnce(&mut Vec<u8>)) {
+        let start = out.len();
+        out.extend_from_slice(&marker);
+        out.extend_from_slice(&[0; 8]);
+        out.push(if self.tracked { TRACKED } else { 0 });
+        out.varint(self.stored_at);
+        out.blob(self.targets);
+        out.blob(self.changes);
+        out.extend_from_slice(self.message);
+        message(out);
+        let (frame, body) = out[start..].split_at_mut(FRAME_LEN);
+        frame[4..8].copy_from_slice(&(body.len() as u32).to_le_bytes());
+        frame[8..].copy_from_slice(&crc32fast::hash(body).to_le_bytes());
+    }
+
+    /// The id, if the ledger follows this message.
+    pub fn tracked_id(&self) -> Option<Id> {
+        let mut input = Reader(self.message);
+        self.tracked.then(|| Some(Id { run: input.fixed().ok()?, counter: input.varint().ok()? }))?
+    }
+
+    pub fn placements(&self) -> impl Iterator<Item = Placement<'a>> + use<'a> {
+        Placement::all(self.targets)
+    }
+
+    pub fn changes(&self) -> impl Iterator<Item = StoredChange<'a>> + use<'a> {
+        let mut input = Reader(self.changes);
+        std::iter::from_fn(move || StoredChange::decode(&mut input).ok())
+    }
+}
+
+impl<'a> Placement<'a> {
+    pub fn all(targets: &'a [u8]) -> impl Iterator<Item = Self> {
+        let mut input = Reader(targets);
+        std::iter::from_fn(move || Self::decode(&mut input).ok())
+    }
+
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        out.blob(self.queue);
+        encode_slot(self.slot, out);
+        out.varint(self.expires.unwrap_or(0));
+        out.blob(self.note);
+    }
+
+    fn decode(input: &mut Reader<'a>) -> Result<Self, Malformed> {
+        Ok(Self {
+            queue: input.text()?,
+            slot: decode_slot(input)?,
+            expires: Some(input.varint()?).filter(|at| *at > 0),
+            note: input.blob()?,
+        })
+    }
+}
+
+impl<'a> StoredChange<'a> {
+    pub fn encode(change: &Change, out: &mut Vec<u8>) {
+        match change {
+            Change::Put { key, value } => {
+                out.push(PUT);
+                out.blob(key);
+                out.blob(value);
+            }
+            Change::Delete { key } => {
+                out.push(DELETE);
+                out.blob(key);
+            }
+            Change::Settle { queue, slot, exit } => {
+                out.push(SETTLE);
+                out.blob(queue.as_str());
+                encode_slot(*slot, out);
+                out.push(*exit as u8);
+            }
+        }
+    }
+
+    fn decode(input: &mut Reader<'a>) -> Result<Self, Malformed> {
+        match input.byte()? {
+            PUT => Ok(Self::Set { key: input.blob()?, value: Some(input.blob()?) }),
+            DELETE => Ok(Self::Set { key: input.blob()?, value: None }),
+            SETTLE => Ok(Self::Settle {
+                queue: input.text()?,
+                slot: decode_slot(input)?,
+                exit: *Exit::ALL.get(usize::from(input.byte()?)).ok_or(Malformed)?,
+            }),
+            _ => Err(Malformed),
+        }
+    }
+}
+
+fn encode_slot(slot: Slot, out: &mut Vec<u8>) {
+    out.push(slot.priority as u8);
+    out.varint(slot.ordinal);
+}
+
+fn decode_slot(input: &mut Reader<'_>) -> Result<Slot, Malformed> {
+    Ok(Slot { priority: Priority::try_from(input.byte()?)?, ordinal: input.varint()? })
+}

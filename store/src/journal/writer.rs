@@ -1,0 +1,235 @@
+//! Group commit: whatever arrived during one sync goes into the next, with no timer to wait for.
+
+use std::{collections::HashSet, io, ops::Range, sync::Arc};
+
+use super::{
+    inbox::{Callback, Submission},
+    record::{FRAME_LEN, MAX_BODY, Placement, Record, StoredChange},
+    segment::{self, SegmentName},
+};
+use crate::{
+    Entry, Id, Outcome, Refusal, Report, Slot,
+    disk::{self, File},
+    index::Index,
+    shared::Shared,
+};
+
+/// Bounds the write buffer, and the time for which one commit keeps the next waiting.
+const MAX_COMMIT: u64 = 1 << 20;
+
+pub struct Writer {
+    shared: Arc<Shared>,
+    /// The segment that the next record goes to. Its file is made when there is something to write.
+    name: SegmentName,
+    file: Option<Box<dyn File>>,
+    len: u64,
+    /// Above every ordinal ever given out: see [`Index::next_ordinal`].
+    ordinal_floor: u64,
+    buffer: Vec<u8>,
+    records: Vec<Range<usize>>,
+    targets: Vec<u8>,
+    changes: Vec<u8>,
+    /// Tracked ids in this commit, which the ledger learns of only after the sync.
+    ids: HashSet<Id>,
+}
+
+impl Writer {
+    pub fn new(shared: Arc<Shared>) -> Self {
+        let number = shared.index.lock().next_segment;
+        Self {
+            shared,
+            name: SegmentName::new(number, number, 0),
+            file: None,
+            len: 0,
+            ordinal_floor: u64::from(number) << 32,
+            buffer: Vec::new(),
+            records: Vec::new(),
+            targets: Vec::new(),
+            changes: Vec::new(),
+            ids: HashSet::new(),
+        }
+    }
+
+    /// Writes and syncs one batch from the inbox, then reports on it. Returns false if there was none.
+    pub fn commit(&mut self) -> bool {
+        let batch = self.shared.inbox.take(self.shared.limits.segment.min(MAX_COMMIT));
+        if batch.is_empty() {
+            return false;
+        }
+        self.make_room(&batch);
+        let mut reports = self.stage(batch);
+        if !self.records.is_empty() {
+            match self.write() {
+                Ok(()) => self.publish(),
+                Err(error) => self.abandon(&error, &mut reports),
+            }
+        }
+        for (report, done) in reports {
+            done(report);
+        }
+        true
+    }
+
+    fn make_room(&self, batch: &[Submission]) {
+        let limits = &self.shared.limits;
+        if self.shared.index.lock().has_room(batch.iter().map(|submission| submission.weight).sum(), limits) {
+            return;
+        }
+        // Nothing is evicted for the sake of an entry that will not be written.
+        let wanting: Vec<&Entry> = {
+            let index = self.shared.index.lock();
+            let repeats = |entry: &Entry| entry.tracked && entry.message().is_some_and(|m| index.ledger.has_seen(m.id));
+            let entries = batch.iter().flat_map(|submission| &submission.entries);
+            entries.filter(|entry| !entry.is_blank() && entry.weight() <= limits.largest && !repeats(entry)).collect()
+        };
+        let needed: u64 = wanting.iter().map(|entry| entry.weight()).sum();
+        let fresh = wanting.iter().filter(|entry| !entry.housekeeping);
+        let priority = fresh.flat_map(|entry| entry.targets.iter()).map(|target| target.priority).max();
+        if needed > 0 {
+            self.shared.keeper.lock().make_room(&self.shared, needed.min(limits.largest), priority);
+        }
+    }
+
+    /// Decides on each entry, and encodes those to be written.
+    fn stage(&mut self, batch: Vec<Submission>) -> Vec<(Report, Callback)> {
+        self.buffer.clear();
+        self.buffer.shrink_to(2 * MAX_COMMIT as usize);
+        self.records.clear();
+        self.ids.clear();
+        if self.file.is_none() {
+            self.buffer.extend(segment::header());
+        }
+        let shared = Arc::clone(&self.shared);
+        let (mut index, now) = (shared.index.lock(), shared.now());
+        let stage = |Submission { entries, done, .. }| {
+            let staged = entries.iter().map(|entry| match self.admit(&mut index, entry) {
+                Outcome::Stored if !entry.is_blank() => (Outcome::Stored, self.encode(&mut index, entry, now)),
+                outcome => (outcome, 0),
+            });
+            let (outcomes, ordinals) = staged.unzip();
+            (Report { entries, outcomes, ordinals }, done)
+        };
+        batch.into_iter().map(stage).collect()
+    }
+
+    fn admit(&mut self, index: &mut Index, entry: &Entry) -> Outcome {
+        if entry.is_blank() {
+            return Outcome::Stored;
+        }
+        let id = entry.message().filter(|_| entry.tracked && !entry.housekeeping).map(|message| message.id);
+        if id.is_some_and(|id| self.ids.contains(&id) || index.ledger.has_seen(id)) {
+            return Outcome::Duplicate;
+        }
+        let (limits, weight) = (&self.shared.limits, entry.weight());
+        let wanted = self.buffer.len() as u64 + weight;
+        if weight > MAX_BODY as u64 || (weight > limits.largest && !entry.housekeeping) {
+            return Outcome::Refused(Refusal::TooLarge);
+        }
+        if entry.housekeeping {
+            // A move frees as much as it takes, so it may overdraw: refusing it would stop the draining.
+            let fits = index.used < limits.max;
+            return if fits { Outcome::Stored } else { Outcome::Refused(Refusal::Full) };
+        }
+        if index.disk_full {
+            return Outcome::Refused(Refusal::DiskFull);
+        }
+        index.full = !index.has_room(wanted, limits);
+        if index.full {
+            return Outcome::Refused(Refusal::Full);
+        }
+        self.ids.extend(id);
+        Outcome::Stored
+    }
+
+    /// Returns the entry's ordinal in its last target.
+    fn encode(&mut self, index: &mut Index, entry: &Entry, now: u64) -> u64 {
+        let mut ordinal = 0;
+        self.targets.clear();
+        for target in entry.targets.iter() {
+            ordinal = index.next_ordinal(&target.queue, target.priority, self.ordinal_floor);
+            Placement {
+                queue: target.queue.as_str(),
+                slot: Slot { priority: target.priority, ordinal },
+                expires: target.ttl.map(|ttl| now.saturating_add(ttl.as_millis() as u64).max(1)),
+                note: &target.note,
+            }
+            .encode(&mut self.targets);
+        }
+        self.ordinal_floor += 1;
+        self.changes.clear();
+        entry.changes.iter().for_each(|change| StoredChange::encode(change, &mut self.changes));
+
+        let start = self.buffer.len();
+        let (targets, changes) = (&self.targets, &self.changes);
+        let record = Record { tracked: entry.tracked, stored_at: now, targets, changes, message: &[] };
+        let message = entry.message().filter(|_| entry.keeps_message());
+        record.encode(self.name.marker(), &mut self.buffer, |out| message.iter().for_each(|m| m.encode(out)));
+        self.records.push(start..self.buffer.len());
+        ordinal
+    }
+
+    fn write(&mut self) -> io::Result<()> {
+        let file = match &mut self.file {
+            Some(file) => file,
+            vacant => vacant.insert(self.shared.disk.create(&self.name.to_string())?),
+        };
+        file.write_at(&self.buffer, self.len)?;
+        file.sync()?;
+        if self.len == 0 { self.shared.disk.sync_folder() } else { Ok(()) }
+    }
+
+    /// Shows the synced records to readers, by the same code that replays them after a crash.
+    fn publish(&mut self) {
+        let mut index = self.shared.index.lock();
+        for range in &self.records {
+            if let Ok(record) = Record::decode(&self.buffer[range.start + FRAME_LEN..range.end]) {
+                index.replay(self.name.first, self.len + range.start as u64..self.len + range.end as u64, record);
+            }
+        }
+        self.len += self.buffer.len() as u64;
+        index.set_segment(self.name, self.len, false);
+        index.failing = false;
+        index.wake_readers();
+        drop(index);
+        if self.len >= self.shared.limits.segment {
+            self.seal();
+        }
+    }
+
+    /// After a failed sync the kernel may have dropped the pages and marked them clean, so a second sync
+    /// would report a success that means nothing. The batch is refused, and the file is never written again.
+    fn abandon(&mut self, error: &io::Error, reports: &mut [(Report, Callback)]) {
+        let refusal = if disk::is_full(error) { Refusal::DiskFull } else { Refusal::DiskFailed };
+        for (report, _) in reports {
+            for (entry, outcome) in report.entries.iter().zip(&mut report.outcomes) {
+                // A duplicate's first copy may have been in this very batch.
+                if !entry.is_blank() && !matches!(outcome, Outcome::Refused(_)) {
+                    *outcome = Outcome::Refused(refusal);
+                }
+            }
+        }
+        // Best effort: if the refused records outlive this, the cost is a repeat.
+        let _ = match &self.file {
+            Some(file) if self.len > 0 => file.truncate(self.len),
+            _ => self.shared.disk.remove(&self.name.to_string()),
+        };
+        self.seal();
+        if refusal == Refusal::DiskFull {
+            self.shared.release_reserve();
+        } else if !std::mem::replace(&mut self.shared.index.lock().failing, true) {
+            tracing::error!("the journal cannot be written: {error}; messages are refused until it can");
+        }
+    }
+
+    fn seal(&mut self) {
+        let mut number = self.name.first;
+        // A segment that never held a record leaves its number to the next, so a dead disk uses none up.
+        if self.len > 0 {
+            self.shared.index.lock().set_segment(self.name, self.len, true);
+            number += 1;
+        } else if self.shared.disk.open(&self.name.to_string()).is_ok() {
+            number += 1;
+        }
+        (self.name, self.file, self.len) = (SegmentName::new(number, number, 0), None, 0);
+    }
+}

@@ -1,0 +1,48 @@
+//! The message type and the durable queues. No protocols, no sockets.
+//!
+//! # Invariants
+//!
+//! 1. An [`Entry`] is reported as stored only after `fdatasync` has returned for its record.
+//! 2. A message leaves a queue only through a counted [`Exit`].
+//! 3. The checkpoint in sled is never ahead of the journal, and everything that the queues need can be
+//!    rebuilt from the journal alone.
+//! 4. A queue's ordinals are never used twice, so a stale reference cannot name a newer message.
+//!
+//! # Parts
+//!
+//! One thread appends to the journal (`journal::writer`), and one saves checkpoints and gives space
+//! back (`keeper`). Both work on the `index`, which costs memory per segment and not per message.
+//! Readers take a [`Lease`] from a [`Queue`]. `docs/disk-format.md` has the bytes.
+
+mod checkpoint;
+pub mod disk;
+mod entry;
+mod id;
+mod index;
+mod journal;
+mod keeper;
+mod lease;
+mod ledger;
+mod message;
+mod queue;
+mod ranges;
+mod recovery;
+mod shared;
+mod store;
+pub mod wire;
+
+#[cfg(test)]
+mod tests;
+
+pub use entry::{Change, Entry, Outcome, Refusal, Report, Target};
+pub use id::{Id, IdSet, Run};
+pub use lease::{Hold, Item, Lease};
+pub use ledger::Standing;
+pub use message::{Fields, Hints, Message, TimeQuality};
+pub use queue::{Exit, Priority, Queue, QueueKind, QueueName, QueueStats, Slot};
+pub use ranges::RangeSet;
+pub use shared::{Options, WhenFull};
+pub use store::{OpenError, Store, Usage};
+
+/// The version of everything under the store's folder.
+pub const FORMAT: u16 = 1;

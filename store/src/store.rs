@@ -1,0 +1,245 @@
+//! The store's handle, and the two threads behind it.
+
+use std::{
+    io,
+    path::{Path, PathBuf},
+    sync::{Arc, mpsc},
+    thread::{self, JoinHandle},
+    time::Duration,
+};
+
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+
+use crate::{
+    Change, Entry, FORMAT, IdSet, Options, Queue, QueueKind, QueueName, Refusal, Report, Standing,
+    disk::{Disk, Keyed, RealDisk},
+    journal::{inbox::Inbox, writer::Writer},
+    keeper::Keeper,
+    recovery::recover,
+    shared::{Limits, Shared},
+};
+
+/// A crash repeats at most this much of what was confirmed.
+const CHECKPOINT_EVERY: Duration = Duration::from_secs(1);
+
+#[derive(Debug, thiserror::Error)]
+pub enum OpenError {
+    #[error("store {0}: another waystation is using it; stop that one, or give this one its own store.path")]
+    Locked(PathBuf),
+    #[error(
+        "store {path}: it has format {found}, and this waystation reads up to {FORMAT}; \
+         it was left untouched, so run the newer waystation that wrote it"
+    )]
+    NewerFormat { path: PathBuf, found: u64 },
+    #[error("store {path}")]
+    Io { path: PathBuf, source: io::Error },
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Usage {
+    pub used_bytes: u64,
+    pub max_bytes: u64,
+    /// Why it is not taking messages, if it is not.
+    pub refusing: Option<Refusal>,
+}
+
+/// Clones are the same store, which closes with the last of them.
+#[derive(Clone)]
+pub struct Store {
+    shared: Arc<Shared>,
+    engine: Arc<Engine>,
+}
+
+struct Engine {
+    shared: Arc<Shared>,
+    drive: Mutex<Drive>,
+}
+
+enum Drive {
+    Threads { writer: JoinHandle<()>, keeper: JoinHandle<()>, stop_keeper: mpsc::SyncSender<()> },
+    ByHand(Box<Writer>),
+    Stopped,
+}
+
+impl Store {
+    /// Opens or makes the store in a folder, and recovers it.
+    pub fn open(path: &Path, options: Options) -> Result<Self, OpenError> {
+        let disk = RealDisk::open(path)?;
+        Self::open_on(disk, options).map_err(|source| OpenError::Io { path: path.into(), source })
+    }
+
+    pub fn open_on(disk: impl Disk + 'static, options: Options) -> io::Result<Self> {
+        let store = Self::by_hand(disk, options)?;
+        let (shared, (stop_keeper, stopped)) = (Arc::clone(&store.shared), mpsc::sync_channel(1));
+        let keeper = thread::Builder::new().name("keeper".into()).spawn(move || {
+            while stopped.recv_timeout(CHECKPOINT_EVERY) == Err(mpsc::RecvTimeoutError::Timeout) {
+                shared.keeper.lock().tend(&shared);
+            }
+        })?;
+        let shared = Arc::clone(&store.shared);
+        let writer = thread::Builder::new().name("journal".into()).spawn(move || {
+            let (mut writer, inbox) = (Writer::new(Arc::clone(&shared)), RefuseOnExit(&shared.inbox));
+            while inbox.0.wait() {
+                writer.commit();
+            }
+        })?;
+        *store.engine.drive.lock() = Drive::Threads { writer, keeper, stop_keeper };
+        Ok(store)
+    }
+
+    /// A store with no threads, for simulations: nothing happens but in [`Self::commit`] and [`Self::tend`].
+    pub fn by_hand(disk: impl Disk + 'static, options: Options) -> io::Result<Self> {
+        let (checkpoint, index) = recover(&disk)?;
+        let shared = Arc::new(Shared {
+            disk: Box::new(disk),
+            limits: Limits::new(options.max_size),
+            options,
+            epoch: index.clock,
+            inbox: Inbox::default(),
+            keeper: Mutex::new(Keeper::new(checkpoint)),
+            index: Mutex::new(index),
+        });
+        shared.keeper.lock().tend(&shared);
+        let drive = Mutex::new(Drive::ByHand(Box::new(Writer::new(Arc::clone(&shared)))));
+        Ok(Self { engine: Arc::new(Engine { shared: Arc::clone(&shared), drive }), shared })
+    }
+
+    /// Writes all that was submitted to a store made by [`Self::by_hand`].
+    pub fn commit(&self) {
+        if let Drive::ByHand(writer) = &mut *self.engine.drive.lock() {
+            while writer.commit() {}
+        }
+    }
+
+    /// Saves a checkpoint and gives space back now, if either is due.
+    pub fn tend(&self) {
+        self.shared.keeper.lock().tend(&self.shared);
+    }
+
+    /// Hands entries to the writer without blocking. `done` runs on the writer's thread after the sync, in
+    /// the order of submission, so it must be brief. It never runs within this call. If the writer dies
+    /// `done` is dropped, which is a refusal.
+    pub fn submit(&self, entries: Vec<Entry>, done: impl FnOnce(Report) + Send + 'static) -> Result<(), Refusal> {
+        self.shared.inbox.push(entries, Box::new(done))
+    }
+
+    /// Makes changes durable. They are under way whether or not the future is awaited.
+    pub fn apply(&self, changes: Vec<Change>) -> impl Future<Output = Result<(), Refusal>> + use<> {
+        let (tell, told) = oneshot::channel();
+        let sent = self.submit(vec![Entry::changes(changes)], move |report| _ = tell.send(report.result()));
+        async move { sent.and(told.await.unwrap_or(Err(Refusal::Closed))) }
+    }
+
+    /// Sets a key with the next checkpoint and no sync of its own, for what may be lost in a crash.
+    pub fn set_lazily(&self, key: Vec<u8>, value: Option<Vec<u8>>) {
+        let mut index = self.shared.index.lock();
+        index.changes.insert(key, value);
+        index.checkpoint_due = true;
+    }
+
+    /// The keys that start with `prefix`, as last written. It may wait for a checkpoint to finish.
+    pub fn table(&self, prefix: &[u8]) -> Keyed {
+        let keeper = self.shared.keeper.lock();
+        let mut table = keeper.checkpoint.table(prefix);
+        for (key, value) in self.shared.index.lock().changes.iter().filter(|(key, _)| key.starts_with(prefix)) {
+            match value {
+                Some(value) => table.insert(key.clone(), value.clone()),
+                None => table.remove(key),
+            };
+        }
+        table
+    }
+
+    /// Waits while the writer is behind. A listener that can pause its peers calls this before it submits.
+    pub async fn room(&self) {
+        self.shared.inbox.room().await;
+    }
+
+    pub fn queue(&self, kind: QueueKind, owner: &str) -> Queue {
+        Queue::new(Arc::clone(&self.shared), QueueName::new(kind, owner))
+    }
+
+    /// The queues that hold something, whether or not anyone still reads them.
+    pub fn queues(&self) -> Vec<QueueName> {
+        let index = self.shared.index.lock();
+        let holding = index.queues.iter().filter(|(_, queue)| queue.lanes.iter().any(|lane| !lane.pending.is_empty()));
+        let mut names: Vec<QueueName> = holding.map(|(name, _)| name.clone()).collect();
+        names.sort();
+        names
+    }
+
+    /// Whether the keyed state was lost before this start, so that tables may lack keys.
+    pub fn was_rebuilt(&self) -> bool {
+        self.shared.index.lock().rebuilt
+    }
+
+    /// What became of those of `ids` that were stored as [`Entry::tracked`].
+    pub fn standing(&self, ids: &IdSet) -> Standing {
+        self.shared.index.lock().ledger.standing(ids)
+    }
+
+    /// The store's clock: running time over all runs. Setting the date does not move it.
+    pub fn clock(&self) -> Duration {
+        Duration::from_millis(self.shared.now())
+    }
+
+    /// The monotonic clock of this run.
+    pub fn uptime(&self) -> Duration {
+        (self.shared.options.uptime)()
+    }
+
+    pub fn max_size(&self) -> u64 {
+        self.shared.limits.max
+    }
+
+    pub fn usage(&self) -> Usage {
+        let closed = self.shared.inbox.is_closed();
+        let index = self.shared.index.lock();
+        let causes = [
+            (closed, Refusal::Closed),
+            (index.failing, Refusal::DiskFailed),
+            (index.disk_full, Refusal::DiskFull),
+            (index.full, Refusal::Full),
+        ];
+        let refusing = causes.into_iter().find_map(|(holds, cause)| holds.then_some(cause));
+        Usage { used_bytes: index.used, max_bytes: self.shared.limits.max, refusing }
+    }
+
+    /// Writes what was submitted, saves a checkpoint, and refuses all that comes later. It blocks.
+    pub fn close(&self) {
+        self.engine.stop();
+    }
+}
+
+impl Engine {
+    fn stop(&self) {
+        self.shared.inbox.close();
+        let drive = std::mem::replace(&mut *self.drive.lock(), Drive::Stopped);
+        if let Drive::Threads { writer, keeper, stop_keeper } = drive {
+            drop(stop_keeper);
+            // A callback may hold the last handle, and a thread cannot wait for itself.
+            let others = [writer, keeper].into_iter().filter(|other| other.thread().id() != thread::current().id());
+            others.for_each(|other| drop(other.join()));
+            self.shared.keeper.lock().save_checkpoint(&self.shared);
+        } else {
+            drop(RefuseOnExit(&self.shared.inbox));
+        }
+    }
+}
+
+impl Drop for Engine {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}
+
+/// However the writer ends, nobody is left waiting for it.
+struct RefuseOnExit<'a>(&'a Inbox);
+
+impl Drop for RefuseOnExit<'_> {
+    fn drop(&mut self) {
+        self.0.close();
+        drop(self.0.take(u64::MAX));
+    }
+}

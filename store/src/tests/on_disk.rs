@@ -1,0 +1,103 @@
+//! The real disk, with real threads and sled.
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
+
+use super::*;
+
+fn open(path: &Path) -> Result<Store, OpenError> {
+    Store::open(path, Options::new(1 << 20, WhenFull::Refuse))
+}
+
+/// A closed store with messages 0 to 199 for "cloud", of which the first ten are confirmed.
+fn closed_store() -> tempfile::TempDir {
+    let folder = tempfile::tempdir().unwrap();
+    let store = open(folder.path()).unwrap();
+    for batch in 0..10 {
+        put(&store, (batch * 20..batch * 20 + 20).map(|n| entry(n, 300, &["cloud"])).collect());
+    }
+    store.queue(QueueKind::Uplink, "cloud").try_lease(10, usize::MAX).unwrap().confirm();
+    folder
+}
+
+fn files(folder: &Path) -> Vec<(PathBuf, Vec<u8>)> {
+    let mut paths: Vec<PathBuf> = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()).collect();
+    paths.sort();
+    paths
+        .into_iter()
+        .flat_map(|path| if path.is_dir() { files(&path) } else { vec![(path.clone(), fs::read(path).unwrap())] })
+        .collect()
+}
+
+fn ending_in(folder: &Path, ending: &str) -> Vec<(PathBuf, Vec<u8>)> {
+    files(folder).into_iter().filter(|(path, _)| path.to_string_lossy().ends_with(ending)).collect()
+}
+
+fn backlog(path: &Path) -> Vec<u64> {
+    drain(&open(path).unwrap().queue(QueueKind::Uplink, "cloud"))
+}
+
+#[test]
+fn clean_restart_repeats_nothing() {
+    assert_eq!(backlog(closed_store().path()), Vec::from_iter(10..200));
+}
+
+#[test]
+fn second_opener_is_refused() {
+    let folder = tempfile::tempdir().unwrap();
+    let _first = open(folder.path()).unwrap();
+    assert!(matches!(open(folder.path()), Err(OpenError::Locked(_))));
+}
+
+#[test]
+fn newer_format_is_refused_and_left_untouched() {
+    let folder = closed_store();
+    fs::write(folder.path().join("FORMAT"), "waystation store format 2\n").unwrap();
+    let before = files(folder.path());
+    let error = open(folder.path()).err().unwrap().to_string();
+    assert!(error.contains("has format 2") && error.contains("untouched"), "{error}");
+    assert!(files(folder.path()) == before);
+}
+
+#[test]
+fn damaged_sled_is_set_aside_and_rebuilt() {
+    let damages: [fn(&mut Vec<u8>); 3] = [|db| db.fill(0x5a), |db| db.clear(), |db| db[30..90].fill(0)];
+    for damage in damages {
+        let folder = closed_store();
+        let (path, mut db) = ending_in(folder.path(), "/db").remove(0);
+        damage(&mut db);
+        fs::write(path, db).unwrap();
+        assert!(backlog(folder.path()).ends_with(&Vec::from_iter(10..200)));
+        assert!(folder.path().join("state.damaged").exists());
+    }
+}
+
+#[test]
+fn damage_in_the_middle_costs_one_message_and_is_kept_aside() {
+    let folder = closed_store();
+    let (path, mut segment) = ending_in(folder.path(), ".wsj").remove(0);
+    let middle = segment.len() / 2;
+    segment[middle] ^= 1;
+    fs::write(path, segment).unwrap();
+    let store = open(folder.path()).unwrap();
+    let queue = store.queue(QueueKind::Uplink, "cloud");
+    assert_eq!((drain(&queue).len(), queue.stats().left(Exit::Damaged)), (189, 1));
+    assert_eq!(ending_in(folder.path(), ".damaged").len(), 1);
+}
+
+#[test]
+fn keyed_values_of_any_size_survive_and_sled_stays_small() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = open(folder.path()).unwrap();
+    for round in 0..60u8 {
+        store.set_lazily(b"big".to_vec(), Some(vec![round; 200_000]));
+        store.tend();
+    }
+    drop(store);
+    let state: usize =
+        files(folder.path()).iter().filter(|(path, _)| !path.ends_with("reserve")).map(|(_, bytes)| bytes.len()).sum();
+    assert!(state < 8 << 20, "{state}");
+    assert!(open(folder.path()).unwrap().table(b"b")[&b"big"[..]] == vec![59; 200_000]);
+}
