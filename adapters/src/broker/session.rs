@@ -1,0 +1,334 @@
+//! One client's session, as the connection that holds it sees it. MQTT and MQTT-SN both use it.
+
+use std::{collections::HashSet, sync::Arc, time::Duration};
+
+use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
+use waystation_store::{Change, Exit};
+
+use super::{
+    Broker, Outgoing, SubscribeOptions, Will,
+    flights::Flights,
+    records::{self, Key, Record},
+    subscriber::{Filters, Subscriber},
+    subscriptions::split_shared,
+};
+use crate::{Client, Draft, Presence, Receipt, budget::Share, topic::TopicError};
+
+pub(super) struct Session {
+    pub subscriber: Arc<Subscriber>,
+    /// Ids of QoS 2 messages from the client that it has not released.
+    pub received: Mutex<HashSet<u16>>,
+    pub state: Mutex<State>,
+}
+
+#[derive(Default)]
+pub(super) struct State {
+    /// Counts connections. Only the attachment with the current number holds the session.
+    pub epoch: u64,
+    pub record: Record,
+    pub filters: Filters,
+    pub flights: Flights,
+    pub will: Option<(Will, Share)>,
+    /// When the will is due, and when the session ends, on the store's clock.
+    pub timers: [Option<Duration>; 2],
+}
+
+/// A QoS 2 packet id whose message is on its way to the disk. Unless the message gets there, the id is free
+/// again, so that the client's next try is not taken for a duplicate.
+pub struct Claim(Option<Arc<Session>>, u16);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum SubscribeError {
+    #[error(transparent)]
+    Filter(#[from] TopicError),
+    #[error("limits.subscriptions or limits.subscription_bytes is reached")]
+    TooMany,
+    #[error("not authorized")]
+    NotAuthorized,
+}
+
+/// How a connection ends.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Ending {
+    /// The will is published.
+    Lost,
+    /// The client said goodbye, and the will is dropped.
+    Orderly,
+    /// The gateway is stopping. The will stays on disk, and is published at the next start.
+    Shutdown,
+}
+
+/// A connection's hold on its session. Dropping it counts as a lost connection.
+pub struct Attachment {
+    pub(super) session: Arc<Session>,
+    pub(super) client: Arc<Client>,
+    pub(super) epoch: u64,
+    /// How many messages may be unacknowledged.
+    pub(super) window: usize,
+    pub(super) presence: Option<Presence>,
+}
+
+impl Session {
+    pub fn name(&self) -> &str {
+        &self.subscriber.name
+    }
+
+    pub fn is_durable(&self) -> bool {
+        self.subscriber.queue().is_some()
+    }
+
+    /// The changes if the session is on disk, and otherwise none.
+    fn saving(&self, changes: impl IntoIterator<Item = Change>) -> Vec<Change> {
+        if self.is_durable() { changes.into_iter().collect() } else { Vec::new() }
+    }
+}
+
+impl Claim {
+    pub fn keep(mut self) {
+        self.0 = None;
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        if let Some(session) = &self.0 {
+            session.received.lock().remove(&self.1);
+        }
+    }
+}
+
+impl Attachment {
+    pub fn client(&self) -> &Arc<Client> {
+        &self.client
+    }
+
+    fn broker(&self) -> &Arc<Broker> {
+        self.client.ingress.broker()
+    }
+
+    /// `None` once another connection has taken the session over.
+    pub(super) fn state(&self) -> Option<MappedMutexGuard<'_, State>> {
+        MutexGuard::try_map(self.session.state.lock(), |state| (state.epoch == self.epoch).then_some(state)).ok()
+    }
+
+    pub fn is_taken_over(&self) -> bool {
+        self.state().is_none()
+    }
+
+    /// Lets go of the session. Only the first call has an effect.
+    pub fn end(&mut self, ending: Ending) {
+        self.broker().detach(self, ending);
+        self.presence = None;
+    }
+
+    /// Changes how long the session outlives this connection. Returns false for one that was not made to.
+    pub fn set_expiry(&self, seconds: u32) -> bool {
+        let Some(mut state) = self.state() else { return true };
+        let allowed = seconds == 0 || state.record.expiry > 0;
+        if allowed {
+            state.record.expiry = self.broker().allowed_expiry(seconds);
+        }
+        allowed
+    }
+
+    /// Notes a sign of life for the device list.
+    pub fn heard(&self) {
+        self.client.device.heard();
+    }
+
+    pub fn publish(&self, drafts: Vec<Draft>) -> Receipt {
+        self.broker().publish(Some(&self.client), Some(&self.session.subscriber), drafts)
+    }
+
+    /// Resolves once all that was submitted before it is on disk.
+    pub fn barrier(&self) -> Receipt {
+        self.broker().commit(Vec::new(), |_| {})
+    }
+
+    /// Makes a draft exactly-once under a packet id, which is saved in the same record as the message.
+    /// `None` if the id is taken, and the draft is therefore a repeat.
+    pub fn claim(&self, id: u16, mut draft: Draft) -> Option<Draft> {
+        if !self.session.received.lock().insert(id) {
+            return None;
+        }
+        draft.claim = Some(Claim(Some(Arc::clone(&self.session)), id));
+        if let Some(_current) = self.state() {
+            draft.changes = self.session.saving([Key::Received(id).put(self.session.name(), Vec::new())]);
+        }
+        Some(draft)
+    }
+
+    pub fn is_claimed(&self, id: u16) -> bool {
+        self.session.received.lock().contains(&id)
+    }
+
+    pub fn claims(&self) -> usize {
+        self.session.received.lock().len()
+    }
+
+    /// Frees a packet id, and tells whether it was taken. The client may use it again once it hears back, so
+    /// the answer must wait for the receipt: a crash that remembered the id would drop a new message.
+    pub fn release(&self, id: u16) -> (bool, Receipt) {
+        let known = self.session.received.lock().remove(&id);
+        let state = self.state();
+        let changes = self.session.saving(state.is_some().then(|| Key::Received(id).delete(self.session.name())));
+        (known, self.broker().commit(changes, |_| {}))
+    }
+
+    /// As in Mosquitto, a filter that the ACL gives nothing of is granted, and stays silent.
+    pub fn subscribe(&self, filters: Vec<(String, SubscribeOptions)>) -> (Vec<Result<u8, SubscribeError>>, Receipt) {
+        let (session, broker, mut state) = (&self.session, self.broker(), self.state());
+        let (mut changes, mut want_retained) = (Vec::new(), Vec::new());
+        let subscribe = |(filter, options): (String, SubscribeOptions)| {
+            let state = state.as_mut().ok_or(SubscribeError::NotAuthorized)?;
+            let added = state.filters.add(broker, &session.subscriber, &filter, options);
+            let new = added.inspect_err(|error| self.client.warn(format_args!("cannot subscribe: {error}")))?;
+            self.client.may_follow(split_shared(&filter).1);
+            changes.push(Key::Subscription(&filter).put(session.name(), records::encode_options(options)));
+            if options.wants_retained(&filter, new) {
+                want_retained.push((filter, options));
+            }
+            Ok(options.qos)
+        };
+        let results = filters.into_iter().map(subscribe).collect();
+        (results, broker.commit_subscriptions(&session.subscriber, session.saving(changes), want_retained))
+    }
+
+    /// Tells for each filter whether there was such a subscription.
+    pub fn unsubscribe(&self, filters: &[String]) -> (Vec<bool>, Receipt) {
+        let (session, mut state) = (&self.session, self.state());
+        let mut remove = |filter: &String| {
+            state.as_mut().is_some_and(|state| state.filters.remove(self.broker(), &session.subscriber, filter))
+        };
+        let found: Vec<bool> = filters.iter().map(&mut remove).collect();
+        let gone = filters.iter().zip(&found).filter(|(_, found)| **found);
+        let changes = session.saving(gone.map(|(filter, _)| Key::Subscription(filter).delete(session.name())));
+        (found, self.broker().commit(changes, |_| {}))
+    }
+
+    /// The next packet for the client, if the window has room for one.
+    pub fn next(&self) -> std::io::Result<Option<Outgoing>> {
+        let Some(mut state) = self.state() else { return Ok(None) };
+        let next = state.flights.next(&self.session.subscriber, self.window, self.broker().store.clock())?;
+        if let Some(Outgoing::Publish { delivery, .. }) = &next {
+            self.broker().count_sent(&self.client, &delivery.message);
+        }
+        Ok(next)
+    }
+
+    /// Waits until the session is taken over or, if `sending`, until [`Self::next`] may have something.
+    pub fn changed(&self, sending: bool) -> impl Future<Output = ()> + use<> {
+        let (session, epoch, window) = (Arc::clone(&self.session), self.epoch, self.window);
+        async move {
+            let subscriber = &session.subscriber;
+            loop {
+                let changed = subscriber.changed.notified();
+                let queue = {
+                    let state = session.state.lock();
+                    if state.epoch != epoch || (sending && state.flights.has_next(subscriber, window)) {
+                        return;
+                    }
+                    subscriber.queue().filter(|_| sending && state.flights.wants_queued(window))
+                };
+                match queue {
+                    Some(queue) => tokio::select! { () = queue.ready() => return, () = changed => {} },
+                    None => changed.await,
+                }
+            }
+        }
+    }
+
+    /// Has [`Self::next`] repeat all that is unanswered, for transports that lose packets.
+    pub fn resend(&self) {
+        self.state().into_iter().for_each(|mut state| state.flights.resend());
+    }
+
+    pub fn has_unanswered(&self) -> bool {
+        self.state().is_some_and(|state| state.flights.ids().next().is_some())
+    }
+
+    /// PUBACK.
+    pub fn acknowledged(&self, id: u16) {
+        if let Some(mut state) = self.state().filter(|state| state.flights.stage(id) == Some(1)) {
+            state.flights.finish(id, Exit::Confirmed);
+        }
+    }
+
+    /// The client has refused the message, or cannot be sent it.
+    pub fn abandon(&self, id: u16) {
+        if let Some(mut state) = self.state().filter(|state| state.flights.stage(id).is_some_and(|qos| qos > 0)) {
+            state.flights.finish(id, Exit::Purged);
+        }
+    }
+
+    /// PUBREC. Returns false for an id that is not in flight. The release is sent only once it is on disk
+    /// that the message must not be sent again: after the release, the client would take it as a new one.
+    pub fn received(&self, id: u16) -> bool {
+        let Some(mut state) = self.state() else { return true };
+        match state.flights.stage(id) {
+            Some(2) => {}
+            Some(0) => {
+                if state.flights.is_released(id) {
+                    state.flights.release(id);
+                }
+                return true;
+            }
+            _ => return false,
+        }
+        let lease = state.flights.begin_release(id);
+        let Some(queue) = self.session.subscriber.queue() else {
+            state.flights.release(id);
+            return true;
+        };
+        let settle = |slot| Change::Settle { queue: queue.name().clone(), slot, exit: Exit::Confirmed };
+        let mut changes = vec![Key::Released(id).put(self.session.name(), Vec::new())];
+        changes.extend(lease.iter().flat_map(|lease| lease.iter()).map(|item| settle(item.slot)));
+        let pending = PendingRelease { session: Arc::clone(&self.session), id, saved: false, _lease: lease };
+        drop(state);
+        drop(self.broker().commit(changes, move |saved| pending.finish(saved)));
+        true
+    }
+
+    /// PUBCOMP.
+    pub fn completed(&self, id: u16) {
+        if let Some(mut state) = self.state().filter(|state| state.flights.is_released(id)) {
+            state.flights.finish(id, Exit::Confirmed);
+            if self.session.is_durable() {
+                // If a crash forgets this, the release is sent again, which does no harm.
+                self.broker().store.set_lazily(Key::Released(id).of(self.session.name()), None);
+            }
+        }
+    }
+}
+
+impl Drop for Attachment {
+    fn drop(&mut self) {
+        self.end(Ending::Lost);
+    }
+}
+
+/// A PUBREC on its way to the disk. If it does not get there, the message is sent again under its id.
+struct PendingRelease {
+    session: Arc<Session>,
+    id: u16,
+    saved: bool,
+    _lease: Option<waystation_store::Lease>,
+}
+
+impl PendingRelease {
+    fn finish(mut self, saved: bool) {
+        self.saved = saved;
+    }
+}
+
+impl Drop for PendingRelease {
+    fn drop(&mut self) {
+        let mut state = self.session.state.lock();
+        if self.saved {
+            state.flights.release(self.id)
+        } else {
+            state.flights.finish(self.id, Exit::Confirmed)
+        }
+        self.session.subscriber.changed.notify_waiters();
+    }
+}

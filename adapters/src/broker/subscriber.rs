@@ -1,0 +1,287 @@
+//! One reader of the topic space, and the messages that wait for it in memory.
+
+use std::{
+    collections::{HashMap, VecDeque},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU64, Ordering},
+    },
+    time::Duration,
+};
+
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::{Notify, oneshot};
+use waystation_store::{Change, Entry, Message, Queue, Refusal};
+
+use super::{
+    Broker, Grant, RetainHandling, SubscribeError, SubscribeOptions, is_expired,
+    subscriptions::{check_subscription, split_shared},
+};
+use crate::{Accepted, Client, Receipt, access::Right, budget::Share};
+
+/// A subscriber that is this little behind is never refused for the sake of others that are.
+const OWN_ROOM: usize = 16 << 10;
+/// What a waiting message costs beside its own bytes.
+const ENTRY_BYTES: usize = 128;
+/// What a subscription costs beside its text, and what each level of the tree does.
+const SUBSCRIPTION_BYTES: usize = 128;
+
+#[derive(Debug, Clone)]
+pub struct Delivery {
+    pub message: Message,
+    pub grant: Grant,
+    /// When the gateway took the message, on the store's clock.
+    pub(super) stored: Duration,
+}
+
+pub struct Subscriber {
+    pub id: u64,
+    pub name: String,
+    /// Where QoS 1 and 2 messages wait, if this is a persistent session.
+    queue: Option<Queue>,
+    /// At least what `queue` holds. It only grows, and is measured again when it reaches the limit.
+    queued_bytes: AtomicU64,
+    /// Whose rights apply. Unknown for a restored session until it connects.
+    client: RwLock<Option<Arc<Client>>>,
+    online: AtomicBool,
+    outbox: Mutex<Outbox>,
+    pub changed: Notify,
+}
+
+struct Outbox {
+    deliveries: VecDeque<(Delivery, usize)>,
+    bytes: Share,
+}
+
+/// A subscriber's own list of its subscriptions.
+#[derive(Default)]
+pub struct Filters(HashMap<String, Share>);
+
+impl Subscriber {
+    pub fn new(broker: &Broker, name: &str, queue: Option<Queue>) -> Arc<Self> {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
+        Arc::new(Self {
+            id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
+            name: name.into(),
+            queued_bytes: queue.as_ref().map_or(0, Queue::held_bytes).into(),
+            queue,
+            client: RwLock::default(),
+            online: AtomicBool::new(false),
+            outbox: Mutex::new(Outbox { deliveries: VecDeque::new(), bytes: broker.waiting_bytes.empty_share() }),
+            changed: Notify::new(),
+        })
+    }
+
+    pub fn queue(&self) -> Option<&Queue> {
+        self.queue.as_ref()
+    }
+
+    pub fn is_online(&self) -> bool {
+        self.online.load(Ordering::Relaxed)
+    }
+
+    /// `None` takes it offline, and keeps the last client's rights.
+    pub fn set_client(&self, client: Option<&Arc<Client>>) {
+        self.online.store(client.is_some(), Ordering::Relaxed);
+        if let Some(client) = client {
+            *self.client.write() = Some(Arc::clone(client));
+        }
+    }
+
+    pub fn may_read(&self, topic: &str) -> bool {
+        self.client.read().as_ref().is_none_or(|client| client.may(Right::Read, topic))
+    }
+
+    pub fn reserve_on_disk(&self, bytes: u64, limit: u64) -> bool {
+        if self.queued_bytes.fetch_add(bytes, Ordering::Relaxed) + bytes <= limit {
+            return true;
+        }
+        let held = self.queue.as_ref().map_or(0, Queue::held_bytes);
+        self.queued_bytes.store(held + bytes, Ordering::Relaxed);
+        held == 0 || held + bytes <= limit
+    }
+
+    /// Returns false if there is no room. QoS 0 for a subscriber that is away is dropped, which is no fault.
+    pub fn push(&self, delivery: Delivery, bytes: usize, limit: usize) -> bool {
+        if delivery.grant.qos == 0 && !self.is_online() {
+            return true;
+        }
+        let (mut outbox, bytes) = (self.outbox.lock(), bytes + ENTRY_BYTES);
+        let (was_empty, total) = (outbox.deliveries.is_empty(), outbox.bytes.size() + bytes);
+        if total <= OWN_ROOM {
+            outbox.bytes.force(total);
+        } else if (total > limit && !was_empty) || !outbox.bytes.resize(total) {
+            return false;
+        }
+        outbox.deliveries.push_back((delivery, bytes));
+        drop(outbox);
+        if was_empty {
+            self.changed.notify_waiters();
+        }
+        true
+    }
+
+    /// The oldest message in memory that has not expired, if `wanted` takes it.
+    pub fn pop(&self, now: Duration, wanted: impl Fn(&Delivery) -> bool) -> Option<Delivery> {
+        let mut outbox = self.outbox.lock();
+        while outbox.deliveries.front().is_some_and(|(delivery, _)| wanted(delivery)) {
+            let (delivery, bytes) = outbox.deliveries.pop_front()?;
+            let rest = outbox.bytes.size() - bytes;
+            outbox.bytes.force(rest);
+            if rest == 0 {
+                outbox.deliveries.shrink_to(16);
+            }
+            if !is_expired(&delivery.message, delivery.stored, now) {
+                return Some(delivery);
+            }
+        }
+        None
+    }
+
+    pub fn next_is(&self, wanted: impl Fn(&Delivery) -> bool) -> bool {
+        self.outbox.lock().deliveries.front().is_some_and(|(delivery, _)| wanted(delivery))
+    }
+}
+
+impl Filters {
+    /// Returns whether the subscription is new.
+    pub fn add(
+        &mut self,
+        broker: &Broker,
+        subscriber: &Arc<Subscriber>,
+        filter: &str,
+        options: SubscribeOptions,
+    ) -> Result<bool, SubscribeError> {
+        check_subscription(filter)?;
+        let new = !self.0.contains_key(filter);
+        if new {
+            let bytes = 2 * filter.len() + SUBSCRIPTION_BYTES * (1 + filter.split('/').count());
+            let share = broker.subscription_bytes.take(bytes).filter(|_| self.0.len() < broker.limits.subscriptions);
+            self.0.insert(filter.into(), share.ok_or(SubscribeError::TooMany)?);
+        }
+        broker.subscriptions.write().add(filter, subscriber, options);
+        Ok(new)
+    }
+
+    pub fn remove(&mut self, broker: &Broker, subscriber: &Subscriber, filter: &str) -> bool {
+        let found = self.0.remove(filter).is_some();
+        if found {
+            broker.subscriptions.write().remove(filter, subscriber);
+        }
+        found
+    }
+
+    /// Returns the filters that there were.
+    pub fn clear(&mut self, broker: &Broker, subscriber: &Subscriber) -> Vec<String> {
+        let filters: Vec<String> = self.0.keys().cloned().collect();
+        filters.iter().for_each(|filter| _ = self.remove(broker, subscriber, filter));
+        filters
+    }
+}
+
+impl SubscribeOptions {
+    pub(super) fn wants_retained(self, filter: &str, new: bool) -> bool {
+        let asked =
+            self.retain_handling == RetainHandling::Always || (self.retain_handling == RetainHandling::IfNew && new);
+        asked && split_shared(filter).0.is_none()
+    }
+}
+
+impl Broker {
+    /// Makes `changes` durable behind all that was submitted before, and then runs `then` on the writer's thread.
+    pub(super) fn commit(&self, changes: Vec<Change>, then: impl FnOnce(bool) + Send + 'static) -> Receipt {
+        let (tell, verdicts) = oneshot::channel();
+        let submitted = self.store.submit(vec![Entry::changes(changes)], move |report| {
+            then(report.result().is_ok());
+            let _ = tell.send(vec![report.result().map(|()| Accepted::Routed).map_err(Into::into)]);
+        });
+        Receipt { verdicts, len: 1, otherwise: submitted.err().unwrap_or(Refusal::Closed) }
+    }
+
+    /// Commits new subscriptions, and gives them the retained messages as of that place in the journal.
+    pub(super) fn commit_subscriptions(
+        self: &Arc<Self>,
+        subscriber: &Arc<Subscriber>,
+        changes: Vec<Change>,
+        want_retained: Vec<(String, SubscribeOptions)>,
+    ) -> Receipt {
+        let (broker, subscriber) = (Arc::clone(self), Arc::clone(subscriber));
+        self.commit(changes, move |_| {
+            let (retained, now) = (broker.retained.lock(), broker.store.clock());
+            for (filter, options) in want_retained {
+                for (message, stored) in
+                    retained.matching(&filter, now).filter(|(message, _)| subscriber.may_read(&message.topic))
+                {
+                    let grant = Grant {
+                        qos: options.qos.min(message.hints.qos),
+                        retain: true,
+                        ids: options.id.into_iter().collect(),
+                    };
+                    // The retained store holds its bytes, so only the entry is counted.
+                    if !subscriber.push(Delivery { message: message.clone(), grant, stored }, 0, usize::MAX) {
+                        return broker
+                            .count_dropped(&subscriber, "four times limits.subscriber_bytes, over all subscribers");
+                    }
+                }
+            }
+        })
+    }
+}
+
+/// Subscriptions that last as long as this value, for protocols that have no sessions.
+pub struct Feed {
+    client: Arc<Client>,
+    subscriber: Arc<Subscriber>,
+    filters: Filters,
+}
+
+impl Feed {
+    pub fn new(client: &Arc<Client>) -> Self {
+        let subscriber = Subscriber::new(client.ingress.broker(), &client.name, None);
+        subscriber.set_client(Some(client));
+        Self { client: Arc::clone(client), subscriber, filters: Filters::default() }
+    }
+
+    /// With `retained`, the filter's retained messages are sent too.
+    pub fn subscribe(&mut self, filter: &str, retained: bool) -> Result<(), SubscribeError> {
+        let (broker, options) = (self.client.ingress.broker(), SubscribeOptions::default());
+        check_subscription(filter)?;
+        if !self.client.may_follow(split_shared(filter).1) {
+            return Err(SubscribeError::NotAuthorized);
+        }
+        let added = self.filters.add(broker, &self.subscriber, filter, options);
+        let new = added.inspect_err(|error| self.client.warn(format_args!("cannot subscribe: {error}")))?;
+        if retained && options.wants_retained(filter, new) {
+            drop(broker.commit_subscriptions(&self.subscriber, Vec::new(), vec![(filter.into(), options)]));
+        }
+        Ok(())
+    }
+
+    pub fn unsubscribe(&mut self, filter: &str) -> bool {
+        self.filters.remove(self.client.ingress.broker(), &self.subscriber, filter)
+    }
+
+    pub fn try_next(&self) -> Option<Delivery> {
+        let broker = self.client.ingress.broker();
+        self.subscriber
+            .pop(broker.store.clock(), |_| true)
+            .inspect(|delivery| broker.count_sent(&self.client, &delivery.message))
+    }
+
+    /// Safe to cancel.
+    pub async fn next(&self) -> Delivery {
+        loop {
+            let changed = self.subscriber.changed.notified();
+            if let Some(delivery) = self.try_next() {
+                return delivery;
+            }
+            changed.await;
+        }
+    }
+}
+
+impl Drop for Feed {
+    fn drop(&mut self) {
+        self.filters.clear(self.client.ingress.broker(), &self.subscriber);
+    }
+}

@@ -1,0 +1,16 @@
+//! The CoAP listener (RFC 7252, 7641, 7959). The path is the topic.
+//!
+//! `listener` moves datagrams, `exchange` is the message layer with no socket and no clock, and `resources`
+//! answers requests, with `blocks` and `observers` beside it. Packets are coap-lite's.
+
+mod blocks;
+mod exchange;
+mod formats;
+mod listener;
+mod observers;
+pub(crate) mod packet;
+mod poll;
+mod resources;
+mod settings;
+
+pub use settings::Settings;

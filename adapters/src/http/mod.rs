@@ -1,0 +1,7 @@
+//! HTTP, with CloudEvents.
+
+mod binary_mode;
+mod settings;
+mod uplink;
+
+pub use settings::UplinkConfig;

@@ -1,0 +1,204 @@
+//! What a listener is, and the accept loop of those that use TCP.
+
+use std::{collections::BTreeMap, io, net::SocketAddr, sync::Arc, time::Duration};
+
+use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
+use serde::de::DeserializeOwned;
+use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    net::{TcpListener, TcpStream, UdpSocket},
+    task::JoinSet,
+    time::Instant,
+};
+use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    Ingress,
+    access::Guard,
+    settings::{SettingError, Site},
+    tls,
+    uplink::describe,
+};
+
+/// An adapter's own keys under `listeners`.
+pub trait ListenerSettings: DeserializeOwned {
+    /// Checks the settings and reads the files that they name. It opens no port.
+    fn build(self, site: &Site) -> Result<Box<dyn Listener>, SettingError>;
+}
+
+pub trait Listener: Send + Sync {
+    fn address(&self) -> SocketAddr;
+    /// Which of the common access keys it can honour.
+    fn guard(&self) -> Guard;
+    /// Opens the port. The future serves it until `stop`, and then answers what it has taken in.
+    fn bind(&self, ingress: Ingress, stop: CancellationToken) -> io::Result<Bound>;
+}
+
+pub struct Bound {
+    pub address: SocketAddr,
+    pub serve: BoxFuture<'static, ()>,
+}
+
+pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
+
+/// The far end of an accepted connection.
+pub struct Peer {
+    pub address: SocketAddr,
+    /// The name on its verified certificate.
+    pub certified: Option<String>,
+    pub probation: Probation,
+}
+
+/// A connection's time to log in. Dropping this ends the probation.
+pub struct Probation {
+    deadline: Instant,
+    pushed_out: CancellationToken,
+    place: Option<(Arc<Mutex<Lobby>>, u64)>,
+}
+
+/// Connections that have not logged in. A full lobby pushes out its oldest, so idle sockets lock nobody out.
+#[derive(Default)]
+struct Lobby {
+    waiting: BTreeMap<u64, CancellationToken>,
+    next: u64,
+}
+
+impl Probation {
+    /// For a connection that is already counted elsewhere.
+    pub fn lasting(time: Duration) -> Self {
+        Self { deadline: Instant::now() + time, pushed_out: CancellationToken::new(), place: None }
+    }
+
+    /// Runs `login` unless the time ends first.
+    pub async fn allow<T>(&self, login: impl Future<Output = T>) -> Option<T> {
+        tokio::select! {
+            biased;
+            outcome = login => Some(outcome),
+            () = self.pushed_out.cancelled() => None,
+            () = tokio::time::sleep_until(self.deadline) => None,
+        }
+    }
+
+    fn enter(lobby: &Arc<Mutex<Lobby>>, room: usize, time: Duration) -> Self {
+        let (mut probation, mut waiting) = (Self::lasting(time), lobby.lock());
+        if waiting.waiting.len() >= room
+            && let Some((_, oldest)) = waiting.waiting.pop_first()
+        {
+            oldest.cancel();
+        }
+        let number = waiting.next;
+        waiting.next += 1;
+        waiting.waiting.insert(number, probation.pushed_out.clone());
+        probation.place = Some((Arc::clone(lobby), number));
+        probation
+    }
+}
+
+impl Drop for Probation {
+    fn drop(&mut self) {
+        if let Some((lobby, number)) = &self.place {
+            lobby.lock().waiting.remove(number);
+        }
+    }
+}
+
+fn socket(address: SocketAddr, kind: Type) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), kind, None)?;
+    socket.set_nonblocking(true)?;
+    socket.set_reuse_address(kind == Type::STREAM)?;
+    socket.bind(&address.into())?;
+    Ok(socket)
+}
+
+pub fn bind_udp(address: SocketAddr) -> io::Result<UdpSocket> {
+    let socket = socket(address, Type::DGRAM)?;
+    // A burst must wait somewhere while we are busy. The kernel caps this at its own maximum.
+    socket.set_recv_buffer_size(4 << 20)?;
+    UdpSocket::from_std(socket.into())
+}
+
+/// Binds `address`, and gives each connection to `serve` in a task of its own, after TLS if there is any.
+pub fn bind_tcp<F: Future<Output = ()> + Send + 'static>(
+    address: SocketAddr,
+    ingress: Ingress,
+    stop: CancellationToken,
+    serve: impl Fn(Box<dyn Stream>, Peer) -> F + Send + Sync + 'static,
+) -> io::Result<Bound> {
+    let socket = socket(address, Type::STREAM)?;
+    socket.listen(4096)?;
+    let listener = TcpListener::from_std(socket.into())?;
+    let (address, serve) = (listener.local_addr()?, Arc::new(serve));
+    let accept = async move {
+        let (lobby, mut connections, limits) = (Arc::default(), JoinSet::new(), ingress.limits().clone());
+        loop {
+            let accepted = tokio::select! {
+                () = stop.cancelled() => break,
+                Some(_) = connections.join_next() => continue,
+                accepted = listener.accept() => accepted,
+            };
+            match accepted {
+                Ok((stream, address)) => {
+                    let probation = Probation::enter(&lobby, limits.handshakes, limits.connect_time.0);
+                    let (ingress, serve) = (ingress.clone(), Arc::clone(&serve));
+                    let peer = Peer { address, certified: None, probation };
+                    connections.spawn(async move {
+                        if let Some((stream, peer)) = secure(stream, peer, &ingress).await {
+                            serve(stream, peer).await;
+                        }
+                    });
+                }
+                Err(error) => {
+                    ingress.warn(format_args!("cannot accept a connection: {}", describe(&error)));
+                    tokio::time::sleep(Duration::from_millis(100)).await;
+                }
+            }
+        }
+        drop(listener);
+        while connections.join_next().await.is_some() {}
+    };
+    Ok(Bound { address, serve: Box::pin(accept) })
+}
+
+async fn secure(stream: TcpStream, mut peer: Peer, ingress: &Ingress) -> Option<(Box<dyn Stream>, Peer)> {
+    let _ = stream.set_nodelay(true);
+    // Finds dead peers that have asked for no keep-alive of their own.
+    let _ = SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(600)));
+    let Some(config) = ingress.access().tls() else { return Some((Box::new(stream), peer)) };
+    match peer.probation.allow(Box::pin(TlsAcceptor::from(config).accept(stream))).await {
+        Some(Ok(stream)) => {
+            peer.certified = stream.get_ref().1.peer_certificates().and_then(<[_]>::first).and_then(tls::common_name);
+            return Some((Box::new(stream), peer));
+        }
+        Some(Err(error)) => ingress.warn(format_args!(
+            "{}: TLS failed: {}; the client must speak TLS and trust our certificate, and with tls.ca show one of its own",
+            peer.address.ip(),
+            describe(&error)
+        )),
+        None => ingress.warn(format_args!("{}: no TLS handshake within limits.connect_time", peer.address.ip())),
+    }
+    None
+}
+
+/// A timer for a datagram loop, which traffic cannot put off and which is silent while nothing is due.
+#[derive(Default)]
+pub struct Alarm(Option<Instant>);
+
+impl Alarm {
+    /// Makes it ring after `time` at the latest.
+    pub fn within(&mut self, time: Option<Duration>) {
+        self.0 = self.0.into_iter().chain(time.map(|time| Instant::now() + time)).min();
+    }
+
+    /// Safe to cancel.
+    pub async fn ring(&mut self) {
+        match self.0 {
+            Some(at) => tokio::time::sleep_until(at).await,
+            None => std::future::pending().await,
+        }
+        self.0 = None;
+    }
+}

@@ -1,0 +1,246 @@
+//! Moves bytes between a socket and a [`Connection`]: parse all that one read brought, write once per turn.
+
+use std::{
+    future::poll_fn,
+    io,
+    pin::{Pin, pin},
+    task::{Context, Poll, ready},
+    time::Duration,
+};
+
+use bytes::{Buf, BytesMut};
+use futures_util::FutureExt;
+use tokio::{
+    io::{AsyncReadExt, AsyncWrite, AsyncWriteExt},
+    time::{Instant, sleep_until, timeout},
+};
+use tokio_util::{io::poll_read_buf, sync::CancellationToken};
+
+use super::{
+    codec::{self, Frame, Violation, reason},
+    connection::Connection,
+    login::login,
+};
+use crate::{
+    Ingress,
+    broker::Ending,
+    budget::Share,
+    listener::{Peer, Stream},
+};
+
+const MIN_READ: usize = 512;
+const MAX_READ: usize = 64 << 10;
+/// Room for a will, a password and properties of the largest size that MQTT can express.
+const MAX_CONNECT: usize = 256 << 10;
+/// How long a closing connection may take to get its last answers out.
+const LINGER: Duration = Duration::from_secs(3);
+const NEVER: Duration = Duration::from_secs(365 * 86_400);
+
+/// Serves one MQTT client on any byte stream, until it leaves or `stop` is cancelled.
+pub async fn serve(stream: Box<dyn Stream>, peer: Peer, ingress: Ingress, stop: CancellationToken) {
+    let mut socket = Socket::new(stream, ingress.broker().partial_packets.empty_share());
+    let Some(mut connection) = stop.run_until_cancelled(Box::pin(greet(&mut socket, peer, &ingress))).await.flatten()
+    else {
+        return;
+    };
+    let patience =
+        if connection.keep_alive == 0 { NEVER } else { Duration::from_millis(1500) * connection.keep_alive.into() };
+    let (mut stopped, mut heard) = (pin!(stop.cancelled()), Instant::now());
+    let mut silence = pin!(sleep_until(heard + patience));
+    // A device may send its readings behind the CONNECT, and not wait for any answer.
+    connection.receive(&mut socket.input);
+
+    while connection.is_open() {
+        connection.send();
+        let session_changed = connection.session_changed();
+        tokio::select! {
+            biased;
+            () = &mut stopped => connection.close(Ending::Shutdown, Some(reason::SHUTTING_DOWN)),
+            event = poll_fn(|context| socket.poll(&mut connection, context)) => match event {
+                Event::Read => {
+                    ingress.room().await;
+                    if connection.receive(&mut socket.input) {
+                        heard = Instant::now();
+                    }
+                    socket.settle(&mut connection);
+                }
+                Event::Ended => connection.close(Ending::Lost, None),
+                Event::Progress => {}
+            },
+            // Only with nothing left to read, so that what the old connection brought is not lost.
+            () = session_changed => if connection.is_taken_over() {
+                connection.close(Ending::Lost, Some(reason::TAKEN_OVER));
+            },
+            () = &mut silence => {
+                // Silence is not the client's fault while we are not listening.
+                if connection.waits_for_disk() {
+                    heard = Instant::now();
+                }
+                if heard.elapsed() >= patience {
+                    connection.fail(Violation { code: reason::KEEP_ALIVE, what: "silent for one and a half times its keep-alive" });
+                }
+                silence.as_mut().reset(heard + patience);
+            }
+        }
+    }
+    let farewell = async {
+        while !(connection.is_closed() && socket.is_flushed(&connection)) {
+            poll_fn(|context| socket.poll(&mut connection, context)).await;
+        }
+        socket.shut_down().await;
+    };
+    let _ = timeout(LINGER, farewell).await;
+}
+
+async fn greet(socket: &mut Socket, peer: Peer, ingress: &Ingress) -> Option<Connection> {
+    let login = async {
+        match socket.first_frame().await? {
+            Ok(frame) => Some(login(&frame, &peer, ingress).await),
+            Err(violation) => {
+                ingress.warn(format_args!("{} is refused: {violation}", peer.address.ip()));
+                None
+            }
+        }
+    };
+    let Some(outcome) = peer.probation.allow(login).await else {
+        ingress.warn(format_args!(
+            "{}: no CONNECT within limits.connect_time, or past limits.handshakes",
+            peer.address.ip()
+        ));
+        return None;
+    };
+    let (version, code) = match outcome? {
+        Ok(connection) => return Some(connection),
+        Err(refusal) => refusal,
+    };
+    let mut refusal = BytesMut::new();
+    codec::write_connack(&mut refusal, version, Err(code));
+    let farewell = async {
+        let _ = socket.stream.write_all(&refusal).await;
+        socket.shut_down().await;
+    };
+    peer.probation.allow(timeout(LINGER, farewell)).await;
+    None
+}
+
+enum Event {
+    Read,
+    /// The client has sent all that it will.
+    Ended,
+    Progress,
+}
+
+struct Socket {
+    stream: Box<dyn Stream>,
+    input: BytesMut,
+    /// Grows while reads fill it, so an idle client costs a few hundred bytes.
+    read_size: usize,
+    /// Counts a large packet that is only partly here.
+    partial: Share,
+    unflushed: bool,
+    /// A write has failed. What the client sent before it went is still read, and answers are thrown away.
+    deaf: bool,
+}
+
+impl Socket {
+    fn new(stream: Box<dyn Stream>, partial: Share) -> Self {
+        Self { stream, input: BytesMut::new(), read_size: MIN_READ, partial, unflushed: false, deaf: false }
+    }
+
+    /// `None` if the peer leaves first.
+    async fn first_frame(&mut self) -> Option<Result<Frame, Violation>> {
+        loop {
+            match self.input.first() {
+                None | Some(0x10) => {}
+                Some(0x16) => {
+                    return Some(Err(Violation::malformed("it speaks TLS to a plain listener; use an mqtts:// one")));
+                }
+                Some(_) => {
+                    return Some(Err(Violation::malformed(
+                        "a malformed start: its first packet is not an MQTT CONNECT",
+                    )));
+                }
+            }
+            if let Some(frame) = Frame::split(&mut self.input, MAX_CONNECT).transpose() {
+                return Some(frame);
+            }
+            if !self.partial.resize(self.input.len().saturating_sub(MAX_READ)) {
+                return Some(Err(Self::NO_ROOM));
+            }
+            poll_fn(|context| self.poll_read(context)).await.ok().filter(|read| *read > 0)?;
+        }
+    }
+
+    const NO_ROOM: Violation =
+        Violation { code: reason::BUSY, what: "too many large packets are half received; try again" };
+
+    fn poll(&mut self, connection: &mut Connection, context: &mut Context<'_>) -> Poll<Event> {
+        let answered = connection.poll_replies(context).is_ready();
+        let written = self.poll_write(&mut connection.output, context).is_ready();
+        if connection.wants_input()
+            && let Poll::Ready(read) = self.poll_read(context)
+        {
+            return Poll::Ready(if read.is_ok_and(|read| read > 0) { Event::Read } else { Event::Ended });
+        }
+        if answered || written { Poll::Ready(Event::Progress) } else { Poll::Pending }
+    }
+
+    fn poll_read(&mut self, context: &mut Context<'_>) -> Poll<io::Result<usize>> {
+        if self.input.capacity() - self.input.len() < self.read_size / 4 {
+            self.input.reserve(self.read_size);
+        }
+        let room = (self.input.capacity() - self.input.len()).min(MAX_READ);
+        let read = ready!(poll_read_buf(
+            Pin::new(&mut self.stream),
+            context,
+            &mut bytes::BufMut::limit(&mut self.input, room)
+        ))?;
+        self.read_size = if read == room { self.read_size * 2 } else { (self.read_size * 3 / 4).max(read * 2) }
+            .clamp(MIN_READ, MAX_READ);
+        Poll::Ready(Ok(read))
+    }
+
+    /// Ready if it got anything done.
+    fn poll_write(&mut self, output: &mut BytesMut, context: &mut Context<'_>) -> Poll<()> {
+        let mut progress = Poll::Pending;
+        while !output.is_empty() {
+            let written =
+                if self.deaf { Poll::Ready(Ok(0)) } else { Pin::new(&mut self.stream).poll_write(context, output) };
+            match written {
+                Poll::Ready(Ok(written @ 1..)) => output.advance(written),
+                Poll::Ready(_) => (self.deaf, *output) = (true, BytesMut::new()),
+                Poll::Pending => return progress,
+            }
+            (self.unflushed, progress) = (true, Poll::Ready(()));
+            if output.is_empty() {
+                *output = BytesMut::new();
+            }
+        }
+        if self.unflushed && (self.deaf || Pin::new(&mut self.stream).poll_flush(context).is_ready()) {
+            (self.unflushed, progress) = (false, Poll::Ready(()));
+        }
+        progress
+    }
+
+    fn is_flushed(&self, connection: &Connection) -> bool {
+        connection.output.is_empty() && !self.unflushed
+    }
+
+    /// After a read: accounts for what is left of it, and lets go of a buffer that a large packet grew.
+    fn settle(&mut self, connection: &mut Connection) {
+        let had_large = self.partial.size() > 0;
+        if !self.partial.resize(self.input.len().saturating_sub(MAX_READ)) {
+            connection.fail(Self::NO_ROOM);
+        } else if had_large && self.partial.size() == 0 {
+            self.input = BytesMut::from(&self.input[..]);
+        }
+    }
+
+    /// Closing with bytes unread resets the connection, which can destroy the answers that were just written.
+    async fn shut_down(&mut self) {
+        let _ = self.stream.shutdown().await;
+        let mut unread = vec![0; 4096];
+        let drain = async { while self.stream.read(&mut unread).await.is_ok_and(|read| read > 0) {} };
+        let _ = timeout(Duration::from_millis(500), drain.boxed()).await;
+    }
+}

@@ -1,0 +1,234 @@
+//! What an uplink is: connect, send batches, answer for each message. Backoff, time-outs, dead letters and
+//! counts live once, in the forwarder.
+
+use std::{fmt, net::SocketAddr, sync::Arc, time::Duration};
+
+use async_trait::async_trait;
+use futures_util::{StreamExt, stream::FuturesUnordered};
+use parking_lot::Mutex;
+use rustls::{ClientConfig, pki_types::ServerName};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
+use waystation_store::Message;
+
+use crate::{
+    listener::Stream,
+    settings::{SettingError, Site},
+    throttle::Throttle,
+    tls::TlsSettings,
+};
+
+/// An adapter's own keys under `uplinks`.
+pub trait UplinkSettings: DeserializeOwned {
+    /// Checks the settings and reads the files that they name. It makes no connection.
+    fn build(self, site: &Site) -> Result<Arc<dyn Uplink>, SettingError>;
+}
+
+#[async_trait]
+pub trait Uplink: Send + Sync {
+    fn window(&self) -> Window;
+    async fn connect(&self) -> Result<Box<dyn Link>, Fault>;
+}
+
+/// How much a link takes at once.
+#[derive(Debug, Clone, Copy)]
+pub struct Window {
+    /// Messages in one batch.
+    pub batch: usize,
+    /// Batches sent and not yet answered.
+    pub batches: usize,
+}
+
+/// One connection. Dropping it closes it.
+#[async_trait]
+pub trait Link: Send {
+    /// Starts sending a batch, behind those before it.
+    fn send(&mut self, batch: Vec<Message>);
+
+    /// The answer for each message of the oldest unanswered batch. With none unanswered it returns only if
+    /// the connection is lost. It must be safe to cancel.
+    async fn answer(&mut self) -> Result<Vec<Answer>, Fault>;
+
+    /// Why the far end is holding us up on purpose, if it is. The forwarder does not time a blocked link out.
+    fn blocked(&self) -> Option<String> {
+        None
+    }
+
+    /// Whether it can go on after a [`Fault::Rejected`].
+    fn survives_rejection(&self) -> bool {
+        false
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Answer {
+    Confirmed,
+    /// Not now, through no fault of the message.
+    Retry(Outage),
+    /// Never, because of what the message is.
+    Rejected(String),
+}
+
+/// The uplink's own trouble: messages are kept, and sent again later.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Outage {
+    pub cause: String,
+    /// How long the far end asked us to stay away.
+    pub retry_after: Option<Duration>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Fault {
+    Outage(Outage),
+    /// Some unanswered message will never be taken, and the far end did not say which.
+    Rejected(String),
+}
+
+impl Outage {
+    pub fn new(cause: impl fmt::Display) -> Self {
+        Self { cause: cause.to_string(), retry_after: None }
+    }
+}
+
+impl Fault {
+    pub fn outage(cause: impl fmt::Display) -> Self {
+        Self::Outage(Outage::new(cause))
+    }
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum State {
+    Online,
+    #[default]
+    Offline,
+    /// Connected, and held up on purpose by the far end.
+    Blocked,
+    /// It has left the configuration, and its backlog has not been purged.
+    Removed,
+}
+
+impl State {
+    pub fn name(self) -> &'static str {
+        ["online", "offline", "blocked", "removed"][self as usize]
+    }
+}
+
+/// How an uplink is doing. Changes are logged, and a fault that repeats is logged once with a count.
+pub struct Health {
+    name: String,
+    current: Mutex<(State, Option<String>)>,
+    log: Throttle,
+}
+
+impl Health {
+    pub fn new(name: &str) -> Arc<Self> {
+        Arc::new(Self { name: name.into(), current: Mutex::default(), log: Throttle::default() })
+    }
+
+    /// The state, and its cause if it is not online.
+    pub fn get(&self) -> (State, Option<String>) {
+        self.current.lock().clone()
+    }
+
+    pub fn online(&self) {
+        if std::mem::replace(&mut *self.current.lock(), (State::Online, None)).0 != State::Online {
+            tracing::info!("uplink {:?} is online", self.name);
+        }
+    }
+
+    pub fn down(&self, state: State, cause: &str) {
+        *self.current.lock() = (state, Some(cause.into()));
+        self.warn(cause);
+    }
+
+    /// Offline, as it is expected to be for most of the time.
+    pub fn waiting(&self, cause: &str) {
+        *self.current.lock() = (State::Offline, Some(cause.into()));
+    }
+
+    pub fn warn(&self, fault: &str) {
+        self.log.warn(&format!("uplink {:?}: {fault}", self.name));
+    }
+}
+
+/// An error with its sources, in the lower case of our own messages and without the system's number.
+pub fn describe(error: &(dyn std::error::Error + 'static)) -> String {
+    let mut text = String::new();
+    for cause in std::iter::successors(Some(error), |error| error.source()) {
+        let cause = cause.to_string();
+        let cause = cause.split_once(" (os error").map_or(cause.clone(), |(words, _)| words.to_lowercase());
+        if !text.contains(&cause) {
+            text += if text.is_empty() { "" } else { ": " };
+            text += &cause;
+        }
+    }
+    text
+}
+
+/// Where an uplink connects to over TCP.
+#[derive(Clone)]
+pub struct Remote {
+    pub host: String,
+    pub port: u16,
+    pub tls: Option<Arc<ClientConfig>>,
+}
+
+impl Remote {
+    /// How long one address has to itself before the next is tried beside it (RFC 8305).
+    const HEAD_START: Duration = Duration::from_millis(250);
+    /// The kernel would wait ever longer between its tries, and miss a link that is there for a minute.
+    const DIAL_TIME: Duration = Duration::from_secs(5);
+
+    /// `ports` are the defaults without TLS and with it.
+    pub fn new(site: &Site, tls: Option<TlsSettings>, ports: (u16, u16)) -> Result<Self, SettingError> {
+        let tls = TlsSettings::for_scheme(tls, site)?.map(|tls| tls.client(site)).transpose()?.map(Arc::new);
+        let port = site.url.port().unwrap_or(if tls.is_some() { ports.1 } else { ports.0 });
+        Ok(Self { host: site.host()?, port, tls })
+    }
+
+    pub async fn dial(&self) -> Result<TcpStream, Fault> {
+        let found = tokio::net::lookup_host((self.host.as_str(), self.port)).await;
+        let addresses: Vec<SocketAddr> =
+            found.map_err(|error| Fault::outage(format!("cannot find {}: {}", self.host, describe(&error))))?.collect();
+        let attempt = |(place, address): (u32, SocketAddr)| async move {
+            if place > 0 {
+                tokio::time::sleep(Self::HEAD_START * place).await;
+            }
+            tokio::time::timeout(Self::DIAL_TIME, TcpStream::connect(address))
+                .await
+                .unwrap_or(Err(std::io::ErrorKind::TimedOut.into()))
+        };
+        let mut attempts: FuturesUnordered<_> = (0..).zip(addresses).map(attempt).collect();
+        let mut cause = "no address".to_owned();
+        while let Some(attempt) = attempts.next().await {
+            match attempt.and_then(|stream| stream.set_nodelay(true).map(|()| stream)) {
+                Ok(stream) => return Ok(stream),
+                Err(error) => cause = describe(&error),
+            }
+        }
+        Err(Fault::outage(format!("{cause} ({}:{})", self.host, self.port)))
+    }
+
+    /// Dials, and shakes hands if there is TLS.
+    pub async fn connect(&self) -> Result<Box<dyn Stream>, Fault> {
+        let stream = self.dial().await?;
+        let Some(config) = &self.tls else { return Ok(Box::new(stream)) };
+        let name = ServerName::try_from(self.host.clone()).map_err(Fault::outage)?;
+        let secured = TlsConnector::from(Arc::clone(config)).connect(name, stream).await;
+        Ok(Box::new(secured.map_err(|error| Self::tls_fault(&error))?))
+    }
+
+    pub fn tls_fault(error: &std::io::Error) -> Fault {
+        let cause = describe(error);
+        let advice = match () {
+            () if cause.contains("UnknownIssuer") => {
+                "; set tls.ca to the authority that signed the server's certificate"
+            }
+            () if cause.contains("not valid yet") || cause.contains("expired") => "; check this machine's clock",
+            () => "",
+        };
+        Fault::outage(format!("TLS: {cause}{advice}"))
+    }
+}
