@@ -1,0 +1,108 @@
+//! Looking at dead letters, sending them again, and purging.
+
+use std::sync::Arc;
+
+use axum::{
+    Json,
+    extract::{Path, Query, State},
+    http::StatusCode,
+};
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+use waystation_adapters::envelope;
+use waystation_store::{Item, Queue, QueueKind};
+
+use super::{Failure, blocking};
+use crate::status::Registry;
+
+const MAX_LISTED: usize = 1000;
+
+#[derive(Serialize, Deserialize)]
+pub struct DeadLetter {
+    pub reason: String,
+    pub event: Box<RawValue>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Count {
+    pub count: u64,
+}
+
+#[derive(Deserialize)]
+pub struct Listing {
+    limit: Option<usize>,
+}
+
+/// An uplink's queue, or the dead letters of an uplink or of a listener that takes custody.
+fn find(registry: &Registry, kind: QueueKind, name: &str) -> Result<Queue, Failure> {
+    let store = &registry.broker.store;
+    let is_uplink =
+        registry.uplinks.read().contains_key(name) || store.queues().iter().any(|queue| queue.owner() == name);
+    let listener = registry
+        .listeners
+        .read()
+        .get(name)
+        .filter(|_| kind == QueueKind::Dead)
+        .map(|entry| entry.ingress.dead_letter_owner());
+    let owner = if is_uplink { Some(name.to_owned()) } else { listener };
+    owner.map(|owner| store.queue(kind, &owner)).ok_or((StatusCode::NOT_FOUND, format!("there is no uplink {name:?}")))
+}
+
+pub async fn list(
+    State(registry): State<Arc<Registry>>,
+    Path(name): Path<String>,
+    Query(listing): Query<Listing>,
+) -> Result<Json<Vec<DeadLetter>>, Failure> {
+    let queue = find(&registry, QueueKind::Dead, &name)?;
+    let letter = |item: Item| {
+        let mut event = Vec::new();
+        envelope::write(&item.message, true, &mut event);
+        Ok(DeadLetter { reason: String::from_utf8_lossy(&item.note).into(), event: serde_json::from_slice(&event)? })
+    };
+    blocking(move || queue.peek(listing.limit.unwrap_or(100).min(MAX_LISTED))?.into_iter().map(letter).collect())
+        .await
+        .map(Json)
+}
+
+pub async fn retry(State(registry): State<Arc<Registry>>, Path(name): Path<String>) -> Result<Json<Count>, Failure> {
+    let queue = find(&registry, QueueKind::Dead, &name)?;
+    let failed = |cause: String| (StatusCode::SERVICE_UNAVAILABLE, cause);
+    // Only those that are there now, since the same ones may be rejected again meanwhile.
+    let (mut left, mut count) = (queue.stats().ready as usize, 0);
+    let mut passed_over = Vec::new();
+    while left > 0 {
+        let mut lease = queue.lease(left.min(256), 64 << 10).await.map_err(|error| failed(error.to_string()))?;
+        let len = lease.len();
+        left = if len == 0 { 0 } else { left - len };
+        if queue.name().owner() == name {
+            lease.requeue().await.map_err(|refusal| failed(refusal.to_string()))?;
+            count += len as u64;
+        } else {
+            count += registry.broker.reroute(&mut lease).await.map_err(|refused| failed(refused.to_string()))? as u64;
+            passed_over.push(lease.into_hold());
+        }
+    }
+    Ok(Json(Count { count }))
+}
+
+pub async fn purge(State(registry): State<Arc<Registry>>, Path(name): Path<String>) -> Result<Json<Count>, Failure> {
+    empty(&registry, QueueKind::Dead, &name).await
+}
+
+pub async fn purge_backlog(
+    State(registry): State<Arc<Registry>>,
+    Path(name): Path<String>,
+) -> Result<Json<Count>, Failure> {
+    empty(&registry, QueueKind::Uplink, &name).await
+}
+
+async fn empty(registry: &Registry, kind: QueueKind, name: &str) -> Result<Json<Count>, Failure> {
+    let (queue, store) = (find(registry, kind, name)?, registry.broker.store.clone());
+    blocking(move || {
+        let count = queue.purge()?;
+        tracing::warn!("{}: {count} messages are purged by an operator", queue.name());
+        store.tend();
+        Ok(Json(Count { count }))
+    })
+    .await
+}

@@ -1,0 +1,86 @@
+//! The status as plain text, for `waystation status` and the admin address's `/`.
+
+use std::time::Duration;
+
+use bytesize::ByteSize;
+
+use crate::status::Status;
+
+pub fn render(status: &Status) -> String {
+    let store = &status.store;
+    let mut out = format!(
+        "{}: up {}, store {} of {}\n",
+        status.node,
+        age(status.uptime_s),
+        ByteSize(store.used_bytes),
+        ByteSize(store.max_bytes)
+    );
+    let mut notes: Vec<String> = store.refusing.iter().map(|cause| format!("REFUSING MESSAGES: {cause}")).collect();
+
+    let listeners = status.listeners.iter().map(|(name, listener)| {
+        if listener.dead > 0 {
+            notes.push(format!(
+                "{name}: {} messages that no route wants; see `waystation dead list {name}`",
+                listener.dead
+            ));
+        }
+        [
+            name.clone(),
+            listener.url.clone(),
+            listener.clients.to_string(),
+            listener.accepted.to_string(),
+            listener.refused.to_string(),
+        ]
+    });
+    out += &table(["LISTENER", "URL", "CLIENTS", "ACCEPTED", "REFUSED"], listeners.collect());
+
+    let uplinks = status.uplinks.iter().map(|(name, uplink)| {
+        notes.extend(uplink.last_error.iter().map(|cause| format!("{name}: {cause}")));
+        notes.extend(
+            uplink
+                .removed()
+                .into_iter()
+                .filter(|(_, count)| *count > 0)
+                .map(|(how, count)| format!("{name}: {count} {how}")),
+        );
+        let [queued, delivered, dead] = [uplink.queued, uplink.delivered, uplink.dead].map(|count| count.to_string());
+        [name.clone(), uplink.state.name().into(), queued, uplink.oldest_age_s.map_or("-".into(), age), delivered, dead]
+    });
+    out += &table(["UPLINK", "STATE", "QUEUED", "OLDEST", "DELIVERED", "DEAD"], uplinks.collect());
+
+    if status.unrouted > 0 {
+        notes.push(format!(
+            "{} unrouted: no route or subscriber wanted them, and the log names their topics",
+            status.unrouted
+        ));
+    }
+    if !notes.is_empty() {
+        out += &format!("\n{}\n", notes.iter().map(|note| printable(note)).collect::<Vec<String>>().join("\n"));
+    }
+    out
+}
+
+/// The largest unit, and the next if it has any.
+pub fn age(seconds: u64) -> String {
+    let text = humantime::format_duration(Duration::from_secs(seconds)).to_string();
+    text.split(' ').take(2).collect::<Vec<&str>>().join(" ")
+}
+
+/// Peers choose their names and their error texts, and must not be able to drive a terminal with them.
+pub fn printable(text: &str) -> String {
+    text.chars().map(|letter| if letter.is_control() { '\u{fffd}' } else { letter }).collect()
+}
+
+/// Aligned columns after a blank line, or nothing if there are no rows.
+pub fn table<const N: usize>(header: [&str; N], rows: Vec<[String; N]>) -> String {
+    if rows.is_empty() {
+        return String::new();
+    }
+    let rows: Vec<[String; N]> =
+        std::iter::once(header.map(String::from)).chain(rows).map(|row| row.map(|cell| printable(&cell))).collect();
+    let widths: [usize; N] =
+        std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0));
+    let line =
+        |row: &[String; N]| row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  ")).collect::<String>();
+    rows.iter().fold("\n".into(), |out, row| out + line(row).trim_end() + "\n")
+}

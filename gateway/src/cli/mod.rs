@@ -1,0 +1,110 @@
+//! The command line.
+
+mod certs;
+mod passwd;
+mod remote;
+mod run;
+
+use std::{
+    fs::File,
+    io::Write,
+    os::unix::fs::OpenOptionsExt,
+    path::{Path, PathBuf},
+};
+
+use anyhow::Context;
+use clap::{Args, Parser, Subcommand};
+
+use crate::{config::Source, replay};
+
+/// A store-and-forward IoT gateway: acknowledged means on disk, deleted means confirmed.
+#[derive(Parser)]
+#[command(version)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run the gateway. With no file: MQTT and CoAP on loopback, and everything to a file
+    Run(run::Run),
+    /// Check a configuration, and the files that it names, without starting anything
+    Check(ConfigFile),
+    /// Show a running gateway's listeners, uplinks and store
+    Status(remote::ShowStatus),
+    /// List the devices that a running gateway has seen
+    Devices(remote::ShowDevices),
+    /// List, send again or purge the messages that an uplink rejected
+    Dead(remote::Dead),
+    /// Delete an uplink's backlog for good
+    Purge(remote::Purge),
+    /// Publish a CSV or JSON Lines file row by row, as a sensor would
+    Replay(replay::Replay),
+    /// Add, change or remove a user in a Mosquitto password file
+    Passwd(passwd::Passwd),
+    /// Make a private certificate authority, and certificates for servers and clients
+    Certs(certs::Certs),
+}
+
+#[derive(Args)]
+pub struct ConfigFile {
+    /// The configuration file
+    #[arg(short, long, value_name = "FILE", env = "WAYSTATION_CONFIG", global = true)]
+    config: Option<PathBuf>,
+}
+
+impl Command {
+    pub async fn run(self) -> anyhow::Result<()> {
+        match self {
+            Self::Run(run) => run.run().await,
+            Self::Check(file) => file.check(),
+            Self::Status(status) => status.run().await,
+            Self::Devices(devices) => devices.run().await,
+            Self::Dead(dead) => dead.run().await,
+            Self::Purge(purge) => purge.run().await,
+            Self::Replay(replay) => replay.run().await,
+            Self::Passwd(passwd) => passwd.run(),
+            Self::Certs(certs) => certs.run(),
+        }
+    }
+}
+
+impl ConfigFile {
+    fn source(&self) -> anyhow::Result<Source> {
+        Source::read(self.config.as_deref())
+    }
+
+    fn check(&self) -> anyhow::Result<()> {
+        let path =
+            self.config.as_ref().ok_or_else(|| anyhow::anyhow!("name the file to check: waystation check -c FILE"))?;
+        let config = self.source()?.load()?;
+        config.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+        let names = |names: Vec<&str>| if names.is_empty() { "none".into() } else { names.join(", ") };
+        say(&format!(
+            "{} is OK. Node: {}. Listeners: {}. Uplinks: {}. Routes: {}.\n",
+            path.display(),
+            config.core.node,
+            names(config.listeners.iter().map(|listener| listener.name.as_str()).collect()),
+            names(config.uplinks.iter().map(|uplink| uplink.name.as_str()).collect()),
+            config.routes.len()
+        ))
+    }
+}
+
+/// Writes to standard output. Unlike `print!`, it does not panic when the reader has gone.
+pub fn say(text: &str) -> anyhow::Result<()> {
+    Ok(std::io::stdout().write_all(text.as_bytes())?)
+}
+
+/// Writes a file that must not exist yet, durably. A secret one is readable by its owner alone.
+fn create(path: &Path, content: &str, secret: bool) -> anyhow::Result<File> {
+    let written =
+        File::options().write(true).create_new(true).mode(if secret { 0o600 } else { 0o644 }).open(path).and_then(
+            |mut file| {
+                file.write_all(content.as_bytes())?;
+                file.sync_all().map(|()| file)
+            },
+        );
+    written.with_context(|| format!("cannot create {}", path.display()))
+}

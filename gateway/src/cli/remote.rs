@@ -1,0 +1,205 @@
+//! The commands that ask a running gateway, over its admin address.
+
+use std::{
+    net::{Ipv4Addr, SocketAddr},
+    time::Duration,
+};
+
+use anyhow::{Context, anyhow, bail, ensure};
+use bytes::Bytes;
+use clap::{Args, Subcommand};
+use http::{Method, Request, header};
+use http_body_util::{BodyExt, Empty};
+use hyper_util::rt::TokioIo;
+use serde::de::DeserializeOwned;
+use waystation_adapters::{broker::DeviceStatus, uplink::describe};
+
+use super::{ConfigFile, say};
+use crate::{
+    admin::{
+        self,
+        dead_letters::{Count, DeadLetter},
+        summary,
+    },
+    config::DEFAULT_ADMIN,
+};
+
+const PATIENCE: Duration = Duration::from_secs(10);
+
+#[derive(Args)]
+struct Remote {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// The gateway's admin address [default: the file's, or 127.0.0.1:8780]
+    #[arg(long, value_name = "HOST:PORT", global = true)]
+    admin: Option<String>,
+}
+
+#[derive(Args)]
+pub struct ShowStatus {
+    #[command(flatten)]
+    remote: Remote,
+    /// Print what /api/status says
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Args)]
+pub struct ShowDevices {
+    #[command(flatten)]
+    remote: Remote,
+    /// Print what /api/devices says
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Args)]
+pub struct Dead {
+    #[command(flatten)]
+    remote: Remote,
+    #[command(subcommand)]
+    action: DeadAction,
+}
+
+#[derive(Subcommand)]
+enum DeadAction {
+    /// Print the oldest as JSON Lines, each with its reason
+    List {
+        uplink: String,
+        /// How many, up to 1000
+        #[arg(long, default_value_t = 100)]
+        limit: usize,
+    },
+    /// Put them back at the end of the queue
+    Retry { uplink: String },
+    /// Delete them for good
+    Purge(Victim),
+}
+
+#[derive(Args)]
+pub struct Purge {
+    #[command(flatten)]
+    remote: Remote,
+    #[command(flatten)]
+    victim: Victim,
+}
+
+#[derive(Args)]
+struct Victim {
+    uplink: String,
+    /// Confirm that the messages are to be lost
+    #[arg(long)]
+    yes: bool,
+}
+
+impl Remote {
+    fn address(&self) -> anyhow::Result<String> {
+        if let Some(given) = &self.admin {
+            return Ok(given.trim_start_matches("http://").trim_end_matches('/').into());
+        }
+        Ok(match self.file.source()?.admin_address()? {
+            Some(address) if address.ip().is_unspecified() => {
+                SocketAddr::from((Ipv4Addr::LOCALHOST, address.port())).to_string()
+            }
+            Some(address) => address.to_string(),
+            None => DEFAULT_ADMIN.into(),
+        })
+    }
+
+    async fn request(&self, method: Method, path: &str) -> anyhow::Result<Bytes> {
+        let address = self.address()?;
+        // Only reading is given up on: a change that takes long should not be left half done.
+        let patience = if method == Method::GET { PATIENCE } else { Duration::MAX };
+        let exchange = async {
+            let stream = tokio::net::TcpStream::connect(&address).await.map_err(|error| {
+                anyhow!("no gateway answers at {address}: {}; is it running? Name its file with -c, or its address with --admin", describe(&error))
+            })?;
+            let path = url::Url::parse("http://admin")?.join(path)?;
+            let request = Request::builder().method(method).uri(&path[url::Position::BeforePath..]);
+            let request = request.header(header::HOST, stream.peer_addr()?.to_string()).header(admin::INTENT, "1");
+            let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
+            tokio::spawn(connection);
+            let (head, body) = sender.send_request(request.body(Empty::<Bytes>::new())?).await?.into_parts();
+            let body = body.collect().await?.to_bytes();
+            ensure!(
+                head.status.is_success(),
+                "{} ({})",
+                summary::printable(String::from_utf8_lossy(&body).trim()),
+                head.status
+            );
+            Ok(body)
+        };
+        tokio::time::timeout(patience, exchange)
+            .await
+            .map_err(|_| anyhow!("the gateway at {address} does not answer"))?
+    }
+
+    async fn ask<T: DeserializeOwned>(&self, method: Method, path: &str) -> anyhow::Result<T> {
+        serde_json::from_slice(&self.request(method, path).await?)
+            .context("the answer is not a Waystation's of this version")
+    }
+
+    async fn show_json(&self, path: &str) -> anyhow::Result<()> {
+        say(&format!("{:#}\n", self.ask::<serde_json::Value>(Method::GET, path).await?))
+    }
+
+    async fn purge(&self, place: &str, Victim { uplink, yes }: &Victim) -> anyhow::Result<()> {
+        if !yes {
+            bail!("this deletes messages that were never delivered; add --yes if that is what you want");
+        }
+        let Count { count } = self.ask(Method::POST, &format!("/api/{place}/{uplink}/purge")).await?;
+        say(&format!("{count} messages are purged\n"))
+    }
+}
+
+impl ShowStatus {
+    pub async fn run(self) -> anyhow::Result<()> {
+        if self.json {
+            return self.remote.show_json("/api/status").await;
+        }
+        say(&summary::render(&self.remote.ask(Method::GET, "/api/status").await?))
+    }
+}
+
+impl ShowDevices {
+    pub async fn run(self) -> anyhow::Result<()> {
+        if self.json {
+            return self.remote.show_json("/api/devices").await;
+        }
+        let devices: Vec<DeviceStatus> = self.remote.ask(Method::GET, "/api/devices").await?;
+        let rows = devices.into_iter().map(|device| {
+            let [accepted, refused, sent] =
+                [device.accepted, device.refused, device.sent].map(|count| count.to_string());
+            let state = if device.online { "online" } else { "offline" };
+            [device.name, device.protocol, device.address, state.into(), device.last_seen, accepted, refused, sent]
+        });
+        let table = summary::table(
+            ["DEVICE", "PROTOCOL", "ADDRESS", "STATE", "LAST SEEN", "ACCEPTED", "REFUSED", "SENT"],
+            rows.collect(),
+        );
+        say(if table.is_empty() { "no device has been seen\n" } else { table.trim_start() })
+    }
+}
+
+impl Dead {
+    pub async fn run(self) -> anyhow::Result<()> {
+        match &self.action {
+            DeadAction::List { uplink, limit } => {
+                let letters: Vec<DeadLetter> =
+                    self.remote.ask(Method::GET, &format!("/api/dead/{uplink}?limit={limit}")).await?;
+                letters.iter().try_for_each(|letter| say(&(serde_json::to_string(letter)? + "\n")))
+            }
+            DeadAction::Retry { uplink } => {
+                let Count { count } = self.remote.ask(Method::POST, &format!("/api/dead/{uplink}/retry")).await?;
+                say(&format!("{count} messages are queued again\n"))
+            }
+            DeadAction::Purge(victim) => self.remote.purge("dead", victim).await,
+        }
+    }
+}
+
+impl Purge {
+    pub async fn run(self) -> anyhow::Result<()> {
+        self.remote.purge("uplinks", &self.victim).await
+    }
+}

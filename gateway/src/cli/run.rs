@@ -1,0 +1,100 @@
+//! `waystation run`: logging, signals, and the gateway between them.
+
+use std::io::IsTerminal;
+
+use clap::{Args, ValueEnum};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use sd_notify::NotifyState;
+use tokio::signal::unix::{SignalKind, signal};
+use tracing_subscriber::EnvFilter;
+
+use super::{ConfigFile, say};
+use crate::{config::Config, daemon::Gateway};
+
+/// Open files that connections may not take, so that the store and the uplinks always have some.
+const OWN_FILES: usize = 128;
+/// These libraries log what we report ourselves, once and with advice.
+const QUIET: &str = "lapin=off,amq_protocol_tcp=off,tcp_stream=off,sled=off,rtc_dtls=off,rustls=off,coap=off";
+
+const WHAT_NEXT: &str = "
+Waystation is running with its built-in configuration. Try, in another terminal:
+
+  mosquitto_pub -q 1 -t track/7/temperature -m '{\"celsius\": 21.5}'
+  coap-client-notls -m post -e 21.5 coap://127.0.0.1/track/8/temperature
+  waystation replay readings.csv
+  waystation status
+  tail waystation-data/messages.jsonl
+
+For a set-up of your own, see docs/configuration.md and run `waystation run -c FILE`. Ctrl-C stops.
+
+";
+
+#[derive(Args)]
+pub struct Run {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// How log lines are written to standard error
+    #[arg(long, value_enum, default_value = "text", env = "WAYSTATION_LOG_FORMAT")]
+    log_format: LogFormat,
+    /// What is logged: error, warn, info or debug
+    #[arg(long, default_value = "info", env = "WAYSTATION_LOG", value_name = "LEVEL")]
+    log: String,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum LogFormat {
+    Text,
+    Json,
+}
+
+impl Run {
+    pub async fn run(self) -> anyhow::Result<()> {
+        let logger = tracing_subscriber::fmt().with_env_filter(EnvFilter::try_new(format!("{QUIET},{}", self.log))?);
+        let logger = logger.with_writer(std::io::stderr).log_internal_errors(false).with_target(false);
+        match self.log_format {
+            LogFormat::Text => logger.with_ansi(std::io::stderr().is_terminal()).init(),
+            LogFormat::Json => logger.json().flatten_event(true).init(),
+        }
+        let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+        let mut hangup = signal(SignalKind::hangup())?;
+
+        let mut gateway = Gateway::start(self.load()?).await?;
+        tracing::info!(version = env!("CARGO_PKG_VERSION"), node = &*gateway.registry.broker.node.name, "ready");
+        let _ = sd_notify::notify(false, &[NotifyState::Ready]);
+        if self.file.config.is_none() {
+            let _ = say(WHAT_NEXT);
+        }
+        let outcome = loop {
+            tokio::select! {
+                _ = terminate.recv() => break Ok(()),
+                _ = interrupt.recv() => break Ok(()),
+                () = gateway.failure() => break Err(anyhow::anyhow!("a part of the gateway has failed; see above")),
+                _ = hangup.recv() => match self.load() {
+                    Ok(config) => gateway.reload(config).await,
+                    Err(error) => tracing::error!("the configuration is not reloaded, and the old one stays: {error:#}"),
+                },
+            }
+        };
+        let _ = sd_notify::notify(false, &[NotifyState::Stopping]);
+        gateway.stop().await;
+        tracing::info!("stopped");
+        outcome
+    }
+
+    /// Raises the limit on open files as far as it goes, and fits the limits on connections to it.
+    fn load(&self) -> anyhow::Result<Config> {
+        let mut config = self.file.source()?.load()?;
+        let maximum = getrlimit(Resource::Nofile).maximum;
+        let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+        let files =
+            getrlimit(Resource::Nofile).current.and_then(|files| usize::try_from(files).ok()).unwrap_or(usize::MAX);
+        let (limits, files) = (&mut config.core.limits, files.saturating_sub(OWN_FILES));
+        limits.handshakes = limits.handshakes.min(files / 8).max(1);
+        let room = files.saturating_sub(2 * limits.handshakes);
+        if room < limits.connections {
+            tracing::info!("the system's limit on open files allows {room} connections; raise it for more");
+            limits.connections = room;
+        }
+        Ok(config)
+    }
+}

@@ -1,0 +1,102 @@
+//! A mistake in the file: where it is, the text there, and what to do.
+
+use std::fmt;
+
+use super::tree::Place;
+
+#[derive(Debug, Clone)]
+pub struct Error {
+    pub place: Option<Place>,
+    pub message: String,
+    pub help: Option<String>,
+    /// A word that is not known, and those that are.
+    unknown: Option<(String, Vec<String>)>,
+}
+
+impl Error {
+    pub fn at(place: Place, message: impl fmt::Display) -> Self {
+        Self { place: Some(place), message: message.to_string(), help: None, unknown: None }
+    }
+
+    pub fn unknown<S: AsRef<str>>(what: &str, word: &str, known: impl IntoIterator<Item = S>) -> Self {
+        let unknown = Some((word.into(), known.into_iter().map(|known| known.as_ref().into()).collect()));
+        Self { place: None, message: format!("unknown {what} {word:?}"), help: None, unknown }
+    }
+
+    pub fn help(self, help: impl fmt::Display) -> Self {
+        Self { help: Some(help.to_string()), ..self }
+    }
+
+    /// Sets the place, unless a nearer one is known.
+    pub fn near(self, place: Place) -> Self {
+        Self { place: self.place.or(Some(place)), ..self }
+    }
+
+    /// Adds keys that were allowed beside those of the struct that refused one.
+    pub fn also_known(mut self, keys: &[&str]) -> Self {
+        if let Some((_, known)) = self.unknown.as_mut().filter(|_| self.message.starts_with("unknown key")) {
+            known.extend(keys.iter().map(ToString::to_string));
+        }
+        self
+    }
+
+    fn advice(&self) -> Option<String> {
+        let Some((word, known)) = &self.unknown else { return self.help.clone() };
+        let likeness = |known: &String| strsim::jaro_winkler(&word.to_lowercase(), &known.to_lowercase());
+        Some(match known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))) {
+            _ if word.contains(['\u{a0}', '“', '”', '–']) => {
+                "it holds a typographic quote, dash or space; type it anew".into()
+            }
+            Some(best) if likeness(best) > 0.8 => format!("did you mean {best:?}?"),
+            Some(_) => format!("use one of: {}", known.join(", ")),
+            None => self.help.clone().unwrap_or("remove it".into()),
+        })
+    }
+
+    /// The message under the file's name, with the line as it is written. Variables are not filled in there,
+    /// and a password in a URL is hidden.
+    pub fn render(&self, file: &str, text: &str) -> String {
+        let Place { line, column } = self.place.unwrap_or(Place { line: 1, column: 1 });
+        let mut out = format!("{file}:{line}:{column}: {}", self.message);
+        if let Some(source) = text.lines().nth(line.saturating_sub(1)) {
+            let gutter = " ".repeat(line.to_string().len());
+            out += &format!("\n {line} | {}\n {gutter} | {:>column$}", hide_password(source).replace('\t', " "), "^");
+        }
+        out + &self.advice().map(|advice| format!("\nhelp: {advice}")).unwrap_or_default()
+    }
+}
+
+fn hide_password(line: &str) -> String {
+    let hidden = line.split_once("://").and_then(|(scheme, rest)| {
+        let (login, host) = rest.rsplit_once('@')?;
+        let (user, password) = login.split_once(':').filter(|(_, password)| !password.starts_with('$'))?;
+        Some(format!("{scheme}://{user}:{}@{host}", "*".repeat(password.chars().count())))
+    });
+    hidden.unwrap_or_else(|| line.into())
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+impl std::error::Error for Error {}
+
+impl serde::de::Error for Error {
+    fn custom<T: fmt::Display>(message: T) -> Self {
+        Self { place: None, message: message.to_string(), help: None, unknown: None }
+    }
+
+    fn unknown_field(field: &str, expected: &'static [&'static str]) -> Self {
+        Self::unknown("key", field, expected)
+    }
+
+    fn unknown_variant(variant: &str, expected: &'static [&'static str]) -> Self {
+        Self::unknown("value", variant, expected)
+    }
+
+    fn missing_field(field: &'static str) -> Self {
+        Self::custom(format!("{field:?} is missing")).help(format!("add `{field}: …` here"))
+    }
+}

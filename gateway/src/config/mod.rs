@@ -1,0 +1,308 @@
+//! The YAML file, checked in full before anything starts. `docs/configuration.md` is its reference.
+
+mod de;
+mod error;
+mod routes;
+mod schemes;
+#[cfg(test)]
+mod tests;
+mod tree;
+mod variables;
+
+use std::{
+    net::{SocketAddr, ToSocketAddrs},
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use anyhow::{Context, anyhow};
+use serde::Deserialize;
+use waystation_adapters::{
+    access::{Access, AccessSettings},
+    listener::Listener,
+    settings::{Limits, Period, SettingError, Site, Size},
+    text,
+};
+use waystation_store::{Options, WhenFull};
+
+pub use self::schemes::Carrier;
+use self::{error::Error, tree::Node};
+use crate::{forwarder::Timing, router::Routes};
+
+/// What `waystation run` uses when it is given no file.
+pub const BUILT_IN: &str = include_str!("built_in.yaml");
+pub const DEFAULT_ADMIN: &str = "127.0.0.1:8780";
+
+const SECTIONS: [&str; 7] = ["node", "store", "admin", "limits", "listeners", "uplinks", "routes"];
+const ACCESS_KEYS: [&str; 7] = ["anonymous", "passwords", "acl", "tokens", "psk", "trusted", "tls"];
+const TIMING_KEYS: [&str; 2] = ["timeout", "max_backoff"];
+const MAX_NAME: usize = 64;
+/// The journal holds larger records, but a message is in memory whole at several points of its way.
+const MAX_MESSAGE: u64 = 32 << 20;
+
+pub struct Config {
+    pub core: Core,
+    pub listeners: Vec<ListenerConfig>,
+    pub uplinks: Vec<UplinkConfig>,
+    pub routes: Routes,
+    /// What is allowed, but probably not meant.
+    pub warnings: Vec<String>,
+}
+
+/// What a reload cannot change.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Core {
+    pub node: String,
+    pub store_path: PathBuf,
+    pub max_size: u64,
+    pub when_full: WhenFull,
+    /// `None` for the default address, which the gateway does without if it is taken.
+    pub admin: Option<SocketAddr>,
+    pub limits: Limits,
+}
+
+pub struct ListenerConfig {
+    pub name: String,
+    pub scheme: String,
+    pub listener: Box<dyn Listener>,
+    pub access: Access,
+    /// The keys that cannot change while its port is open.
+    pub identity: Identity,
+}
+
+#[derive(PartialEq)]
+pub struct Identity(Node, Node);
+
+pub struct UplinkConfig {
+    pub name: String,
+    /// Without its password or query.
+    pub url: String,
+    pub carrier: Carrier,
+    pub timing: Timing,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct StoreSection {
+    path: Option<PathBuf>,
+    max_size: Option<Size>,
+    when_full: Option<Policy>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Policy {
+    Refuse,
+    DropOldest,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct AdminSection {
+    listen: Option<String>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct TimingKeys {
+    timeout: Option<Period>,
+    max_backoff: Option<Period>,
+}
+
+/// A file's text, and where it came from.
+pub struct Source {
+    name: String,
+    text: String,
+    folder: PathBuf,
+}
+
+impl Source {
+    /// The built-in configuration if there is no path.
+    pub fn read(path: Option<&Path>) -> anyhow::Result<Self> {
+        let Some(path) = path else {
+            return Ok(Self::new("the built-in configuration", BUILT_IN, &std::env::current_dir()?));
+        };
+        let bytes = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
+        let text = text::decode(&bytes).map_err(|error| anyhow!("{}: {error}", path.display()))?;
+        Ok(Self::new(&path.display().to_string(), &text, std::path::absolute(path)?.parent().unwrap_or(Path::new("/"))))
+    }
+
+    pub fn new(name: &str, text: &str, folder: &Path) -> Self {
+        Self { name: name.into(), text: text.into(), folder: folder.into() }
+    }
+
+    pub fn load(&self) -> anyhow::Result<Config> {
+        self.load_with(&|name| std::env::var(name).ok())
+    }
+
+    fn load_with(&self, lookup: &dyn Fn(&str) -> Option<String>) -> anyhow::Result<Config> {
+        Node::parse(&self.text, lookup).and_then(|root| self.config(&root)).map_err(|error| self.explain(&error))
+    }
+
+    /// Only the admin address, for commands that need neither the file's secrets nor the files that it names.
+    pub fn admin_address(&self) -> anyhow::Result<Option<SocketAddr>> {
+        let root = Node::parse(&self.text, &|name| Some(std::env::var(name).unwrap_or_default()));
+        root.and_then(|root| admin(&root.get("admin"))).map_err(|error| self.explain(&error))
+    }
+
+    fn explain(&self, error: &Error) -> anyhow::Error {
+        anyhow!(error.render(&self.name, &self.text))
+    }
+
+    fn config(&self, root: &Node) -> Result<Config, Error> {
+        if let Some((key, _)) = root.split(&SECTIONS)?.1.pairs()?.first() {
+            return Err(Error::unknown("key", key.word()?, SECTIONS).near(key.place));
+        }
+        let core = self.core(root)?;
+        let (listeners, uplinks) = (root.get("listeners"), root.get("uplinks"));
+        let mut built: Vec<ListenerConfig> = Vec::new();
+        for (name, entry) in listeners.pairs()? {
+            let listener = self.listener(name, entry)?;
+            if let Some(other) = built.iter().find(|other| other.clashes_with(&listener)) {
+                let message = format!("listener {:?} has this port already", other.name);
+                return Err(Error::at(entry.place_of("url"), message).help("give each listener a port of its own"));
+            }
+            built.push(listener);
+        }
+        let uplinks: Vec<UplinkConfig> =
+            uplinks.pairs()?.iter().map(|(name, entry)| self.uplink(name, entry)).collect::<Result<_, _>>()?;
+        let names: Vec<&str> = uplinks.iter().map(|uplink| uplink.name.as_str()).collect();
+        let routes = routes::read(&root.get("routes"), &names)?;
+        let idle = names.iter().filter(|name| !routes.leads_to(name));
+        let warnings = idle
+            .map(|name| format!("no route leads to uplink {name:?}, so it sends only what it already holds"))
+            .collect();
+        Ok(Config { core, listeners: built, uplinks, routes, warnings })
+    }
+
+    fn core(&self, root: &Node) -> Result<Core, Error> {
+        let host_name = || rustix::system::uname().nodename().to_string_lossy().into_owned();
+        let node = root.get("node").read::<Option<String>>()?.unwrap_or_else(host_name);
+        if node.is_empty() || node.len() > 255 || node.contains(char::is_control) {
+            return Err(Error::at(root.place_of("node"), "the node's name must be 1 to 255 bytes of plain text"));
+        }
+        let store: StoreSection = root.get("store").read()?;
+        let max_size = store.max_size.map_or(2 << 30, |size| size.0);
+        if max_size < Options::MIN_SIZE {
+            return Err(Error::at(root.place_of("store.max_size"), "max_size is below 64KiB")
+                .help("give it a unit, as in 2GiB"));
+        }
+        let limits: Limits = root.get("limits").read()?;
+        if limits.message_size.0 > MAX_MESSAGE {
+            return Err(Error::at(root.place_of("limits.message_size"), "message_size is above 32MiB"));
+        }
+        // systemd names the folder that it has made for the service.
+        let default_path = || std::env::var_os("STATE_DIRECTORY").map_or("waystation-data".into(), PathBuf::from);
+        Ok(Core {
+            node,
+            store_path: self.folder.join(store.path.unwrap_or_else(default_path)),
+            max_size,
+            when_full: if matches!(store.when_full, Some(Policy::DropOldest)) {
+                WhenFull::DropOldest
+            } else {
+                WhenFull::Refuse
+            },
+            admin: admin(&root.get("admin"))?,
+            limits,
+        })
+    }
+
+    fn site(&self, name: &Node, entry: &Node, common: &[&str]) -> Result<Site, Error> {
+        let (text, url) = (name.word()?, entry.get("url"));
+        if text.is_empty()
+            || text.len() > MAX_NAME
+            || !text.chars().all(|letter| letter.is_alphanumeric() || "-_.".contains(letter))
+        {
+            return Err(Error::at(name.place, format!("{text:?} cannot be a name"))
+                .help("use up to 64 letters, digits, - _ and ."));
+        }
+        if let Some(written) = entry.text() {
+            let example = if written.contains('@') { "…" } else { written };
+            return Err(
+                Error::at(entry.place, "expected keys here").help(format!("write {text}: {{ url: \"{example}\" }}"))
+            );
+        }
+        if url.text().is_none() {
+            let misspelt = entry.split(common)?.1.pairs()?.iter().find_map(|(key, _)| {
+                key.text()
+                    .filter(|key| strsim::damerau_levenshtein(&key.to_lowercase(), "url") < 2)
+                    .map(|word| Error::unknown("key", word, ["url"]).near(key.place))
+            });
+            return Err(misspelt.unwrap_or_else(|| {
+                Error::at(name.place, format!("{text:?} has no url")).help("add `url: SCHEME://HOST:PORT`")
+            }));
+        }
+        let written_url = url.word()?.trim().to_owned();
+        let parsed = written_url.parse().map_err(|error| {
+            let help = "write SCHEME://HOST:PORT; in a password, write / as %2F, # as %23 and ? as %3F";
+            Error::at(url.place, format!("this is not a URL: {error}")).help(help)
+        })?;
+        Ok(Site { name: text.into(), url: parsed, written_url, folder: self.folder.clone() })
+    }
+
+    fn listener(&self, name: &Node, entry: &Node) -> Result<ListenerConfig, Error> {
+        let site = self.site(name, entry, &ACCESS_KEYS)?;
+        let (access, rest) = entry.split(&ACCESS_KEYS)?;
+        let (url, own) = rest.split(&["url"])?;
+        let build =
+            schemes::find(schemes::LISTENERS, site.url.scheme()).map_err(|error| error.near(entry.get("url").place))?;
+        let listener =
+            build(&own, entry, &site).map_err(|error| error.also_known(&ACCESS_KEYS).also_known(&["url"]))?;
+        let access = access.read::<AccessSettings>()?.load(&site, listener.address(), listener.guard());
+        let access = access.map_err(|error| setting_error(entry, error))?;
+        Ok(ListenerConfig {
+            scheme: site.url.scheme().into(),
+            name: site.name,
+            listener,
+            access,
+            identity: Identity(url, own),
+        })
+    }
+
+    fn uplink(&self, name: &Node, entry: &Node) -> Result<UplinkConfig, Error> {
+        let site = self.site(name, entry, &TIMING_KEYS)?;
+        let (timing, rest) = entry.split(&TIMING_KEYS)?;
+        let build =
+            schemes::find(schemes::UPLINKS, site.url.scheme()).map_err(|error| error.near(entry.get("url").place))?;
+        let carrier = build(&rest.split(&["url"])?.1, entry, &site)
+            .map_err(|error| error.also_known(&TIMING_KEYS).also_known(&["url"]))?;
+        let (TimingKeys { timeout, max_backoff }, mut url) = (timing.read()?, site.url.clone());
+        let _ = url.set_password(None);
+        url.set_query(None);
+        Ok(UplinkConfig {
+            url: if url.scheme() == "file" { site.written_url } else { url.into() },
+            name: site.name,
+            carrier,
+            timing: Timing {
+                timeout: timeout.map_or(Duration::from_secs(20), |period| period.0),
+                max_backoff: max_backoff.map_or(Duration::from_secs(5), |period| period.0),
+            },
+        })
+    }
+}
+
+impl ListenerConfig {
+    fn clashes_with(&self, other: &Self) -> bool {
+        let (ours, theirs) = (self.listener.address(), other.listener.address());
+        let is_tcp = |config: &Self| config.listener.guard().keys.contains(&"tls");
+        let same_host = ours.ip() == theirs.ip()
+            || (ours.is_ipv4() == theirs.is_ipv4() && (ours.ip().is_unspecified() || theirs.ip().is_unspecified()));
+        ours.port() != 0 && ours.port() == theirs.port() && same_host && is_tcp(self) == is_tcp(other)
+    }
+}
+
+fn admin(section: &Node) -> Result<Option<SocketAddr>, Error> {
+    let Some(listen) = section.read::<AdminSection>()?.listen else { return Ok(None) };
+    let address = listen.to_socket_addrs().ok().and_then(|found| found.min_by_key(SocketAddr::is_ipv6));
+    let help = format!("write it like {DEFAULT_ADMIN}");
+    address.map(Some).ok_or_else(|| {
+        Error::at(section.get("listen").place, format!("{listen:?} is not an address and a port")).help(help)
+    })
+}
+
+fn setting_error(entry: &Node, error: SettingError) -> Error {
+    let (fault, help) =
+        error.message.rsplit_once("; ").map_or((&*error.message, None), |(fault, help)| (fault, Some(help)));
+    let located = Error::at(entry.place_of(error.key), format!("{}: {fault}", error.key));
+    help.into_iter().fold(located, Error::help)
+}

@@ -1,0 +1,46 @@
+//! Which adapter each URL scheme picks. A new adapter is one line here.
+
+use std::sync::Arc;
+
+use waystation_adapters::{
+    amqp, coap, file, http,
+    listener::{Listener, ListenerSettings},
+    mqtt,
+    settings::Site,
+    uplink::{Uplink, UplinkSettings},
+};
+
+use super::{error::Error, setting_error, tree::Node};
+
+/// Takes the adapter's own keys, and the whole entry to point into.
+type Build<T> = fn(&Node, &Node, &Site) -> Result<T, Error>;
+
+type Table<T> = [(&'static [&'static str], Build<T>)];
+
+pub const LISTENERS: &Table<Box<dyn Listener>> =
+    &[(&["mqtt", "mqtts"], listener::<mqtt::Settings>), (&["coap", "coaps"], listener::<coap::Settings>)];
+
+pub const UPLINKS: &Table<Carrier> = &[
+    (&["amqp", "amqps"], uplink::<amqp::Settings>),
+    (&["http", "https"], uplink::<http::UplinkConfig>),
+    (&["file"], uplink::<file::Settings>),
+];
+
+/// What takes an uplink's queue away.
+#[derive(Clone)]
+pub enum Carrier {
+    Forwarder(Arc<dyn Uplink>),
+}
+
+fn listener<S: ListenerSettings>(own: &Node, entry: &Node, site: &Site) -> Result<Box<dyn Listener>, Error> {
+    own.read::<S>()?.build(site).map_err(|error| setting_error(entry, error))
+}
+
+fn uplink<S: UplinkSettings>(own: &Node, entry: &Node, site: &Site) -> Result<Carrier, Error> {
+    own.read::<S>()?.build(site).map(Carrier::Forwarder).map_err(|error| setting_error(entry, error))
+}
+
+pub fn find<T>(table: &Table<T>, scheme: &str) -> Result<Build<T>, Error> {
+    let found = table.iter().find(|(schemes, _)| schemes.contains(&scheme)).map(|(_, build)| *build);
+    found.ok_or_else(|| Error::unknown("scheme", scheme, table.iter().flat_map(|(schemes, _)| *schemes)))
+}

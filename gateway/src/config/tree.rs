@@ -1,0 +1,211 @@
+//! YAML as a tree in which every node knows its place, so that any later check can point at the text.
+
+use std::collections::HashMap;
+
+use granit_parser::{Event, Marker, Parser, ScalarStyle};
+
+use super::{error::Error, variables};
+
+const MAX_DEPTH: usize = 32;
+/// Bounds what aliases can make of a small file.
+const MAX_NODES: usize = 1_000_000;
+
+/// Both count from one.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Place {
+    pub line: usize,
+    pub column: usize,
+}
+
+#[derive(Debug, Clone)]
+pub struct Node {
+    pub place: Place,
+    pub value: Value,
+}
+
+/// Scalars stay text until a setting asks for a type, so a key of digits or a host called `no` is unharmed.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Value {
+    Null,
+    Text(String),
+    List(Vec<Node>),
+    Map(Vec<(Node, Node)>),
+}
+
+impl PartialEq for Node {
+    fn eq(&self, other: &Self) -> bool {
+        self.value == other.value
+    }
+}
+
+impl From<Marker> for Place {
+    fn from(marker: Marker) -> Self {
+        Self { line: marker.line(), column: marker.col() + 1 }
+    }
+}
+
+impl Node {
+    pub const EMPTY: Self = Self { place: Place { line: 1, column: 1 }, value: Value::Null };
+
+    /// Parses one document, and puts in the values of `${VARIABLES}`.
+    pub fn parse(text: &str, lookup: &dyn Fn(&str) -> Option<String>) -> Result<Self, Error> {
+        let masked = variables::mask(text);
+        let (mut open, mut anchors, mut nodes) =
+            (Vec::<(Self, usize, Option<Self>)>::new(), HashMap::<usize, Self>::new(), 0);
+        let mut root: Option<Self> = None;
+        for event in Parser::new_from_str(&masked) {
+            let (event, span) = event.map_err(|error| syntax_error(text, (*error.marker()).into(), &error.info()))?;
+            let place = Place::from(span.start);
+            let (node, anchor) = match event {
+                Event::Scalar { value, style, anchor_id, .. } => {
+                    let null = matches!(style, ScalarStyle::Plain { .. })
+                        && matches!(&*value, "" | "~" | "null" | "Null" | "NULL");
+                    let expand = || variables::expand(&value, lookup).map_err(|message| Error::at(place, message));
+                    (Self { place, value: if null { Value::Null } else { Value::Text(expand()?) } }, anchor_id)
+                }
+                Event::Alias { anchor_id, .. } => {
+                    let node = anchors
+                        .get(&anchor_id)
+                        .ok_or_else(|| Error::at(place, "this alias is inside its own anchor"))?;
+                    nodes += node.size();
+                    (node.clone(), 0)
+                }
+                Event::SequenceStart { anchor_id, .. } | Event::MappingStart { anchor_id, .. } => {
+                    let value = if matches!(event, Event::SequenceStart { .. }) {
+                        Value::List(Vec::new())
+                    } else {
+                        Value::Map(Vec::new())
+                    };
+                    open.push((Self { place, value }, anchor_id, None));
+                    if open.len() > MAX_DEPTH {
+                        return Err(Error::at(place, "this is nested too deeply"));
+                    }
+                    continue;
+                }
+                Event::SequenceEnd { .. } | Event::MappingEnd { .. } => match open.pop() {
+                    Some((node, anchor, _)) => (node.merged()?, anchor),
+                    None => continue,
+                },
+                _ => continue,
+            };
+            if nodes > MAX_NODES {
+                return Err(Error::at(place, "the aliases in this file make it too large"));
+            }
+            if anchor != 0 {
+                anchors.insert(anchor, node.clone());
+            }
+            match open.last_mut() {
+                Some((Self { value: Value::List(items), .. }, ..)) => items.push(node),
+                Some((Self { value: Value::Map(pairs), .. }, _, key)) => match key.take() {
+                    Some(key) => pairs.push((key, node)),
+                    None => *key = Some(node),
+                },
+                _ if node.value == Value::Null => {}
+                _ if root.is_some() => {
+                    return Err(Error::at(node.place, "a second YAML document starts here; remove the `---`"));
+                }
+                _ => root = Some(node),
+            }
+        }
+        Ok(root.unwrap_or(Self::EMPTY))
+    }
+
+    /// Refuses a key that is given twice, and takes in what `<<` names.
+    fn merged(self) -> Result<Self, Error> {
+        let Value::Map(pairs) = self.value else { return Ok(self) };
+        let (merges, mut pairs): (Vec<_>, Vec<_>) = pairs.into_iter().partition(|(key, _)| key.text() == Some("<<"));
+        let mut lines = HashMap::new();
+        for (key, _) in &pairs {
+            let name = key.text().ok_or_else(|| Error::at(key.place, "a key must be a word"))?;
+            if let Some(line) = lines.insert(name.to_owned(), key.place.line) {
+                return Err(Error::at(key.place, format!("{name:?} is given twice"))
+                    .help(format!("it is also on line {line}; join the two")));
+            }
+        }
+        for (_, source) in merges {
+            let inherited = source
+                .pairs()?
+                .iter()
+                .filter(|(key, _)| key.text().is_some_and(|name| lines.insert(name.into(), 0).is_none()));
+            pairs.extend(inherited.cloned());
+        }
+        Ok(Self { place: self.place, value: Value::Map(pairs) })
+    }
+
+    fn size(&self) -> usize {
+        match &self.value {
+            Value::Null => 1,
+            Value::Text(text) => 1 + text.len() / 64,
+            Value::List(items) => 1 + items.iter().map(Self::size).sum::<usize>(),
+            Value::Map(pairs) => 1 + pairs.iter().map(|(key, value)| key.size() + value.size()).sum::<usize>(),
+        }
+    }
+
+    pub fn text(&self) -> Option<&str> {
+        if let Value::Text(text) = &self.value { Some(text) } else { None }
+    }
+
+    /// An empty section has none.
+    pub fn pairs(&self) -> Result<&[(Self, Self)], Error> {
+        match &self.value {
+            Value::Map(pairs) => Ok(pairs),
+            Value::Null => Ok(&[]),
+            Value::Text(_) => {
+                Err(Error::at(self.place, "expected `key: value` pairs here").help("a colon needs a space after it"))
+            }
+            Value::List(_) => {
+                Err(Error::at(self.place, "expected `key: value` pairs here, and found a list")
+                    .help("remove the dashes"))
+            }
+        }
+    }
+
+    /// A single value counts as a list of one.
+    pub fn items(&self) -> &[Self] {
+        match &self.value {
+            Value::List(items) => items,
+            Value::Null => &[],
+            Value::Text(_) | Value::Map(_) => std::slice::from_ref(self),
+        }
+    }
+
+    /// The value under a key, or an empty one at this node's place.
+    pub fn get(&self, key: &str) -> Self {
+        self.entry(key).map_or(Self { place: self.place, value: Value::Null }, |(_, value)| value.clone())
+    }
+
+    fn entry(&self, key: &str) -> Option<&(Self, Self)> {
+        self.pairs().ok()?.iter().find(|(found, _)| found.text() == Some(key))
+    }
+
+    /// The place of the deepest key of a path such as `tls.ca` that is there.
+    pub fn place_of(&self, path: &str) -> Place {
+        let (key, rest) = path.split_once('.').unwrap_or((path, ""));
+        match self.entry(key) {
+            Some((_, value)) if value.entry(rest.split('.').next().unwrap_or_default()).is_some() => {
+                value.place_of(rest)
+            }
+            Some((key, _)) => key.place,
+            None => self.place,
+        }
+    }
+
+    /// The pairs that have one of `keys`, and the others.
+    pub fn split(&self, keys: &[&str]) -> Result<(Self, Self), Error> {
+        let (chosen, rest) =
+            self.pairs()?.iter().cloned().partition(|(key, _)| key.text().is_some_and(|key| keys.contains(&key)));
+        Ok((Self { place: self.place, value: Value::Map(chosen) }, Self { place: self.place, value: Value::Map(rest) }))
+    }
+}
+
+fn syntax_error(text: &str, place: Place, info: &str) -> Error {
+    let line = text.lines().nth(place.line.saturating_sub(1)).unwrap_or_default();
+    let help = if line.contains('\t') {
+        "indent with spaces; YAML takes no tabs"
+    } else if line.contains(['\u{a0}', '“', '”', '‘', '’', '–']) {
+        "this line has typographic quotes, dashes or spaces, as word processors make them; type them anew"
+    } else {
+        "check the indentation, and put quotes around a value that holds any of  : # [ ] { } , \\"
+    };
+    Error::at(place, format!("this is not YAML: {info}")).help(help)
+}

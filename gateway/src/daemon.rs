@@ -1,0 +1,207 @@
+//! A running gateway: the store, the broker, and a task for each listener and uplink.
+
+use std::{collections::BTreeMap, net::SocketAddr, sync::Arc, time::Duration};
+
+use anyhow::Context;
+use parking_lot::RwLock;
+use tokio::task::{JoinHandle, spawn_blocking};
+use tokio_util::sync::CancellationToken;
+use waystation_adapters::{
+    Ingress,
+    broker::{Broker, Node},
+    uplink::{Health, describe},
+};
+use waystation_store::{Options, QueueKind, Store};
+
+use crate::{
+    admin,
+    config::{Carrier, Config, Core, Identity, ListenerConfig, UplinkConfig},
+    forwarder::Forwarder,
+    status::{ListenerEntry, Registry, UplinkEntry},
+    sys_topics,
+};
+
+/// How long listeners and uplinks get to finish, which leaves the store time to close within five seconds.
+const STOP_TIME: Duration = Duration::from_millis(3500);
+const TICK: Duration = Duration::from_millis(200);
+
+pub struct Gateway {
+    core: Core,
+    pub registry: Arc<Registry>,
+    pub admin: Option<SocketAddr>,
+    listeners: BTreeMap<String, (Task, Identity)>,
+    uplinks: Vec<Task>,
+    services: Vec<Task>,
+    /// Cancelled if a task ends that should not have.
+    failed: CancellationToken,
+}
+
+struct Task {
+    stop: CancellationToken,
+    handle: JoinHandle<()>,
+}
+
+impl Task {
+    fn spawn(
+        stop: CancellationToken,
+        failed: &CancellationToken,
+        work: impl Future<Output = ()> + Send + 'static,
+    ) -> Self {
+        // The guard also fires on a panic. A gateway that has lost a part is better restarted than left limping.
+        let (alarm, stopping) = (failed.clone().drop_guard(), stop.clone());
+        let handle = tokio::spawn(async move {
+            work.await;
+            if stopping.is_cancelled() {
+                alarm.disarm();
+            }
+        });
+        Self { stop, handle }
+    }
+}
+
+async fn stop_all(tasks: Vec<Task>) {
+    let deadline = tokio::time::Instant::now() + STOP_TIME;
+    tasks.iter().for_each(|task| task.stop.cancel());
+    for mut task in tasks {
+        if tokio::time::timeout_at(deadline, &mut task.handle).await.is_err() {
+            task.handle.abort();
+        }
+    }
+}
+
+impl Gateway {
+    /// Recovers the store, and only then opens the ports.
+    pub async fn start(config: Config) -> anyhow::Result<Self> {
+        let Config { core, listeners, uplinks, routes, warnings } = config;
+        warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        let settings = core.clone();
+        let opened = spawn_blocking(move || {
+            let store = Store::open(&settings.store_path, Options::new(settings.max_size, settings.when_full))?;
+            Broker::open(Node::new(&settings.node), store, settings.limits, Arc::new(routes))
+                .context("cannot read the store")
+        });
+        let registry =
+            Arc::new(Registry { broker: opened.await??, listeners: RwLock::default(), uplinks: RwLock::default() });
+        let mut gateway = Self {
+            core,
+            registry,
+            admin: None,
+            listeners: BTreeMap::new(),
+            uplinks: Vec::new(),
+            services: Vec::new(),
+            failed: CancellationToken::new(),
+        };
+        if let Err(error) = gateway.open(listeners, uplinks) {
+            gateway.stop().await;
+            return Err(error);
+        }
+        Ok(gateway)
+    }
+
+    fn open(&mut self, listeners: Vec<ListenerConfig>, uplinks: Vec<UplinkConfig>) -> anyhow::Result<()> {
+        self.start_uplinks(uplinks);
+        listeners.into_iter().try_for_each(|listener| self.start_listener(listener))?;
+
+        let (stop, registry) = (CancellationToken::new(), Arc::clone(&self.registry));
+        if let Some((address, serve)) = admin::bind(self.core.admin, Arc::clone(&registry), stop.clone())? {
+            self.admin = Some(address);
+            self.services.push(Task::spawn(stop.clone(), &self.failed, serve));
+        }
+        let clockwork = stop.clone().run_until_cancelled_owned(async move {
+            let mut sys = sys_topics::Publisher::default();
+            loop {
+                registry.broker.tick();
+                sys.publish(&registry);
+                tokio::time::sleep(TICK).await;
+            }
+        });
+        self.services.push(Task::spawn(stop, &self.failed, async { _ = clockwork.await }));
+        Ok(())
+    }
+
+    fn start_listener(&mut self, config: ListenerConfig) -> anyhow::Result<()> {
+        let ListenerConfig { name, scheme, listener, access, identity } = config;
+        let (ingress, stop) =
+            (Ingress::new(Arc::clone(&self.registry.broker), &name, access), CancellationToken::new());
+        let bound = listener.bind(ingress.clone(), stop.clone()).map_err(|error| {
+            let advice = match error.kind() {
+                std::io::ErrorKind::AddrInUse => {
+                    "; stop the program that has the port (Mosquitto, perhaps), or choose another"
+                }
+                std::io::ErrorKind::AddrNotAvailable => {
+                    "; this machine has no such address, and 0.0.0.0 listens on all that it has"
+                }
+                _ => "",
+            };
+            anyhow::anyhow!("listener {name:?}: cannot listen on {}: {}{advice}", listener.address(), describe(&error))
+        })?;
+        let url = format!("{scheme}://{}", bound.address);
+        tracing::info!(listener = name, url, "listening");
+        self.registry.listeners.write().insert(name.clone(), ListenerEntry { url, ingress });
+        self.listeners.insert(name, (Task::spawn(stop, &self.failed, bound.serve), identity));
+        Ok(())
+    }
+
+    fn start_uplinks(&mut self, uplinks: Vec<UplinkConfig>) {
+        let mut entries = BTreeMap::new();
+        for UplinkConfig { name, url, carrier, timing } in uplinks {
+            let (queue, health) = (self.registry.broker.store.queue(QueueKind::Uplink, &name), Health::new(&name));
+            tracing::info!(uplink = name, url, queued = queue.stats().held, "forwarding");
+            let stop = CancellationToken::new();
+            let Carrier::Forwarder(uplink) = carrier;
+            let forwarder = Forwarder::new(uplink, queue.clone(), Arc::clone(&health), timing);
+            self.uplinks.push(Task::spawn(stop.clone(), &self.failed, forwarder.run(stop)));
+            entries.insert(name, UplinkEntry { url, queue, health });
+        }
+        for queue in self.registry.broker.store.queues() {
+            let name = queue.owner();
+            if queue.kind() == QueueKind::Uplink && !entries.contains_key(name) {
+                tracing::warn!(
+                    "uplink {name:?} is not configured and still has a backlog; put it back, or run `waystation purge {name}`"
+                );
+            }
+        }
+        *self.registry.uplinks.write() = entries;
+    }
+
+    /// Takes on a changed configuration. A listener whose address and own keys are the same keeps its clients.
+    pub async fn reload(&mut self, config: Config) {
+        let Config { core, listeners, uplinks, routes, warnings } = config;
+        warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        if core != self.core {
+            tracing::warn!("changes to node, store, admin and limits take effect at the next start");
+        }
+        self.registry.broker.set_router(Arc::new(routes));
+        let (mut old, mut fresh) = (std::mem::take(&mut self.listeners), Vec::new());
+        for config in listeners {
+            let ingress = self.registry.listeners.read().get(&config.name).map(|entry| entry.ingress.clone());
+            match ingress.filter(|_| old.get(&config.name).is_some_and(|(_, identity)| *identity == config.identity)) {
+                Some(ingress) => {
+                    ingress.set_access(config.access);
+                    self.listeners.extend(old.remove_entry(&config.name));
+                }
+                None => fresh.push(config),
+            }
+        }
+        self.registry.listeners.write().retain(|name, _| !old.contains_key(name));
+        stop_all(old.into_values().map(|(task, _)| task).chain(self.uplinks.drain(..)).collect()).await;
+        self.start_uplinks(uplinks);
+        for config in fresh {
+            self.start_listener(config).unwrap_or_else(|error| tracing::error!("{error}"));
+        }
+        tracing::info!("the configuration is reloaded");
+    }
+
+    /// Resolves if a part of the gateway has ended unasked.
+    pub async fn failure(&self) {
+        self.failed.cancelled().await;
+    }
+
+    /// Answers what has been taken in, collects what uplinks owe, and closes the store.
+    pub async fn stop(self) {
+        let listeners = self.listeners.into_values().map(|(task, _)| task);
+        stop_all(listeners.chain(self.uplinks).chain(self.services).collect()).await;
+        let broker = Arc::clone(&self.registry.broker);
+        let _ = spawn_blocking(move || broker.close()).await;
+    }
+}

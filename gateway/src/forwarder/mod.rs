@@ -1,0 +1,200 @@
+//! Takes one uplink's queue to the far end, whatever the protocol.
+//!
+//! A message leaves the queue in two places only, both in [`Forwarder::settle`]: when the far end has
+//! confirmed it, and when it has been written to the dead letters. On every other path its lease is dropped,
+//! and it is sent again.
+
+mod pace;
+
+use std::{collections::VecDeque, sync::Arc, time::Duration};
+
+use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tokio_util::sync::CancellationToken;
+use waystation_adapters::uplink::{Answer, Fault, Health, Link, Outage, State, Uplink};
+use waystation_store::{Lease, Queue};
+
+use self::pace::Pace;
+pub use self::pace::Timing;
+
+/// How long a stopping forwarder waits for the answers that it is owed, which saves repeats.
+const LINGER: Duration = Duration::from_secs(2);
+const WATCH_EVERY: Duration = Duration::from_millis(200);
+/// Small batches are cut from one read of this many messages.
+const READ_AHEAD: usize = 64;
+
+pub struct Forwarder {
+    uplink: Arc<dyn Uplink>,
+    queue: Queue,
+    health: Arc<Health>,
+    timing: Timing,
+    pace: Pace,
+    /// Sending has failed, so a mere connection does not show that the uplink works again.
+    doubted: bool,
+}
+
+/// A batch that has been sent and not answered.
+struct Flight {
+    lease: Lease,
+    bytes: usize,
+    sent: Instant,
+}
+
+impl Forwarder {
+    pub fn new(uplink: Arc<dyn Uplink>, queue: Queue, health: Arc<Health>, timing: Timing) -> Self {
+        Self { pace: Pace::new(uplink.window(), timing), uplink, queue, health, timing, doubted: false }
+    }
+
+    pub async fn run(mut self, stop: CancellationToken) {
+        while let Some(connected) = stop.run_until_cancelled(timeout(self.timing.timeout, self.uplink.connect())).await
+        {
+            let ended = match connected {
+                Ok(Ok(link)) => self.forward(link, &stop).await,
+                Ok(Err(Fault::Outage(outage))) => Err(outage),
+                Ok(Err(Fault::Rejected(cause))) => Err(Outage::new(cause)),
+                Err(_) => Err(self.silence()),
+            };
+            if let Err(Outage { cause, retry_after }) = ended {
+                self.health.down(State::Offline, &cause);
+                stop.run_until_cancelled(sleep(self.pace.back_off().max(retry_after.unwrap_or_default()))).await;
+            }
+        }
+    }
+
+    fn silence(&self) -> Outage {
+        Outage::new(format!("timed out: no answer within {}", humantime::format_duration(self.timing.timeout)))
+    }
+
+    /// Uses one connection until it is spent. `Ok` means that the next may follow at once.
+    async fn forward(&mut self, mut link: Box<dyn Link>, stop: &CancellationToken) -> Result<(), Outage> {
+        if !self.doubted || self.queue.stats().held == 0 {
+            self.health.online();
+        }
+        let (mut flights, mut ahead) = (VecDeque::<Flight>::new(), None::<Lease>);
+        // Once either is set nothing more is sent, and the answers that are owed are collected.
+        let (mut outage, mut stop_by) = (None::<Outage>, None::<Instant>);
+        let (mut heard, mut watch) = (Instant::now(), Instant::now());
+        loop {
+            let ending = outage.is_some() || stop_by.is_some();
+            if ending && (flights.is_empty() || stop_by.is_some_and(|by| by <= Instant::now())) {
+                return outage.map_or(Ok(()), Err);
+            }
+            let bytes: usize = flights.iter().map(|flight| flight.bytes).sum();
+            let has_next = async {
+                if ahead.is_none() {
+                    self.queue.ready().await
+                }
+            };
+            tokio::select! {
+                biased;
+                () = stop.cancelled(), if stop_by.is_none() => stop_by = Some(Instant::now() + LINGER),
+                () = has_next, if !ending && self.pace.has_room(flights.len(), bytes) => {
+                    let lease = self.next_batch(&mut ahead).await?;
+                    if !lease.is_empty() {
+                        link.send(lease.iter().map(|item| item.message.clone()).collect());
+                        let bytes = lease.iter().map(|item| item.message.weight()).sum();
+                        flights.push_back(Flight { lease, bytes, sent: Instant::now() });
+                    }
+                }
+                answered = link.answer() => {
+                    heard = Instant::now();
+                    match (answered, flights.pop_front()) {
+                        (Ok(answers), Some(flight)) => outage = self.settle(flight, answers, bytes).await.err().or(outage),
+                        (Err(Fault::Rejected(reason)), Some(flight)) => {
+                            ahead = None;
+                            self.narrow_down(flight, std::mem::take(&mut flights), reason).await?;
+                            if !link.survives_rejection() {
+                                return outage.map_or(Ok(()), Err);
+                            }
+                        }
+                        (Err(Fault::Outage(lost)), flight) => {
+                            self.doubted |= flight.is_some();
+                            return Err(outage.unwrap_or(lost));
+                        }
+                        (_, None) => return Err(Outage::new("the far end answered what it was not asked")),
+                    }
+                }
+                () = sleep_until(watch), if !flights.is_empty() => {
+                    watch = Instant::now() + WATCH_EVERY;
+                    if let Some(cause) = link.blocked() {
+                        self.health.down(State::Blocked, &cause);
+                        heard = Instant::now();
+                    } else if flights.front().is_some_and(|oldest| self.is_overdue(oldest, heard)) {
+                        self.pace.timed_out();
+                        self.doubted = true;
+                        return Err(outage.unwrap_or_else(|| self.silence()));
+                    }
+                }
+            }
+        }
+    }
+
+    fn is_overdue(&self, oldest: &Flight, heard: Instant) -> bool {
+        let largest = oldest.lease.iter().map(|item| item.message.payload.len()).max().unwrap_or(0);
+        oldest.sent.max(heard).elapsed() > self.pace.patience(largest)
+    }
+
+    async fn next_batch(&self, ahead: &mut Option<Lease>) -> Result<Lease, Outage> {
+        let (count, bytes) = self.pace.batch();
+        let mut batch = match ahead.take() {
+            Some(lease) => lease,
+            None => {
+                let read = self.queue.lease(count.max(READ_AHEAD), bytes).await;
+                read.map_err(|error| Outage::new(format!("the queue cannot be read: {error}")))?
+            }
+        };
+        *ahead = Some(batch.split_off(count)).filter(|rest| !rest.is_empty());
+        Ok(batch)
+    }
+
+    /// An error is the cause for which some of the messages must be sent again.
+    async fn settle(
+        &mut self,
+        Flight { mut lease, sent, .. }: Flight,
+        answers: Vec<Answer>,
+        in_flight: usize,
+    ) -> Result<(), Outage> {
+        let (count, mut each) = (lease.len(), answers.iter());
+        lease.take(|_| each.next() == Some(&Answer::Confirmed)).confirm();
+        let (mut outage, mut moves) = (None, Vec::new());
+        let confirmed = count - lease.len();
+        for (single, answer) in
+            lease.into_singles().zip(answers.into_iter().filter(|answer| *answer != Answer::Confirmed))
+        {
+            match answer {
+                Answer::Rejected(reason) => {
+                    self.health.warn(&format!("a message is rejected, and kept in the dead letters: {reason}"));
+                    moves.push(single.reject(&reason));
+                }
+                Answer::Retry(cause) => outage = outage.or(Some(cause)),
+                Answer::Confirmed => {}
+            }
+        }
+        if !moves.is_empty() {
+            self.pace.acquit();
+        }
+        for moved in moves {
+            let failed =
+                moved.await.err().map(|refusal| Outage::new(format!("a dead letter cannot be kept: {refusal}")));
+            outage = outage.or(failed);
+        }
+        self.doubted = outage.is_some();
+        if outage.is_none() {
+            self.pace.answered(count, in_flight, sent.elapsed());
+            if confirmed > 0 {
+                self.health.online();
+            }
+        }
+        outage.map_or(Ok(()), Err)
+    }
+
+    /// One of the unanswered messages is rejected. If it was alone it is known; otherwise they go again in halves.
+    async fn narrow_down(&mut self, oldest: Flight, others: VecDeque<Flight>, reason: String) -> Result<(), Outage> {
+        match oldest.lease.len() + others.iter().map(|flight| flight.lease.len()).sum::<usize>() {
+            1 => self.settle(oldest, vec![Answer::Rejected(reason)], 0).await,
+            messages => {
+                self.pace.suspect(messages);
+                Ok(())
+            }
+        }
+    }
+}

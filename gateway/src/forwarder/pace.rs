@@ -1,0 +1,88 @@
+//! How much the forwarder sends at once, and how long it waits before it tries again.
+
+use std::time::Duration;
+
+use waystation_adapters::uplink::Window;
+
+/// What a 20 kbit/s link carries well within the default time-out.
+const FIRST_BYTES: usize = 32 << 10;
+const MIN_BYTES: usize = 2 << 10;
+const MAX_BYTES: usize = 4 << 20;
+/// Bytes a second: one large message is given the time that it takes at this speed.
+const SLOWEST_LINK: u64 = 2000;
+const FIRST_BACKOFF: Duration = Duration::from_millis(100);
+
+#[derive(Debug, Clone, Copy)]
+pub struct Timing {
+    /// How long the far end may stay silent while it owes an answer.
+    pub timeout: Duration,
+    pub max_backoff: Duration,
+}
+
+/// Keeps what is in flight to what the link has shown that it can answer in time, so that a slow link is
+/// not taken for a dead one. It also narrows batches down to a message that the far end rejects.
+pub struct Pace {
+    window: Window,
+    timing: Timing,
+    bytes: usize,
+    batch: usize,
+    /// This many of the next messages include a rejected one, so they go one batch at a time.
+    suspects: usize,
+    backoff: Duration,
+}
+
+impl Pace {
+    pub fn new(window: Window, timing: Timing) -> Self {
+        Self { window, timing, bytes: FIRST_BYTES, batch: window.batch, suspects: 0, backoff: FIRST_BACKOFF }
+    }
+
+    pub fn has_room(&self, batches: usize, bytes: usize) -> bool {
+        batches == 0 || (self.suspects == 0 && batches < self.window.batches && bytes < self.bytes)
+    }
+
+    /// The most messages and bytes for the next batch.
+    pub fn batch(&self) -> (usize, usize) {
+        (self.batch, self.bytes / self.window.batches.min(4))
+    }
+
+    /// How long an answer may take, if the largest message that it is for has this size.
+    pub fn patience(&self, largest: usize) -> Duration {
+        self.timing.timeout + Duration::from_secs(largest.saturating_sub(FIRST_BYTES) as u64 / SLOWEST_LINK)
+    }
+
+    pub fn answered(&mut self, messages: usize, bytes_in_flight: usize, took: Duration) {
+        self.backoff = FIRST_BACKOFF;
+        if took < self.timing.timeout / 8 {
+            self.bytes = self.bytes.max(4 * bytes_in_flight).min(MAX_BYTES);
+        } else if took > self.timing.timeout / 2 {
+            self.bytes = (self.bytes / 2).max(MIN_BYTES);
+        }
+        self.suspects = self.suspects.saturating_sub(messages);
+        self.batch = match self.suspects {
+            0 => (self.batch * 2).min(self.window.batch),
+            suspects => self.batch.min(suspects.div_ceil(2)),
+        };
+    }
+
+    /// The far end has rejected one of this many messages.
+    pub fn suspect(&mut self, messages: usize) {
+        (self.suspects, self.batch) = (messages, messages.div_ceil(2).min(self.window.batch));
+    }
+
+    /// The rejected message has been found.
+    pub fn acquit(&mut self) {
+        self.suspects = 0;
+    }
+
+    pub fn timed_out(&mut self) {
+        self.bytes = (self.bytes.min(2 * FIRST_BYTES) / 2).max(MIN_BYTES);
+    }
+
+    /// How long to wait before the next connection. It may be a slower one, so the pace starts over.
+    pub fn back_off(&mut self) -> Duration {
+        self.bytes = self.bytes.min(FIRST_BYTES);
+        let limit = self.backoff.min(self.timing.max_backoff);
+        self.backoff = limit * 2;
+        limit.mul_f64(0.5 + fastrand::f64() / 2.0)
+    }
+}

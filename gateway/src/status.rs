@@ -1,0 +1,162 @@
+//! What `/api/status` says, and where it is read from.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use parking_lot::RwLock;
+use serde::{Deserialize, Serialize};
+use waystation_adapters::{
+    Ingress,
+    broker::{Broker, BrokerStats},
+    uplink::{Health, State},
+};
+use waystation_store::{Exit, Queue, QueueKind};
+
+/// The running parts, for those who report on them.
+pub struct Registry {
+    pub broker: Arc<Broker>,
+    pub listeners: RwLock<BTreeMap<String, ListenerEntry>>,
+    pub uplinks: RwLock<BTreeMap<String, UplinkEntry>>,
+}
+
+pub struct ListenerEntry {
+    pub url: String,
+    pub ingress: Ingress,
+}
+
+#[derive(Clone)]
+pub struct UplinkEntry {
+    pub url: String,
+    pub queue: Queue,
+    pub health: Arc<Health>,
+}
+
+/// Counts are since the start, except for what is held: `queued` and `dead`.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Status {
+    pub node: String,
+    pub version: String,
+    pub uptime_s: u64,
+    pub store: StoreStatus,
+    pub listeners: BTreeMap<String, ListenerStatus>,
+    pub uplinks: BTreeMap<String, UplinkStatus>,
+    /// Messages that no route, subscriber or retained topic wanted.
+    pub unrouted: u64,
+    pub broker: BrokerStats,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct StoreStatus {
+    pub used_bytes: u64,
+    pub max_bytes: u64,
+    /// Why it takes no messages, if it takes none.
+    pub refusing: Option<String>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct ListenerStatus {
+    pub url: String,
+    pub clients: u64,
+    pub accepted: u64,
+    pub refused: u64,
+    pub refused_by_reason: BTreeMap<String, u64>,
+    /// Taken into custody, and wanted by no route.
+    pub dead: u64,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct UplinkStatus {
+    pub url: String,
+    pub state: State,
+    pub last_error: Option<String>,
+    pub queued: u64,
+    pub delivered: u64,
+    pub dead: u64,
+    pub oldest_age_s: Option<u64>,
+    /// The other ways out of the queue.
+    pub expired: u64,
+    pub evicted: u64,
+    pub released: u64,
+    pub purged: u64,
+    pub damaged: u64,
+}
+
+impl UplinkStatus {
+    /// How many have left unconfirmed, by each way.
+    pub fn removed(&self) -> [(&'static str, u64); 5] {
+        [
+            ("expired", self.expired),
+            ("evicted", self.evicted),
+            ("released", self.released),
+            ("purged", self.purged),
+            ("damaged", self.damaged),
+        ]
+    }
+}
+
+impl Registry {
+    /// It reads each queue's oldest message from the disk.
+    pub fn status(&self) -> Status {
+        let (store, broker) = (&self.broker.store, self.broker.stats());
+        let usage = store.usage();
+        let mut uplinks: BTreeMap<String, Option<UplinkEntry>> = BTreeMap::new();
+        let held =
+            store.queues().into_iter().filter(|queue| matches!(queue.kind(), QueueKind::Uplink | QueueKind::Dead));
+        uplinks.extend(held.filter(|queue| !queue.owner().contains(':')).map(|queue| (queue.owner().into(), None)));
+        uplinks.extend(self.uplinks.read().iter().map(|(name, entry)| (name.clone(), Some(entry.clone()))));
+        Status {
+            node: self.broker.node.name.to_string(),
+            version: env!("CARGO_PKG_VERSION").into(),
+            uptime_s: store.uptime().as_secs(),
+            store: StoreStatus {
+                used_bytes: usage.used_bytes,
+                max_bytes: usage.max_bytes,
+                refusing: usage.refusing.map(|cause| cause.to_string()),
+            },
+            listeners: self.listeners.read().iter().map(|(name, entry)| (name.clone(), self.listener(entry))).collect(),
+            uplinks: uplinks.into_iter().map(|(name, entry)| (name.clone(), self.uplink(&name, entry))).collect(),
+            unrouted: broker.unrouted,
+            broker,
+        }
+    }
+
+    fn listener(&self, ListenerEntry { url, ingress }: &ListenerEntry) -> ListenerStatus {
+        let stats = ingress.stats();
+        ListenerStatus {
+            url: url.clone(),
+            clients: stats.clients,
+            accepted: stats.accepted,
+            refused: stats.refused.iter().map(|(_, count)| count).sum(),
+            refused_by_reason: stats.refused.into_iter().map(|(reason, count)| (reason.into(), count)).collect(),
+            dead: self.broker.store.queue(QueueKind::Dead, &ingress.dead_letter_owner()).stats().held,
+        }
+    }
+
+    fn uplink(&self, name: &str, entry: Option<UplinkEntry>) -> UplinkStatus {
+        let store = &self.broker.store;
+        let (queue, dead) = (store.queue(QueueKind::Uplink, name), store.queue(QueueKind::Dead, name).stats());
+        let (stats, (state, last_error)) =
+            (queue.stats(), entry.as_ref().map_or((State::Removed, None), |entry| entry.health.get()));
+        UplinkStatus {
+            url: entry.map(|entry| entry.url).unwrap_or_default(),
+            state,
+            last_error,
+            queued: stats.held,
+            delivered: stats.left(Exit::Confirmed),
+            dead: dead.held,
+            oldest_age_s: self.oldest_age(&queue),
+            expired: stats.left(Exit::Expired),
+            evicted: stats.left(Exit::Evicted) + dead.left(Exit::Evicted),
+            released: stats.left(Exit::Released),
+            purged: stats.left(Exit::Purged) + dead.left(Exit::Purged),
+            damaged: stats.left(Exit::Damaged) + dead.left(Exit::Damaged),
+        }
+    }
+
+    /// The store's clock cannot be set wrong, but it misses the time for which the gateway was off. So for a
+    /// message from an earlier run, its own time counts if that makes it older.
+    fn oldest_age(&self, queue: &Queue) -> Option<u64> {
+        let (oldest, node) = (queue.peek(1).ok()?.pop()?, &self.broker.node);
+        let by_date = u64::try_from((node.wall_clock)().saturating_sub(oldest.message.time) / 1000).unwrap_or(0);
+        Some(queue.age(&oldest).as_secs().max(if node.run.issued(oldest.message.id) { 0 } else { by_date }))
+    }
+}

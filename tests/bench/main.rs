@@ -1,0 +1,25 @@
+//! Benchmarks, each beside Mosquitto in the same run. `cargo bench` runs all; `cargo bench -- NAME` runs one.
+//! `docs/benchmarks.md` has the method and the figures.
+
+#![allow(clippy::unwrap_used)]
+
+mod intake;
+#[allow(dead_code, unused_imports, reason = "the tests use more of it than the benchmarks")]
+#[path = "../support/mod.rs"]
+mod support;
+
+fn main() {
+    let arguments: Vec<String> = std::env::args().skip(1).collect();
+    // `cargo test --all-targets` runs this too, in a build whose figures would mean nothing.
+    if !arguments.iter().any(|argument| argument == "--bench") {
+        return;
+    }
+    let names: Vec<&String> = arguments.iter().filter(|argument| !argument.starts_with('-')).collect();
+    let benchmarks: [(&str, fn()); 2] = [("intake", intake::rate), ("memory", intake::memory)];
+    for (name, run) in benchmarks {
+        if names.is_empty() || names.iter().any(|wanted| name.contains(wanted.as_str())) {
+            println!("\n== {name}");
+            run();
+        }
+    }
+}

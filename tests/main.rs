@@ -1,0 +1,16 @@
+//! The built binary against real peers and real faults. One test binary, so that it links once.
+//!
+//! `tests/run` installs the peers. A test whose peer is missing says so, and fails under `CI=true`.
+
+#![allow(clippy::unwrap_used)]
+
+#[allow(dead_code, reason = "some of it is for the benchmarks")]
+mod support;
+
+mod amqp;
+mod coap;
+mod contract;
+mod daemon;
+mod durability;
+mod http_uplink;
+mod mqtt;

@@ -1,0 +1,71 @@
+//! ext4 on a loop device, whose power can be cut. `kill -9` leaves the page cache alive and proves nothing.
+
+use std::{fs::File, path::PathBuf};
+
+use rustix::{
+    ioctl::{Setter, ioctl, opcode},
+    process::Signal,
+};
+
+use super::{Gateway, cannot_run, command, output, run, text, wait_until};
+
+const EXT4_IOC_SHUTDOWN: rustix::ioctl::Opcode = opcode::read::<u32>(b'X', 125);
+const EXT4_GOING_FLAGS_NOLOGFLUSH: u32 = 2;
+
+pub struct Disk {
+    pub mount_point: PathBuf,
+    folder: tempfile::TempDir,
+}
+
+impl Disk {
+    /// `None`, loudly, where loop devices cannot be had.
+    pub fn new(mebibytes: u64) -> Option<Self> {
+        if !super::available(&["root", "mkfs.ext4", "mount"]) {
+            return None;
+        }
+        let folder = tempfile::tempdir().unwrap();
+        let disk = Self { mount_point: folder.path().join("mount"), folder };
+        File::create(disk.image()).and_then(|image| image.set_len(mebibytes << 20)).unwrap();
+        std::fs::create_dir(&disk.mount_point).unwrap();
+        run(command("mkfs.ext4 -q -m 0 -b 4096").arg(disk.image()));
+        disk.mount().inspect_err(|cause| cannot_run(cause)).ok().map(|()| disk)
+    }
+
+    fn image(&self) -> PathBuf {
+        self.folder.path().join("image")
+    }
+
+    fn mount(&self) -> Result<(), String> {
+        let mounted = output(command("mount -o loop").arg(self.image()).arg(&self.mount_point), b"");
+        if mounted.status.success() { Ok(()) } else { Err(text(&mounted.stderr)) }
+    }
+
+    /// The `store` section for a gateway on this disk.
+    pub fn store_section(&self) -> String {
+        format!("store: {{ path: '{}/store' }}\n", self.mount_point.display())
+    }
+
+    /// Freezes the gateway, throws away all that has not reached the disk, and mounts what is left.
+    #[allow(unsafe_code)]
+    pub fn cut_power(&self, gateway: &mut Gateway) {
+        gateway.process().signal(Signal::STOP);
+        // SAFETY: this request reads one u32, and that is what it is given.
+        let shutdown = unsafe {
+            ioctl(
+                File::open(&self.mount_point).unwrap(),
+                Setter::<EXT4_IOC_SHUTDOWN, u32>::new(EXT4_GOING_FLAGS_NOLOGFLUSH),
+            )
+        };
+        shutdown.unwrap();
+        gateway.kill();
+        // Another test's child may hold a copy of the descriptor for the moment between its fork and its exec.
+        wait_until("the unmount", || output(command("umount").arg(&self.mount_point), b"").status.success());
+        self.mount().unwrap();
+    }
+}
+
+impl Drop for Disk {
+    fn drop(&mut self) {
+        output(command("umount --lazy").arg(&self.mount_point), b"");
+    }
+}
