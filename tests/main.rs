@@ -7,10 +7,18 @@
 #[allow(dead_code, reason = "some of it is for the benchmarks")]
 mod support;
 
+mod access;
 mod amqp;
 mod coap;
+mod coap_reading;
 mod contract;
 mod daemon;
 mod durability;
+mod every_protocol;
+mod http_listener;
 mod http_uplink;
 mod mqtt;
+mod mqtt_5;
+mod mqtt_sessions;
+mod mqtt_sn;
+mod railway;

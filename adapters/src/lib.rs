@@ -7,12 +7,15 @@
 pub mod amqp;
 pub mod coap;
 pub mod file;
+pub mod handover;
 pub mod http;
 pub mod mqtt;
+pub mod mqtt_sn;
 
 pub mod access;
 pub mod broker;
 mod budget;
+mod credit;
 pub mod dtls;
 pub mod envelope;
 mod ingress;

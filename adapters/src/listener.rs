@@ -18,6 +18,7 @@ use tokio_util::sync::CancellationToken;
 use crate::{
     Ingress,
     access::Guard,
+    handover::Logbook,
     settings::{SettingError, Site},
     tls,
     uplink::describe,
@@ -39,6 +40,8 @@ pub trait Listener: Send + Sync {
 
 pub struct Bound {
     pub address: SocketAddr,
+    /// For a listener that has contacts to show.
+    pub logbook: Option<Arc<Logbook>>,
     pub serve: BoxFuture<'static, ()>,
 }
 
@@ -160,7 +163,7 @@ pub fn bind_tcp<F: Future<Output = ()> + Send + 'static>(
         drop(listener);
         while connections.join_next().await.is_some() {}
     };
-    Ok(Bound { address, serve: Box::pin(accept) })
+    Ok(Bound { address, logbook: None, serve: Box::pin(accept) })
 }
 
 async fn secure(stream: TcpStream, mut peer: Peer, ingress: &Ingress) -> Option<(Box<dyn Stream>, Peer)> {

@@ -21,6 +21,8 @@ pub enum TopicError {
     MisplacedWildcard,
     #[error("topics under $SYS are the gateway's own")]
     Reserved,
+    #[error("the topic id is unknown; at QoS -1 it must be short, or in the listener's `predefined`")]
+    UnknownId,
 }
 
 /// Checks a topic that a peer wants to publish to.

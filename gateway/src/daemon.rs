@@ -3,12 +3,14 @@
 use std::{collections::BTreeMap, net::SocketAddr, sync::Arc, time::Duration};
 
 use anyhow::Context;
+use futures_util::FutureExt;
 use parking_lot::RwLock;
 use tokio::task::{JoinHandle, spawn_blocking};
 use tokio_util::sync::CancellationToken;
 use waystation_adapters::{
     Ingress,
     broker::{Broker, Node},
+    handover::Logbook,
     uplink::{Health, describe},
 };
 use waystation_store::{Options, QueueKind, Store};
@@ -137,7 +139,7 @@ impl Gateway {
         })?;
         let url = format!("{scheme}://{}", bound.address);
         tracing::info!(listener = name, url, "listening");
-        self.registry.listeners.write().insert(name.clone(), ListenerEntry { url, ingress });
+        self.registry.listeners.write().insert(name.clone(), ListenerEntry { url, ingress, logbook: bound.logbook });
         self.listeners.insert(name, (Task::spawn(stop, &self.failed, bound.serve), identity));
         Ok(())
     }
@@ -148,10 +150,19 @@ impl Gateway {
             let (queue, health) = (self.registry.broker.store.queue(QueueKind::Uplink, &name), Health::new(&name));
             tracing::info!(uplink = name, url, queued = queue.stats().held, "forwarding");
             let stop = CancellationToken::new();
-            let Carrier::Forwarder(uplink) = carrier;
-            let forwarder = Forwarder::new(uplink, queue.clone(), Arc::clone(&health), timing);
-            self.uplinks.push(Task::spawn(stop.clone(), &self.failed, forwarder.run(stop)));
-            entries.insert(name, UplinkEntry { url, queue, health });
+            let (broker, mut entry) = (
+                &self.registry.broker,
+                UplinkEntry { url, queue: queue.clone(), health: Arc::clone(&health), logbook: None },
+            );
+            let work = match carrier {
+                Carrier::Forwarder(uplink) => Forwarder::new(uplink, queue, health, timing).run(stop.clone()).boxed(),
+                Carrier::Handover(handover) => {
+                    let logbook = Arc::clone(entry.logbook.insert(Logbook::open(&broker.store, &name)));
+                    handover.start(Arc::clone(broker), queue, health, logbook, stop.clone()).boxed()
+                }
+            };
+            self.uplinks.push(Task::spawn(stop, &self.failed, work));
+            entries.insert(name, entry);
         }
         for queue in self.registry.broker.store.queues() {
             let name = queue.owner();

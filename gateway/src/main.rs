@@ -12,6 +12,7 @@ mod admin;
 mod cli;
 mod config;
 mod daemon;
+mod demo;
 mod forwarder;
 mod replay;
 mod router;

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use waystation_adapters::{
     Ingress,
     broker::{Broker, BrokerStats},
+    handover::{HandoverStatus, Logbook},
     uplink::{Health, State},
 };
 use waystation_store::{Exit, Queue, QueueKind};
@@ -21,6 +22,7 @@ pub struct Registry {
 pub struct ListenerEntry {
     pub url: String,
     pub ingress: Ingress,
+    pub logbook: Option<Arc<Logbook>>,
 }
 
 #[derive(Clone)]
@@ -28,6 +30,7 @@ pub struct UplinkEntry {
     pub url: String,
     pub queue: Queue,
     pub health: Arc<Health>,
+    pub logbook: Option<Arc<Logbook>>,
 }
 
 /// Counts are since the start, except for what is held: `queued` and `dead`.
@@ -61,6 +64,8 @@ pub struct ListenerStatus {
     pub refused_by_reason: BTreeMap<String, u64>,
     /// Taken into custody, and wanted by no route.
     pub dead: u64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub handover: Option<HandoverStatus>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -78,6 +83,8 @@ pub struct UplinkStatus {
     pub released: u64,
     pub purged: u64,
     pub damaged: u64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub handover: Option<HandoverStatus>,
 }
 
 impl UplinkStatus {
@@ -119,11 +126,12 @@ impl Registry {
         }
     }
 
-    fn listener(&self, ListenerEntry { url, ingress }: &ListenerEntry) -> ListenerStatus {
+    fn listener(&self, ListenerEntry { url, ingress, logbook }: &ListenerEntry) -> ListenerStatus {
         let stats = ingress.stats();
         ListenerStatus {
             url: url.clone(),
             clients: stats.clients,
+            handover: logbook.as_ref().map(|logbook| logbook.status()),
             accepted: stats.accepted,
             refused: stats.refused.iter().map(|(_, count)| count).sum(),
             refused_by_reason: stats.refused.into_iter().map(|(reason, count)| (reason.into(), count)).collect(),
@@ -136,7 +144,9 @@ impl Registry {
         let (queue, dead) = (store.queue(QueueKind::Uplink, name), store.queue(QueueKind::Dead, name).stats());
         let (stats, (state, last_error)) =
             (queue.stats(), entry.as_ref().map_or((State::Removed, None), |entry| entry.health.get()));
+        let logbook = entry.as_ref().and_then(|entry| entry.logbook.as_ref());
         UplinkStatus {
+            handover: logbook.map(|logbook| HandoverStatus { waiting: stats.held - stats.parked, ..logbook.status() }),
             url: entry.map(|entry| entry.url).unwrap_or_default(),
             state,
             last_error,

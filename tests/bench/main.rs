@@ -3,6 +3,7 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod handover;
 mod intake;
 #[allow(dead_code, unused_imports, reason = "the tests use more of it than the benchmarks")]
 #[path = "../support/mod.rs"]
@@ -15,7 +16,12 @@ fn main() {
         return;
     }
     let names: Vec<&String> = arguments.iter().filter(|argument| !argument.starts_with('-')).collect();
-    let benchmarks: [(&str, fn()); 2] = [("intake", intake::rate), ("memory", intake::memory)];
+    let benchmarks: [(&str, fn()); 4] = [
+        ("intake", intake::rate),
+        ("memory", intake::memory),
+        ("thin-link", handover::thin),
+        ("fast-link", handover::fast),
+    ];
     for (name, run) in benchmarks {
         if names.is_empty() || names.iter().any(|wanted| name.contains(wanted.as_str())) {
             println!("\n== {name}");

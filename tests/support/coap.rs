@@ -20,7 +20,7 @@ pub fn request(method: u8, id: u16, path: &str, options: &[(CoapOption, &[u8])],
     packet
 }
 
-pub struct Socket(UdpSocket);
+pub struct Socket(pub UdpSocket);
 
 impl Socket {
     pub fn to(port: u16) -> Self {

@@ -5,8 +5,11 @@ pub mod disk;
 mod gateway;
 pub mod http;
 pub mod mqtt;
+pub mod network;
 mod proxy;
 pub mod rabbit;
+pub mod sn;
+pub mod websocket;
 
 use std::{
     io::{Read, Seek, Write},
@@ -160,6 +163,19 @@ impl Drop for Process {
     fn drop(&mut self) {
         self.kill();
     }
+}
+
+/// Runs curl, and returns the status and the body.
+pub fn curl(arguments: &str, input: &[u8]) -> (u16, String) {
+    let printed = text(
+        &output(
+            command(&format!("curl --silent --noproxy * {arguments}")).args(["--write-out", "%{http_code}"]),
+            input,
+        )
+        .stdout,
+    );
+    let (body, status) = printed.split_at(printed.len() - 3);
+    (status.parse().unwrap(), body.into())
 }
 
 /// Makes `ca`, `localhost` and `device` certificates in `folder/certs`.

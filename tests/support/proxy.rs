@@ -32,7 +32,11 @@ struct State {
 
 impl Proxy {
     pub fn to(server: u16) -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        Self::on(TcpListener::bind("127.0.0.1:0").unwrap(), server)
+    }
+
+    /// The listener may be another namespace's. The server is on this one's loopback.
+    pub fn on(listener: TcpListener, server: u16) -> Self {
         let state = Arc::new(Mutex::new(State { mode: Mode::Pass, clients: Vec::new(), cuts: 0 }));
         let proxy = Self { port: listener.local_addr().unwrap().port(), state: Arc::clone(&state) };
         std::thread::spawn(move || {

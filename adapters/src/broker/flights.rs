@@ -76,10 +76,6 @@ impl Flights {
         self.staged = VecDeque::new();
         self.flights.retain(|flight| !matches!(flight.stage, Stage::Published(_, Some(_))));
         self.bytes = self.flights.iter().map(Flight::bytes).sum();
-        self.resend();
-    }
-
-    pub fn resend(&mut self) {
         self.flights.iter_mut().for_each(|flight| flight.due = !matches!(flight.stage, Stage::Releasing));
         self.any_due = true;
     }

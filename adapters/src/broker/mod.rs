@@ -79,7 +79,7 @@ pub struct Broker {
     router: RwLock<Arc<dyn Router>>,
     sessions: Mutex<Sessions>,
     subscriptions: RwLock<Subscriptions>,
-    subscription_bytes: Arc<Budget>,
+    pub(crate) subscription_bytes: Arc<Budget>,
     waiting_bytes: Arc<Budget>,
     will_bytes: Arc<Budget>,
     retained: Mutex<Retained>,

@@ -85,7 +85,11 @@ impl Broker {
 
     fn plan(&self, batch: &mut Batch<'_>, draft: Draft) -> (Entry, Plan) {
         let Draft { mut fields, source, changes, claim } = draft;
-        let checked = self.check(batch, &fields, source);
+        let mut checked = self.check(batch, &fields, source);
+        if (checked, source) == (Err(Refused::RetainedFull), Source::Custody) {
+            // It cannot be refused, and it can go on without being retained here.
+            (fields.hints.retain, checked) = (false, Ok(()));
+        }
         if let (Err(refused), false) = (checked, source == Source::Custody) {
             batch.client.inspect(|client| client.refuse(refused, &fields.topic));
             // A will's changes remove it, and that holds even if it cannot be published.

@@ -22,7 +22,7 @@ pub struct Retained {
 
 struct Kept {
     message: Message,
-    /// `None` for the gateway's own values, which are not on disk.
+    /// `None` for the gateway's own values, which are not on disk and count toward no limit.
     slot: Option<Slot>,
     stored: Duration,
 }
@@ -65,7 +65,7 @@ impl Retained {
         if message.payload.is_empty() {
             self.release(slot);
         } else {
-            self.bytes += cost(&message);
+            self.bytes += slot.map_or(0, |_| cost(&message));
             self.topics.insert(message.topic.clone(), Kept { message, slot, stored });
         }
     }
@@ -109,7 +109,7 @@ impl Retained {
 
     fn clear(&mut self, topic: &str) {
         if let Some(old) = self.topics.remove(topic) {
-            self.bytes -= cost(&old.message);
+            self.bytes -= old.slot.map_or(0, |_| cost(&old.message));
             self.release(old.slot);
         }
     }

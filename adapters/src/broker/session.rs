@@ -102,7 +102,7 @@ impl Attachment {
         &self.client
     }
 
-    fn broker(&self) -> &Arc<Broker> {
+    pub(crate) fn broker(&self) -> &Arc<Broker> {
         self.client.ingress.broker()
     }
 
@@ -138,11 +138,6 @@ impl Attachment {
 
     pub fn publish(&self, drafts: Vec<Draft>) -> Receipt {
         self.broker().publish(Some(&self.client), Some(&self.session.subscriber), drafts)
-    }
-
-    /// Resolves once all that was submitted before it is on disk.
-    pub fn barrier(&self) -> Receipt {
-        self.broker().commit(Vec::new(), |_| {})
     }
 
     /// Makes a draft exactly-once under a packet id, which is saved in the same record as the message.
@@ -236,11 +231,6 @@ impl Attachment {
                 }
             }
         }
-    }
-
-    /// Has [`Self::next`] repeat all that is unanswered, for transports that lose packets.
-    pub fn resend(&self) {
-        self.state().into_iter().for_each(|mut state| state.flights.resend());
     }
 
     pub fn has_unanswered(&self) -> bool {

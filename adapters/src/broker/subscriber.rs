@@ -198,6 +198,11 @@ impl Broker {
         Receipt { verdicts, len: 1, otherwise: submitted.err().unwrap_or(Refusal::Closed) }
     }
 
+    /// Resolves once all that was submitted before it is on disk.
+    pub(crate) fn barrier(&self) -> Receipt {
+        self.commit(Vec::new(), |_| {})
+    }
+
     /// Commits new subscriptions, and gives them the retained messages as of that place in the journal.
     pub(super) fn commit_subscriptions(
         self: &Arc<Self>,

@@ -2,7 +2,7 @@
 //!
 //! - A request that is sent again gets the same answer, and is handled once.
 //! - A request whose answer is slow gets an empty ACK, which promises nothing, and a separate response.
-//! - An address that has not shown that it hears us is sent at most three times what it sent (RFC 9175, 2.4).
+//! - An address that has not shown that it hears us is sent only what its [`Credit`] allows.
 
 use std::{
     collections::{HashMap, VecDeque},
@@ -14,7 +14,7 @@ use std::{
 use coap_lite::{CoapOption, MessageClass, MessageType, Packet};
 
 use super::packet::{self, ECHO};
-use crate::dtls::SessionId;
+use crate::{credit::Credit, dtls::SessionId};
 
 const EXCHANGE_LIFETIME: Duration = Duration::from_secs(247);
 const ACK_TIMEOUT: Duration = Duration::from_secs(2);
@@ -26,10 +26,6 @@ const MAX_EXCHANGES: usize = 65_536;
 const MAX_CONFIRMABLE: usize = 16_384;
 /// Addresses in each of two generations.
 const MAX_ADDRESSES: usize = 16_384;
-/// What Ethernet, IPv6 and UDP add to a datagram.
-const WIRE_OVERHEAD: usize = 62;
-const MAX_CREDIT: usize = 4096;
-const PROOF_LASTS: Duration = Duration::from_secs(3600);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Peer {
@@ -80,19 +76,13 @@ struct Confirmable {
     probing: bool,
 }
 
-#[derive(Default, Clone, Copy)]
-struct Trust {
-    credit: usize,
-    proved: Option<Instant>,
-}
-
 #[derive(Default)]
 pub struct Exchanges {
     exchanges: HashMap<Key, Exchange>,
     by_age: VecDeque<(Instant, Key)>,
     unanswered: VecDeque<(Instant, Key)>,
     confirmable: HashMap<(Peer, u16), Confirmable>,
-    addresses: [HashMap<SocketAddr, Trust>; 2],
+    addresses: [HashMap<SocketAddr, Credit>; 2],
     hasher: RandomState,
     next_id: u16,
     outbox: VecDeque<(Peer, Vec<u8>)>,
@@ -100,7 +90,7 @@ pub struct Exchanges {
 
 impl Exchanges {
     pub fn receive(&mut self, peer: Peer, datagram: &[u8], now: Instant) -> Option<Event> {
-        self.trust(peer, |trust| trust.credit = (trust.credit + 3 * (datagram.len() + WIRE_OVERHEAD)).min(MAX_CREDIT));
+        self.credit(peer).into_iter().for_each(|credit| credit.earn(datagram.len()));
         let &[first, _, high, low] = datagram.first_chunk().filter(|header| header[0] >> 6 == 1)?;
         let id = u16::from_be_bytes([high, low]);
         let Ok(packet) = Packet::from_bytes(datagram) else {
@@ -135,7 +125,7 @@ impl Exchanges {
             return None;
         }
         if packet.get_first_option(ECHO) == Some(&self.echo(peer)) {
-            self.trust(peer, |trust| trust.proved = Some(now));
+            self.credit(peer).into_iter().for_each(|credit| credit.prove(now));
         }
         let safe = packet.header.code == MessageClass::Request(coap_lite::RequestType::Get);
         if !safe {
@@ -195,7 +185,7 @@ impl Exchanges {
 
     fn settle(&mut self, peer: Peer, id: u16, kind: MessageType, now: Instant) -> Option<Event> {
         let message = self.confirmable.remove(&(peer, id))?;
-        self.trust(peer, |trust| trust.proved = Some(now));
+        self.credit(peer).into_iter().for_each(|credit| credit.prove(now));
         let acknowledged = kind == MessageType::Acknowledgement;
         if message.probing && !acknowledged {
             self.send_confirmable(peer, message.packet, now);
@@ -245,14 +235,8 @@ impl Exchanges {
     }
 
     /// The largest datagram that the peer may be sent now.
-    pub fn allowance(&self, peer: Peer, now: Instant) -> usize {
-        let Peer::Plain(address) = peer else { return usize::MAX };
-        let trust = self.addresses.iter().find_map(|generation| generation.get(&address)).copied().unwrap_or_default();
-        if trust.proved.is_some_and(|at| now - at < PROOF_LASTS) {
-            usize::MAX
-        } else {
-            trust.credit.saturating_sub(WIRE_OVERHEAD)
-        }
+    pub fn allowance(&mut self, peer: Peer, now: Instant) -> usize {
+        self.credit(peer).map_or(usize::MAX, |credit| credit.allowance(now))
     }
 
     /// What a peer can send back in an Echo option to prove its address.
@@ -261,20 +245,20 @@ impl Exchanges {
     }
 
     fn transmit(&mut self, peer: Peer, datagram: Vec<u8>, now: Instant) -> bool {
-        let allowed = datagram.len() <= self.allowance(peer, now);
+        let allowed = self.credit(peer).is_none_or(|credit| credit.spend(datagram.len(), now));
         if allowed {
-            self.trust(peer, |trust| trust.credit = trust.credit.saturating_sub(datagram.len() + WIRE_OVERHEAD));
             self.outbox.push_back((peer, datagram));
         }
         allowed
     }
 
-    fn trust(&mut self, peer: Peer, change: impl FnOnce(&mut Trust)) {
-        let (Peer::Plain(address), [young, old]) = (peer, &mut self.addresses) else { return };
+    /// `None` for a peer whose address DTLS has proved.
+    fn credit(&mut self, peer: Peer) -> Option<&mut Credit> {
+        let (Peer::Plain(address), [young, old]) = (peer, &mut self.addresses) else { return None };
         if young.len() >= MAX_ADDRESSES && !young.contains_key(&address) {
             *old = std::mem::take(young);
         }
-        change(young.entry(address).or_insert_with(|| old.remove(&address).unwrap_or_default()));
+        Some(young.entry(address).or_insert_with(|| old.remove(&address).unwrap_or_default()))
     }
 
     /// Ids count up, so that none comes again soon, from a start that differs by peer and cannot be guessed.

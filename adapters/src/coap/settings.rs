@@ -74,6 +74,6 @@ impl Listener for CoapListener {
         let sensors = join_all(self.sensors.iter().map(|sensor| sensor.clone().run(ingress.clone())));
         let (address, polling) = (socket.local_addr()?, stop.clone().run_until_cancelled_owned(sensors));
         let serve = futures_util::future::join(super::listener::serve(socket, self.secure, ingress, stop), polling);
-        Ok(Bound { address, serve: serve.map(drop).boxed() })
+        Ok(Bound { address, logbook: None, serve: serve.map(drop).boxed() })
     }
 }

@@ -1,7 +1,15 @@
-//! HTTP, with CloudEvents.
+//! HTTP, with CloudEvents both ways, and WebSocket.
+//!
+//! `listener` has the connections and the login, `topics` and `websocket` the handlers, and `uplink` the client.
 
 mod binary_mode;
+mod body;
+mod events;
+mod failure;
+mod listener;
 mod settings;
+mod topics;
 mod uplink;
+mod websocket;
 
-pub use settings::UplinkConfig;
+pub use settings::{ListenerConfig, UplinkConfig};

@@ -1,12 +1,16 @@
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeMap, io, net::SocketAddr, sync::Arc};
 
 use base64::{Engine, prelude::BASE64_STANDARD as BASE64};
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 use serde::Deserialize;
+use tokio_util::sync::CancellationToken;
 use url::Position;
 
 use super::uplink::{Endpoint, HttpUplink};
 use crate::{
+    Ingress,
+    access::Guard,
+    listener::{Bound, Listener, ListenerSettings},
     settings::{SettingError, Site},
     tls::TlsSettings,
     uplink::{Remote, Uplink, UplinkSettings},
@@ -84,4 +88,48 @@ fn headers(site: &Site, given: BTreeMap<String, String>) -> Result<HeaderMap, Se
         );
     }
     Ok(headers)
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct ListenerConfig {
+    /// Web origins whose pages may use the listener, or `*`.
+    origins: Vec<String>,
+}
+
+struct HttpListener {
+    address: SocketAddr,
+    origins: Arc<[String]>,
+}
+
+impl ListenerSettings for ListenerConfig {
+    fn build(self, site: &Site) -> Result<Box<dyn Listener>, SettingError> {
+        let as_browsers_write_it = |origin: String| match origin.parse::<url::Url>().map(|url| url.origin()) {
+            Ok(parsed) if parsed.is_tuple() => Ok(parsed.ascii_serialization()),
+            _ if origin == "*" => Ok(origin),
+            _ => Err(SettingError::new(
+                "origins",
+                format!("{origin:?} is not an origin; write it like https://panel.example.org"),
+            )),
+        };
+        let origins = self.origins.into_iter().map(as_browsers_write_it).collect::<Result<_, _>>()?;
+        Ok(Box::new(HttpListener {
+            address: site.listen_address(if site.url.scheme() == "https" { 443 } else { 80 })?,
+            origins,
+        }))
+    }
+}
+
+impl Listener for HttpListener {
+    fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    fn guard(&self) -> Guard {
+        Guard { keys: &["anonymous", "passwords", "acl", "tokens", "trusted", "tls"], alpn: &[b"h2", b"http/1.1"] }
+    }
+
+    fn bind(&self, ingress: Ingress, stop: CancellationToken) -> io::Result<Bound> {
+        super::listener::bind(self.address, Arc::clone(&self.origins), ingress, stop)
+    }
 }

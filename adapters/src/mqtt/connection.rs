@@ -23,8 +23,9 @@ use crate::{
 
 pub const RECEIVE_MAXIMUM: u16 = 4096;
 pub const ALIAS_MAXIMUM: u16 = 64;
-/// Submissions that may wait for the disk before the client is no longer read.
-const MAX_REPLIES: usize = 64;
+/// A client is not read while this many of its submissions wait for the disk: one in the sync that is under
+/// way, and one for the next. What it sends meanwhile comes in one read, which is far cheaper than many.
+const MAX_REPLIES: usize = 2;
 /// Messages are taken from the session while less than this waits to be written.
 const OUTPUT_TARGET: usize = 64 << 10;
 
@@ -190,7 +191,7 @@ impl Connection {
             // In line, so that a client can use it to learn that all before it has been handled.
             Packet::Ping if !self.replies.is_empty() || !self.drafts.is_empty() => {
                 self.submit();
-                self.replies.push_back((self.attachment.barrier(), Reply::Pong));
+                self.replies.push_back((self.attachment.broker().barrier(), Reply::Pong));
             }
             Packet::Ping => {
                 self.attachment.heard();
@@ -215,7 +216,7 @@ impl Connection {
         if qos == 2 {
             let Some(claimed) = self.attachment.claim(id, draft) else {
                 self.submit();
-                self.replies.push_back((self.attachment.barrier(), Reply::Repeated(id)));
+                self.replies.push_back((self.attachment.broker().barrier(), Reply::Repeated(id)));
                 return Ok(());
             };
             draft = claimed;

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use bytesize::ByteSize;
+use waystation_adapters::handover::{ContactStatus, HandoverStatus};
 
 use crate::status::Status;
 
@@ -48,6 +49,17 @@ pub fn render(status: &Status) -> String {
     });
     out += &table(["UPLINK", "STATE", "QUEUED", "OLDEST", "DELIVERED", "DEAD"], uplinks.collect());
 
+    let stations = status.uplinks.iter().filter_map(|(name, uplink)| Some((name, uplink.handover.as_ref()?)));
+    for (name, handover) in stations.clone() {
+        out += &custody(name, handover);
+        let error = handover.clock_error_s.filter(|error| error.abs() > 2.0);
+        notes.extend(
+            error.map(|error| format!("{name}: this clock is {error:+.0} s off the train's, so times are corrected")),
+        );
+    }
+    let trains = status.listeners.values().filter_map(|listener| listener.handover.as_ref());
+    out.extend(stations.map(|(_, handover)| handover).chain(trains).map(contacts));
+
     if status.unrouted > 0 {
         notes.push(format!(
             "{} unrouted: no route or subscriber wanted them, and the log names their topics",
@@ -58,6 +70,33 @@ pub fn render(status: &Status) -> String {
         out += &format!("\n{}\n", notes.iter().map(|note| printable(note)).collect::<Vec<String>>().join("\n"));
     }
     out
+}
+
+fn custody(uplink: &str, handover: &HandoverStatus) -> String {
+    let trains = handover
+        .custody
+        .iter()
+        .map(|(train, held)| [format!("in custody of {train}"), held.messages.to_string(), age(held.oldest_age_s)]);
+    let waiting = ["waiting for a train".into(), handover.waiting.to_string(), "-".into()];
+    table([&uplink.to_uppercase(), "MESSAGES", "HANDED OVER"], [waiting].into_iter().chain(trains).collect())
+}
+
+fn contacts(handover: &HandoverStatus) -> String {
+    let row = |contact: &ContactStatus| {
+        [
+            contact.peer.clone(),
+            contact.address.clone(),
+            contact.started.clone(),
+            format!("{:.1} s{}", contact.seconds, if contact.open { ", open" } else { "" }),
+            contact.messages.to_string(),
+            ByteSize(contact.bytes).to_string(),
+            contact.receipts.to_string(),
+        ]
+    };
+    table(
+        ["CONTACT", "ADDRESS", "STARTED", "LASTED", "MESSAGES", "SIZE", "RECEIPTS"],
+        handover.contacts.iter().take(5).map(row).collect(),
+    )
 }
 
 /// The largest unit, and the next if it has any.

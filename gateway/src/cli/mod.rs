@@ -1,6 +1,7 @@
 //! The command line.
 
 mod certs;
+mod init;
 mod passwd;
 mod remote;
 mod run;
@@ -15,7 +16,7 @@ use std::{
 use anyhow::Context;
 use clap::{Args, Parser, Subcommand};
 
-use crate::{config::Source, replay};
+use crate::{config::Source, demo, replay};
 
 /// A store-and-forward IoT gateway: acknowledged means on disk, deleted means confirmed.
 #[derive(Parser)]
@@ -27,6 +28,10 @@ pub struct Cli {
 
 #[derive(Subcommand)]
 pub enum Command {
+    /// Run a whole railway line on this machine, lose a train, and count what arrives
+    Demo(demo::Demo),
+    /// Write a commented configuration for a station, a train or a hub
+    Init(init::Init),
     /// Run the gateway. With no file: MQTT and CoAP on loopback, and everything to a file
     Run(run::Run),
     /// Check a configuration, and the files that it names, without starting anything
@@ -57,6 +62,8 @@ pub struct ConfigFile {
 impl Command {
     pub async fn run(self) -> anyhow::Result<()> {
         match self {
+            Self::Demo(demo) => demo.run().await,
+            Self::Init(init) => init.run(),
             Self::Run(run) => run.run().await,
             Self::Check(file) => file.check(),
             Self::Status(status) => status.run().await,

@@ -54,16 +54,29 @@ impl Error {
     }
 
     /// The message under the file's name, with the line as it is written. Variables are not filled in there,
-    /// and a password in a URL is hidden.
+    /// and keys and a URL's password are hidden.
     pub fn render(&self, file: &str, text: &str) -> String {
         let Place { line, column } = self.place.unwrap_or(Place { line: 1, column: 1 });
         let mut out = format!("{file}:{line}:{column}: {}", self.message);
         if let Some(source) = text.lines().nth(line.saturating_sub(1)) {
             let gutter = " ".repeat(line.to_string().len());
-            out += &format!("\n {line} | {}\n {gutter} | {:>column$}", hide_password(source).replace('\t', " "), "^");
+            out += &format!(
+                "\n {line} | {}\n {gutter} | {:>column$}",
+                hide_keys(&hide_password(source)).replace('\t', " "),
+                "^"
+            );
         }
         out + &self.advice().map(|advice| format!("\nhelp: {advice}")).unwrap_or_default()
     }
+}
+
+/// Any long run of hex digits, so that a key with one digit missing is hidden too.
+fn hide_keys(line: &str) -> String {
+    let hide = |word: &str| match word.bytes().filter(u8::is_ascii_hexdigit).count() {
+        0..24 => word.to_owned(),
+        _ => word.replace(|letter: char| letter.is_ascii_hexdigit(), "*"),
+    };
+    line.split_inclusive(|letter: char| !letter.is_ascii_hexdigit()).map(hide).collect()
 }
 
 fn hide_password(line: &str) -> String {

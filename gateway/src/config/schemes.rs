@@ -3,33 +3,40 @@
 use std::sync::Arc;
 
 use waystation_adapters::{
-    amqp, coap, file, http,
+    amqp, coap, file, handover, http,
     listener::{Listener, ListenerSettings},
-    mqtt,
+    mqtt, mqtt_sn,
     settings::Site,
     uplink::{Uplink, UplinkSettings},
 };
 
-use super::{error::Error, setting_error, tree::Node};
+use super::{TIMING_KEYS, error::Error, setting_error, tree::Node};
 
 /// Takes the adapter's own keys, and the whole entry to point into.
 type Build<T> = fn(&Node, &Node, &Site) -> Result<T, Error>;
 
 type Table<T> = [(&'static [&'static str], Build<T>)];
 
-pub const LISTENERS: &Table<Box<dyn Listener>> =
-    &[(&["mqtt", "mqtts"], listener::<mqtt::Settings>), (&["coap", "coaps"], listener::<coap::Settings>)];
+pub const LISTENERS: &Table<Box<dyn Listener>> = &[
+    (&["mqtt", "mqtts"], listener::<mqtt::Settings>),
+    (&["mqtt-sn"], listener::<mqtt_sn::Settings>),
+    (&["coap", "coaps"], listener::<coap::Settings>),
+    (&["http", "https"], listener::<http::ListenerConfig>),
+    (&["handover"], listener::<handover::ListenerConfig>),
+];
 
 pub const UPLINKS: &Table<Carrier> = &[
     (&["amqp", "amqps"], uplink::<amqp::Settings>),
     (&["http", "https"], uplink::<http::UplinkConfig>),
     (&["file"], uplink::<file::Settings>),
+    (&["handover"], station),
 ];
 
 /// What takes an uplink's queue away.
 #[derive(Clone)]
 pub enum Carrier {
     Forwarder(Arc<dyn Uplink>),
+    Handover(handover::Handover),
 }
 
 fn listener<S: ListenerSettings>(own: &Node, entry: &Node, site: &Site) -> Result<Box<dyn Listener>, Error> {
@@ -38,6 +45,18 @@ fn listener<S: ListenerSettings>(own: &Node, entry: &Node, site: &Site) -> Resul
 
 fn uplink<S: UplinkSettings>(own: &Node, entry: &Node, site: &Site) -> Result<Carrier, Error> {
     own.read::<S>()?.build(site).map(Carrier::Forwarder).map_err(|error| setting_error(entry, error))
+}
+
+fn station(own: &Node, entry: &Node, site: &Site) -> Result<Carrier, Error> {
+    if let Some((key, _)) = entry.split(&TIMING_KEYS)?.0.pairs()?.first() {
+        return Err(
+            Error::at(key.place, "it has no effect on a handover, which times itself by the link").help("remove it")
+        );
+    }
+    own.read::<handover::UplinkConfig>()?
+        .build(site)
+        .map(Carrier::Handover)
+        .map_err(|error| setting_error(entry, error))
 }
 
 pub fn find<T>(table: &Table<T>, scheme: &str) -> Result<Build<T>, Error> {

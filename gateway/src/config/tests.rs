@@ -140,7 +140,9 @@ fn examples_load() {
                     .filter(|line| !["tls:", "acl:", "psk:"].iter().any(|key| line.trim_start().starts_with(key)))
                     .collect();
                 let source = Source::new(&path.display().to_string(), &text.join("\n"), Path::new("/site"));
-                let config = source.load_with(&|name| Some(hex::encode(format!("{name:>32}")))).unwrap();
+                let config = source
+                    .load_with(&|name| (!name.ends_with("_URL")).then(|| hex::encode(format!("{name:>32}"))))
+                    .unwrap();
                 assert_eq!(config.warnings, [""; 0]);
                 loaded += 1;
             }

@@ -1,0 +1,121 @@
+//! A bundle: messages laid out in columns, so that like stands beside like, and compressed with zstd.
+//!
+//! ```text
+//! count  blob(shapes)  blob(shape of each)  blob(counter steps)  blob(time steps)  blob(lengths)  payloads
+//! ```
+//!
+//! A shape is all that messages usually share: run, origin, topic, time quality and hints.
+
+use std::{collections::HashMap, io::Read};
+
+use bytes::Bytes;
+use waystation_store::{
+    Fields, Hints, Id,
+    wire::{Malformed, Put, Reader},
+};
+
+pub const MAX_MESSAGES: usize = 8192;
+/// zstd may refer this far back, which is what a train must be able to keep in memory while it inflates.
+const WINDOW_LOG: u32 = 23;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum BundleError {
+    #[error("the bundle would inflate past the limit")]
+    TooLarge,
+    #[error("the bundle is malformed")]
+    Malformed,
+}
+
+impl From<Malformed> for BundleError {
+    fn from(_: Malformed) -> Self {
+        Self::Malformed
+    }
+}
+
+/// What a bundle's messages count against a train's limit. Its encoded form is never longer.
+pub fn weight<'a>(messages: impl IntoIterator<Item = &'a Fields>) -> usize {
+    32 + messages.into_iter().map(Fields::weight).sum::<usize>()
+}
+
+pub fn pack(messages: &[Fields], level: i32) -> std::io::Result<Vec<u8>> {
+    let mut columns: [Vec<u8>; 5] = Default::default();
+    let [shapes, shape_of, counters, times, lengths] = &mut columns;
+    let (mut known, mut last_counter, mut last_time, mut shape) =
+        (HashMap::<Vec<u8>, u64>::new(), HashMap::new(), 0i64, Vec::new());
+    for message in messages {
+        shape.clear();
+        shape.fixed(message.id.run);
+        shape.blob(&message.origin);
+        shape.blob(&message.topic);
+        shape.push(message.time_quality as u8);
+        message.hints.encode(&mut shape);
+        let number = known.get(&shape).copied().unwrap_or_else(|| {
+            shapes.extend_from_slice(&shape);
+            known.insert(shape.clone(), known.len() as u64);
+            known.len() as u64 - 1
+        });
+        shape_of.varint(number);
+        let before = last_counter.insert(message.id.run, message.id.counter).unwrap_or(0);
+        counters.signed(message.id.counter.wrapping_sub(before) as i64);
+        times.signed(message.time.wrapping_sub(std::mem::replace(&mut last_time, message.time)));
+        lengths.varint(message.payload.len() as u64);
+    }
+    let mut plain = Vec::new();
+    plain.varint(messages.len() as u64);
+    columns.iter().for_each(|column| plain.blob(column));
+    messages.iter().for_each(|message| plain.extend_from_slice(&message.payload));
+    zstd::bulk::compress(&plain, level)
+}
+
+/// Stops inflating at `limit`, whatever the frame claims. Shapes multiply too, so the weight is limited as well.
+pub fn unpack(packed: &[u8], limit: usize) -> Result<Vec<Fields>, BundleError> {
+    let mut plain = Vec::new();
+    let inflated = zstd::Decoder::with_buffer(packed).and_then(|mut decoder| {
+        decoder.window_log_max(WINDOW_LOG)?;
+        decoder.take(limit as u64 + 1).read_to_end(&mut plain)
+    });
+    if inflated.map_err(|_| BundleError::Malformed)? > limit {
+        return Err(BundleError::TooLarge);
+    }
+    let whole = Bytes::from(plain);
+    let input = &mut Reader(&whole);
+    let count = Some(input.number::<usize>()?).filter(|count| *count <= MAX_MESSAGES).ok_or(BundleError::TooLarge)?;
+    let mut column = || input.blob().map(Reader);
+    let (mut table, mut shape_of, mut counters, mut times, mut lengths) =
+        (column()?, column()?, column()?, column()?, column()?);
+
+    let (mut shapes, mut messages) = (Vec::<Fields>::new(), Vec::with_capacity(count));
+    let (mut last_counter, mut time, mut total) = (HashMap::<u64, u64>::new(), 0i64, weight([]));
+    for _ in 0..count {
+        // Shapes are in the order of their first use, so the table is read only as far as it is needed.
+        let number: usize = shape_of.number()?;
+        if number == shapes.len() {
+            shapes.push(read_shape(&mut table, &whole)?);
+        }
+        let mut message = shapes.get(number).ok_or(Malformed)?.clone();
+        let counter = last_counter.entry(message.id.run).or_default();
+        *counter = Some(counter.wrapping_add_signed(counters.signed()?))
+            .filter(|counter| *counter < u64::MAX)
+            .ok_or(Malformed)?;
+        time = time.wrapping_add(times.signed()?);
+        (message.id.counter, message.time, message.payload) =
+            (*counter, time, whole.slice_ref(input.take(lengths.number()?)?));
+        total += message.weight();
+        if total > limit {
+            return Err(BundleError::TooLarge);
+        }
+        messages.push(message);
+    }
+    if input.is_empty() { Ok(messages) } else { Err(BundleError::Malformed) }
+}
+
+fn read_shape(table: &mut Reader<'_>, whole: &Bytes) -> Result<Fields, Malformed> {
+    Ok(Fields {
+        id: Id { run: table.fixed()?, counter: 0 },
+        origin: table.shared_text(whole)?,
+        topic: table.shared_text(whole)?,
+        time_quality: table.byte()?.try_into()?,
+        hints: Hints::decode(table, whole)?,
+        ..Fields::default()
+    })
+}

@@ -1,0 +1,104 @@
+//! Puts a [`Train`] on the network.
+
+use std::{
+    io,
+    net::{IpAddr, SocketAddr},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use futures_util::FutureExt;
+use socket2::{Domain, Socket, Type};
+use tokio::net::UdpSocket;
+use tokio_util::sync::CancellationToken;
+
+use super::{
+    settings::HandoverListener,
+    train::Train,
+    uplink::{interfaces, on_own_thread, send},
+    wire,
+};
+use crate::{
+    Ingress,
+    listener::{Alarm, Bound, bind_udp},
+};
+
+/// The train's Wi-Fi gets its address at each station, and must be listened on as soon as it has one.
+const SCAN_EVERY: Duration = Duration::from_millis(250);
+const LINGER: Duration = Duration::from_secs(2);
+
+struct Driver {
+    train: Train,
+    socket: UdpSocket,
+    /// A socket that is bound to one address hears no multicast, so such a listener has a second one.
+    lookout: Option<UdpSocket>,
+    bound: IpAddr,
+}
+
+pub fn bind(listener: &HandoverListener, ingress: Ingress, stop: CancellationToken) -> io::Result<Bound> {
+    let socket = bind_udp(listener.address)?;
+    let address = socket.local_addr()?;
+    let lookout =
+        (address.is_ipv4() && !address.ip().is_unspecified()).then(|| bind_group(address.port())).transpose()?;
+    let train = Train::new(listener.keys.clone(), listener.time, ingress);
+    let logbook = Some(Arc::clone(&train.logbook));
+    let driver = Driver { train, socket, lookout, bound: address.ip() };
+    Ok(Bound { address, logbook, serve: on_own_thread(driver.run(stop)).boxed() })
+}
+
+fn bind_group(port: u16) -> io::Result<UdpSocket> {
+    let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
+    socket.set_nonblocking(true)?;
+    socket.set_reuse_address(true)?;
+    // Only what this socket has joined, and not what any other on the machine has.
+    socket.set_multicast_all_v4(false)?;
+    socket.bind(&SocketAddr::new(wire::GROUP.into(), port).into())?;
+    UdpSocket::from_std(socket.into())
+}
+
+impl Driver {
+    async fn run(mut self, stop: CancellationToken) {
+        let (mut buffer, mut probe, mut alarm) = (vec![0; 2048], [0; 256], Alarm::default());
+        let mut scan = tokio::time::interval(SCAN_EVERY);
+        scan.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        loop {
+            alarm.within(self.train.patience());
+            let probed = async { self.lookout.as_ref()?.recv_from(&mut probe).await.ok() };
+            tokio::select! {
+                () = stop.cancelled() => break,
+                Ok((len, from)) = self.socket.recv_from(&mut buffer) => self.train.receive(from, &buffer[..len], Instant::now()),
+                Some((len, from)) = probed => self.train.receive(from, &probe[..len], Instant::now()),
+                stored = self.train.stored() => self.train.confirm(stored),
+                () = alarm.ring() => self.train.tick(Instant::now()),
+                _ = scan.tick() => self.join(),
+            }
+            self.flush();
+        }
+        let finish = async {
+            while self.train.is_storing() {
+                let stored = self.train.stored().await;
+                self.train.confirm(stored);
+            }
+        };
+        let _ = tokio::time::timeout(LINGER, finish).await;
+        self.train.close();
+        self.flush();
+    }
+
+    fn flush(&mut self) {
+        while let Some((to, datagram)) = self.train.poll_transmit() {
+            send(&self.socket, &datagram, to);
+        }
+    }
+
+    /// Joins the group on every interface that the listener is bound to. Where it has joined already this
+    /// fails and does no harm, and an interface that was made anew is joined again.
+    fn join(&self) {
+        let socket = self.lookout.as_ref().unwrap_or(&self.socket);
+        for (_, address) in
+            interfaces().into_iter().filter(|(_, address)| self.bound.is_unspecified() || self.bound == *address)
+        {
+            let _ = socket.join_multicast_v4(wire::GROUP, address);
+        }
+    }
+}

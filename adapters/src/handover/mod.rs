@@ -1,0 +1,21 @@
+//! The handover: a station gives its backlog to a passing train, over CoAP in DTLS. `docs/handover.md` is
+//! the specification.
+//!
+//! `station` and `train` are the two ends, with no socket and no clock; `uplink` and `listener` put them on
+//! the network. `wire` and `bundle` are the bytes, and `flow` decides how much is in flight.
+
+mod bundle;
+mod flow;
+mod listener;
+mod logbook;
+mod settings;
+mod station;
+#[cfg(test)]
+mod tests;
+mod train;
+mod uplink;
+mod wire;
+
+pub use logbook::{ContactStatus, CustodyStatus, HandoverStatus, Logbook};
+pub use settings::{Key, ListenerConfig, UplinkConfig};
+pub use uplink::Handover;

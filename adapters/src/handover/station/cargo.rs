@@ -1,0 +1,129 @@
+//! Makes bundles from the queue: high priority first, then oldest first.
+
+use std::{
+    collections::{HashSet, VecDeque},
+    io,
+};
+
+use waystation_store::{Fields, Hold, Lease, Queue, Slot};
+
+use super::Yard;
+use crate::{
+    handover::{bundle, wire::BLOCK},
+    uplink::Health,
+};
+
+/// The most that is read for one bundle, however well it compresses.
+const MAX_WEIGHT: usize = 1 << 20;
+/// Up to this size the link is slow, and compression is worth any effort.
+const THOROUGH_UP_TO: usize = 16 << 10;
+const MAX_BULKY: usize = 1024;
+
+pub struct Bundle {
+    pub lease: Lease,
+    pub bytes: Vec<u8>,
+    /// It was cut to size, and did not just take all that there was.
+    pub full: bool,
+}
+
+pub struct Cargo {
+    pub closed: bool,
+    /// How many times the last bundle's weight was its compressed size.
+    ratio: f64,
+    /// Messages that took a whole contact and did not get across. They go when nothing else waits, since
+    /// they would otherwise block the line for good.
+    bulky: HashSet<Slot>,
+    passed_over: VecDeque<(Slot, Hold)>,
+    /// The bulky message whose turn it is.
+    admitted: Option<Slot>,
+}
+
+impl Default for Cargo {
+    fn default() -> Self {
+        Self { closed: false, ratio: 8.0, bulky: HashSet::new(), passed_over: VecDeque::new(), admitted: None }
+    }
+}
+
+impl Cargo {
+    pub fn contact_ended(&mut self, stuck: Option<Slot>, queue: &Queue, health: &Health) {
+        (self.passed_over, self.admitted) = (VecDeque::new(), None);
+        self.bulky.retain(|slot| queue.held(slot.priority).contains(slot.ordinal));
+        if let Some(slot) = stuck.filter(|_| self.bulky.len() < MAX_BULKY) {
+            health.warn("a message is too large to cross in one contact; the others go before it, and it needs a longer stop or a faster link");
+            self.bulky.insert(slot);
+        }
+    }
+}
+
+impl Yard {
+    /// A bundle of about `target` bytes that inflates to no more than `max_bundle`, if anything waits.
+    pub fn load(&mut self, target: usize, max_bundle: usize) -> io::Result<Option<Bundle>> {
+        // It ends in a short block, so a little is left for the estimate to be off by.
+        let target = target.next_multiple_of(BLOCK).min(target + BLOCK / 2) - BLOCK / 16;
+        let weight = ((target as f64 * self.cargo.ratio) as usize).min(MAX_WEIGHT).min(max_bundle);
+        while let Some(mut lease) = self.next_lease(weight)? {
+            let mut total = bundle::weight([]);
+            let fitting = lease.iter().take_while(|item| {
+                total += item.message.weight();
+                total <= weight
+            });
+            let rest = lease.split_off(fitting.count().max(1));
+            if bundle::weight(lease.iter().map(|item| &*item.message)) > max_bundle {
+                let reason = "the message is larger than the train takes; raise limits.message_size there";
+                self.health.warn(&format!("a message is kept in the dead letters: {reason}"));
+                drop(lease.reject(reason));
+                continue;
+            }
+            drop(rest);
+            return self.pack(lease, target).map(Some);
+        }
+        Ok(None)
+    }
+
+    fn next_lease(&mut self, bytes: usize) -> io::Result<Option<Lease>> {
+        while !self.cargo.closed {
+            if self.queue.stats().ready == 0 {
+                let Some((slot, _held)) = self.cargo.passed_over.pop_front() else { break };
+                self.cargo.admitted = Some(slot);
+                continue;
+            }
+            let mut lease = self.queue.try_lease(bundle::MAX_MESSAGES, bytes)?;
+            for single in lease
+                .take(|item| self.cargo.bulky.contains(&item.slot) && self.cargo.admitted != Some(item.slot))
+                .into_singles()
+            {
+                self.cargo.passed_over.push_back((single[0].slot, single.into_hold()));
+            }
+            if !lease.is_empty() {
+                return Ok(Some(lease));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Messages that turn out not to fit go back to the queue.
+    fn pack(&mut self, mut lease: Lease, target: usize) -> io::Result<Bundle> {
+        let mut messages: Vec<Fields> =
+            lease.iter().map(|item| self.clock.corrected(&self.broker.node, &item.message)).collect();
+        loop {
+            let weight = bundle::weight(&messages);
+            let level = match (target <= THOROUGH_UP_TO, weight) {
+                (true, ..=0x1_0000) => 19,
+                (true, _) => 9,
+                (false, _) => 3,
+            };
+            let bytes = bundle::pack(&messages, level)?;
+            if bytes.len() > target / 4 {
+                self.cargo.ratio = weight as f64 / bytes.len() as f64;
+            } else if self.queue.stats().ready > 0 {
+                self.cargo.ratio = self.cargo.ratio.max(weight as f64 / bytes.len() as f64);
+            }
+            if bytes.len() <= target + target / 3 || messages.len() == 1 {
+                return Ok(Bundle { full: self.queue.stats().ready > 0, lease, bytes });
+            }
+            let keep = (messages.len() * target / bytes.len()).max(1);
+            messages.truncate(keep);
+            drop(lease.split_off(keep));
+        }
+    }
+}

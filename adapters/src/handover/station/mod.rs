@@ -1,0 +1,222 @@
+//! The station's end. It takes datagrams and the time, and owns no socket.
+//!
+//! This file finds trains. A `contact` talks to one, a `transfer` is the bundles on their way to it, `cargo`
+//! makes bundles from the queue, and `custody` remembers what each train has until the cloud confirms it.
+
+mod cargo;
+mod clock;
+mod contact;
+mod custody;
+mod transfer;
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    net::SocketAddr,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use waystation_store::Queue;
+
+use self::{
+    cargo::Cargo,
+    clock::Clock,
+    contact::{Contact, Ended},
+    custody::Custody,
+};
+use super::{Logbook, settings::Terms, wire};
+use crate::{
+    broker::Broker,
+    uplink::{Health, State},
+};
+
+/// A probe is some 80 bytes on the air: 6% of a 20 kbit/s link at this pace, and half that during a contact.
+const PROBE_EVERY: Duration = Duration::from_millis(450);
+/// Handshakes included. Anyone can answer a probe, so past this a new one pushes out the oldest handshake.
+const MAX_CONTACTS: usize = 16;
+/// How long a train with another key, or another version, is left alone.
+const SHUN_FOR: Duration = Duration::from_secs(10);
+const MAX_SHUNNED: usize = 256;
+const NO_TRAIN: &str = "no train is in range";
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Destination {
+    /// Wherever trains are looked for: the configured address, or the multicast group.
+    Lookout,
+    Train(SocketAddr),
+}
+
+/// What all contacts work on.
+pub struct Yard {
+    broker: Arc<Broker>,
+    queue: Queue,
+    terms: Terms,
+    health: Arc<Health>,
+    logbook: Arc<Logbook>,
+    cargo: Cargo,
+    clock: Clock,
+    custody: Custody,
+}
+
+pub struct Station {
+    yard: Yard,
+    /// Only one train can answer, so there is no need to look for more during a contact.
+    fixed: bool,
+    token: [u8; 4],
+    probes: u16,
+    next_probe: Instant,
+    contacts: BTreeMap<SocketAddr, Contact>,
+    shunned: BTreeMap<SocketAddr, Instant>,
+    outbox: VecDeque<(Destination, Vec<u8>)>,
+}
+
+impl Station {
+    pub fn new(
+        terms: Terms,
+        fixed: bool,
+        broker: Arc<Broker>,
+        queue: Queue,
+        health: Arc<Health>,
+        logbook: Arc<Logbook>,
+        now: Instant,
+    ) -> Self {
+        health.waiting(NO_TRAIN);
+        let custody = Custody::restore(&broker.store, &queue, &logbook);
+        Self {
+            yard: Yard {
+                cargo: Cargo::default(),
+                clock: Clock::default(),
+                custody,
+                broker,
+                queue,
+                terms,
+                health,
+                logbook,
+            },
+            fixed,
+            token: crate::random(),
+            probes: 0,
+            next_probe: now,
+            contacts: BTreeMap::new(),
+            shunned: BTreeMap::new(),
+            outbox: VecDeque::new(),
+        }
+    }
+
+    /// Call [`Self::advance`] after one or more of these.
+    pub fn receive(&mut self, from: SocketAddr, datagram: &[u8], now: Instant) {
+        if wire::is_plain(datagram) {
+            return wire::read_probe_answer(datagram, self.token)
+                .into_iter()
+                .for_each(|instance| self.sighted(from, instance, now));
+        }
+        if let Some(Err(ended)) =
+            self.contacts.get_mut(&from).map(|contact| contact.receive(&mut self.yard, datagram, now))
+        {
+            self.end(from, ended, now);
+        }
+    }
+
+    fn sighted(&mut self, address: SocketAddr, instance: u32, now: Instant) {
+        self.shunned.retain(|_, until| *until > now);
+        match self.contacts.get(&address) {
+            _ if self.shunned.contains_key(&address) => return,
+            Some(contact) if !contact.is_superseded(instance, now) => return,
+            Some(_) => self.end(address, Ended::Gone, now),
+            None => {}
+        }
+        if self.contacts.len() >= MAX_CONTACTS {
+            let shaking = self.contacts.iter().filter(|(_, contact)| !contact.is_open());
+            let Some(oldest) = shaking.min_by_key(|(_, contact)| contact.heard).map(|(address, _)| *address) else {
+                return;
+            };
+            self.contacts.remove(&oldest);
+        }
+        match Contact::new(&self.yard.terms.key, address, instance, now) {
+            Ok(contact) => drop(self.contacts.insert(address, contact)),
+            Err(error) => self.yard.health.down(State::Offline, &error.to_string()),
+        }
+    }
+
+    /// Does what is due, and fills every window. It reads the queue from the disk.
+    pub fn advance(&mut self, now: Instant) {
+        let ended = self
+            .contacts
+            .iter_mut()
+            .filter_map(|(address, contact)| Some((*address, contact.advance(&mut self.yard, now).err()?)));
+        for (address, ended) in ended.collect::<Vec<(SocketAddr, Ended)>>() {
+            self.end(address, ended, now);
+        }
+        if now >= self.next_probe {
+            let engaged = self.contacts.values().any(|contact| contact.is_lively(now));
+            self.next_probe = now + if engaged && !self.fixed { 2 * PROBE_EVERY } else { PROBE_EVERY };
+            if !(engaged && self.fixed) {
+                self.probes = self.probes.wrapping_add(1);
+                self.outbox.push_back((Destination::Lookout, wire::probe(self.token, self.probes)));
+            }
+            self.yard.custody.report(&self.yard.logbook);
+        }
+    }
+
+    /// When [`Self::advance`] is due, if no datagram and no message comes first.
+    pub fn deadline(&self) -> Instant {
+        self.contacts.values().filter_map(Contact::deadline).fold(self.next_probe, Instant::min)
+    }
+
+    /// Whether a new message in the queue could be sent at once.
+    pub fn is_hungry(&self) -> bool {
+        self.contacts.values().any(Contact::is_hungry)
+    }
+
+    /// Whether a bundle is unanswered.
+    pub fn is_busy(&self) -> bool {
+        self.contacts.values().any(Contact::is_busy)
+    }
+
+    /// No more bundles are begun, so that those under way can finish before a stop.
+    pub fn wind_down(&mut self) {
+        self.yard.cargo.closed = true;
+    }
+
+    pub fn close(&mut self, now: Instant) {
+        self.contacts
+            .keys()
+            .copied()
+            .collect::<Vec<SocketAddr>>()
+            .into_iter()
+            .for_each(|address| self.end(address, Ended::Gone, now));
+    }
+
+    fn end(&mut self, address: SocketAddr, ended: Ended, now: Instant) {
+        let Some(contact) = self.contacts.remove(&address) else { return };
+        let was_open = contact.is_open();
+        self.outbox
+            .extend(contact.finish(&mut self.yard).into_iter().map(|datagram| (Destination::Train(address), datagram)));
+        let alone = !self.contacts.values().any(Contact::is_open);
+        match ended {
+            Ended::Gone if was_open && alone => self.yard.health.waiting(NO_TRAIN),
+            Ended::Gone => {}
+            Ended::Unfit(cause) => {
+                let cause = format!("the train at {}: {cause}", address.ip());
+                if alone {
+                    self.yard.health.down(State::Offline, &cause)
+                } else {
+                    self.yard.health.warn(&cause)
+                }
+                if self.shunned.len() < MAX_SHUNNED {
+                    self.shunned.insert(address, now + SHUN_FOR);
+                }
+            }
+        }
+        self.yard.custody.report(&self.yard.logbook);
+    }
+
+    pub fn poll_transmit(&mut self) -> Option<(Destination, Vec<u8>)> {
+        let from_contacts = || {
+            self.contacts
+                .iter_mut()
+                .find_map(|(address, contact)| Some((Destination::Train(*address), contact.poll_transmit()?)))
+        };
+        self.outbox.pop_front().or_else(from_contacts)
+    }
+}

@@ -1,0 +1,191 @@
+//! Puts a [`Station`] on the network.
+
+use std::{
+    io,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use socket2::SockRef;
+use tokio::{net::UdpSocket, sync::watch};
+use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
+use waystation_store::Queue;
+
+use super::{
+    Logbook,
+    settings::Terms,
+    station::{Destination, Station},
+    wire,
+};
+use crate::{
+    broker::Broker,
+    listener::bind_udp,
+    uplink::{Health, State, describe},
+};
+
+/// How long a stopping station waits for the verdicts that it is owed, which saves repeats.
+const LINGER: Duration = Duration::from_millis(1500);
+/// Datagrams that are taken in before the windows are filled again.
+const BURST: usize = 32;
+
+/// Where trains are looked for.
+#[derive(Debug, Clone)]
+pub enum Lookout {
+    Fixed { host: String, port: u16 },
+    Multicast { port: u16, interface: Option<String> },
+}
+
+/// A station's uplink. It does not use the forwarder: it serves several trains at once, and a message that
+/// one has confirmed is not yet delivered.
+#[derive(Clone)]
+pub struct Handover {
+    pub(super) lookout: Lookout,
+    pub(super) terms: Terms,
+}
+
+impl Handover {
+    /// Takes up its custody records at once, so that status is right from the start. Reading and compressing
+    /// bundles blocks, so the rest runs on a thread of its own.
+    pub fn start(
+        self,
+        broker: Arc<Broker>,
+        queue: Queue,
+        health: Arc<Health>,
+        logbook: Arc<Logbook>,
+        stop: CancellationToken,
+    ) -> impl Future<Output = ()> + use<> {
+        let fixed = matches!(self.lookout, Lookout::Fixed { .. });
+        let station =
+            Station::new(self.terms, fixed, broker, queue.clone(), Arc::clone(&health), logbook, Instant::now());
+        on_own_thread(async move {
+            match open_socket(&self.lookout) {
+                Ok(socket) => Driver::new(station, socket, self.lookout, health).run(queue, stop).await,
+                Err(error) => health.down(State::Offline, &format!("cannot open a socket: {}", describe(&error))),
+            }
+        })
+    }
+}
+
+pub(super) async fn on_own_thread(work: impl Future<Output = ()> + Send + 'static) {
+    let runtime = tokio::runtime::Handle::current();
+    if let Err(Ok(panic)) =
+        tokio::task::spawn_blocking(move || runtime.block_on(work)).await.map_err(|error| error.try_into_panic())
+    {
+        std::panic::resume_unwind(panic);
+    }
+}
+
+/// Never waits. A datagram that the kernel will not take is one that was lost, which the protocol allows for.
+pub(super) fn send(socket: &UdpSocket, datagram: &[u8], to: SocketAddr) {
+    let _ = SockRef::from(socket).send_to(datagram, &to.into());
+}
+
+/// The IPv4 address of each interface, by the interface's name. They come and go as Wi-Fi does.
+pub(super) fn interfaces() -> Vec<(String, Ipv4Addr)> {
+    let all = if_addrs::get_if_addrs().unwrap_or_default().into_iter();
+    all.filter_map(|found| if let IpAddr::V4(address) = found.ip() { Some((found.name, address)) } else { None })
+        .collect()
+}
+
+fn open_socket(lookout: &Lookout) -> io::Result<UdpSocket> {
+    let local = match lookout {
+        Lookout::Fixed { host, .. } => match host.parse::<IpAddr>() {
+            Ok(address) if address.is_loopback() && address.is_ipv4() => Ipv4Addr::LOCALHOST.into(),
+            Ok(IpAddr::V6(_)) => Ipv6Addr::UNSPECIFIED.into(),
+            _ => Ipv4Addr::UNSPECIFIED.into(),
+        },
+        Lookout::Multicast { .. } => IpAddr::from(Ipv4Addr::UNSPECIFIED),
+    };
+    bind_udp(SocketAddr::new(local, 0))
+}
+
+struct Driver {
+    station: Station,
+    socket: UdpSocket,
+    lookout: Lookout,
+    health: Arc<Health>,
+    /// What the fixed host's name stands for.
+    address: watch::Receiver<Option<SocketAddr>>,
+    _resolver: AbortOnDropHandle<()>,
+}
+
+impl Driver {
+    fn new(station: Station, socket: UdpSocket, lookout: Lookout, health: Arc<Health>) -> Self {
+        let literal = if let Lookout::Fixed { host, port } = &lookout {
+            host.parse().ok().map(|ip| SocketAddr::new(ip, *port))
+        } else {
+            None
+        };
+        let ((tell, address), named, log) = (watch::channel(literal), lookout.clone(), Arc::clone(&health));
+        // In a task of its own, since a name server that is out of reach takes its time.
+        let resolve = async move {
+            while let (Lookout::Fixed { host, port }, None) = (&named, literal) {
+                let found = tokio::net::lookup_host((host.as_str(), *port))
+                    .await
+                    .ok()
+                    .and_then(|mut all| all.find(SocketAddr::is_ipv4));
+                match found {
+                    Some(found) => _ = tell.send_replace(Some(found)),
+                    None => log.warn(&format!(
+                        "cannot find an IPv4 address for {host}; without a name server, give the train's address"
+                    )),
+                }
+                tokio::time::sleep(Duration::from_secs(if found.is_some() { 10 } else { 1 })).await;
+            }
+        };
+        Self { station, socket, lookout, health, address, _resolver: AbortOnDropHandle::new(tokio::spawn(resolve)) }
+    }
+
+    async fn run(mut self, queue: Queue, stop: CancellationToken) {
+        let (mut buffer, mut stop_by) = (vec![0; 2048], None::<Instant>);
+        while stop_by.is_none_or(|by| self.station.is_busy() && Instant::now() < by) {
+            self.station.advance(Instant::now());
+            self.flush();
+            tokio::select! {
+                () = stop.cancelled(), if stop_by.is_none() => {
+                    self.station.wind_down();
+                    stop_by = Some(Instant::now() + LINGER);
+                }
+                _ = self.socket.readable() => {
+                    for _ in 0..BURST {
+                        let Ok((len, from)) = self.socket.try_recv_from(&mut buffer) else { break };
+                        self.station.receive(from, &buffer[..len], Instant::now());
+                    }
+                }
+                () = queue.ready(), if stop_by.is_none() && self.station.is_hungry() => {}
+                () = tokio::time::sleep_until(self.station.deadline().into()) => {}
+            }
+        }
+        self.station.close(Instant::now());
+        self.flush();
+    }
+
+    fn flush(&mut self) {
+        while let Some((destination, datagram)) = self.station.poll_transmit() {
+            match (destination, &self.lookout) {
+                (Destination::Train(address), _) => send(&self.socket, &datagram, address),
+                (Destination::Lookout, Lookout::Fixed { .. }) => {
+                    self.address.borrow().iter().for_each(|to| send(&self.socket, &datagram, *to))
+                }
+                (Destination::Lookout, Lookout::Multicast { port, interface }) => {
+                    self.multicast(&datagram, *port, interface.as_deref())
+                }
+            }
+        }
+    }
+
+    /// On each interface by itself: a station has no default route for the kernel to choose by.
+    fn multicast(&self, probe: &[u8], port: u16, only: Option<&str>) {
+        let mut chosen = interfaces();
+        chosen.retain(|(name, address)| only.map_or(!address.is_loopback(), |only| name == only));
+        if let (Some(only), true) = (only, chosen.is_empty()) {
+            self.health.waiting(&format!("interface {only:?} is missing, or has no IPv4 address"));
+        }
+        for (_, address) in chosen {
+            if SockRef::from(&self.socket).set_multicast_if_v4(&address).is_ok() {
+                send(&self.socket, probe, SocketAddr::new(wire::GROUP.into(), port));
+            }
+        }
+    }
+}

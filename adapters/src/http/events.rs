@@ -1,0 +1,138 @@
+//! CloudEvents in: binary, structured and batched, keeping id, source and time.
+
+use std::collections::BTreeMap;
+
+use base64::{Engine, prelude::BASE64_STANDARD as BASE64};
+use bytes::Bytes;
+use http::HeaderMap;
+use percent_encoding::percent_decode;
+use serde_json::value::RawValue;
+use waystation_store::{Fields, Hints, Id, TimeQuality};
+
+use crate::{
+    Client, Draft, Refused,
+    envelope::{self, EVENT_TYPE, RESERVED, TIME_QUALITY},
+    topic,
+};
+
+const MAX_NAME: usize = 1024;
+pub const MAX_EVENTS: usize = 100_000;
+
+#[derive(Debug, thiserror::Error)]
+pub enum EventError {
+    #[error("this is not a CloudEvent: {0}")]
+    Invalid(String),
+    #[error(transparent)]
+    Refused(#[from] Refused),
+}
+
+fn invalid(fault: impl ToString) -> EventError {
+    EventError::Invalid(fault.to_string())
+}
+
+pub struct Event {
+    attributes: BTreeMap<String, String>,
+    payload: Bytes,
+}
+
+impl Event {
+    /// The attributes are `ce-` headers, and the body is the payload.
+    pub fn binary(headers: &HeaderMap, content_type: Option<&str>, body: Bytes) -> Result<Self, EventError> {
+        let mut attributes: BTreeMap<String, String> =
+            content_type.map(|text| ("datacontenttype".into(), text.into())).into_iter().collect();
+        for (name, value) in
+            headers.iter().filter_map(|(name, value)| Some((name.as_str().strip_prefix("ce-")?, value)))
+        {
+            let text = percent_decode(value.as_bytes())
+                .decode_utf8()
+                .map_err(|_| invalid(format!("ce-{name} is not UTF-8")))?;
+            attributes.insert(name.into(), text.into());
+        }
+        Ok(Self { attributes, payload: body })
+    }
+
+    pub fn structured(json: &[u8]) -> Result<Self, EventError> {
+        let mut members: BTreeMap<String, &RawValue> = serde_json::from_slice(json).map_err(invalid)?;
+        let (data, encoded) = (members.remove("data"), members.remove("data_base64"));
+        let text = |value: &RawValue| serde_json::from_str::<String>(value.get()).ok();
+        let given = members.into_iter().filter(|(_, value)| value.get() != "null");
+        let attributes: BTreeMap<String, String> =
+            given.map(|(name, value)| (name, text(value).unwrap_or_else(|| value.get().into()))).collect();
+        let is_json = attributes.get("datacontenttype").is_none_or(|kind| envelope::is_json_type(kind));
+        let payload = match (encoded.and_then(text), data) {
+            (Some(encoded), data) if data.is_none_or(|data| data.get() == "null") => {
+                BASE64.decode(encoded).map_err(|_| invalid("data_base64 is not Base64"))?
+            }
+            (Some(_), _) => return Err(invalid("it has both data and data_base64")),
+            (None, _) if encoded.is_some_and(|encoded| encoded.get() != "null") => {
+                return Err(invalid("data_base64 is not a string"));
+            }
+            (None, Some(data)) => text(data).filter(|_| !is_json).unwrap_or_else(|| data.get().into()).into(),
+            (None, None) => Vec::new(),
+        };
+        Ok(Self { attributes, payload: payload.into() })
+    }
+
+    /// The events of a JSON array, not yet read.
+    pub fn batch(json: &[u8]) -> Result<Vec<&RawValue>, EventError> {
+        let events: Vec<&RawValue> = serde_json::from_slice(json).map_err(invalid)?;
+        if events.len() > MAX_EVENTS { Err(Refused::TooLarge.into()) } else { Ok(events) }
+    }
+
+    pub fn id(&self) -> Option<&str> {
+        self.attributes.get("id").map(String::as_str)
+    }
+
+    /// Its subject is its topic, or else `fallback` is.
+    pub fn into_draft(self, client: &Client, fallback: Option<&str>, retain: bool) -> Result<Draft, EventError> {
+        let Self { attributes, payload } = self;
+        let get = |name: &str| attributes.get(name).map(String::as_str).filter(|value| !value.is_empty());
+        let need = |name: &str| {
+            get(name)
+                .filter(|value| value.len() <= MAX_NAME)
+                .ok_or_else(|| invalid(format!("{name} is missing, or longer than {MAX_NAME} bytes")))
+        };
+        let (version, id, source, kind) = (need("specversion")?, need("id")?, need("source")?, need("type")?);
+        if version != "1.0" {
+            return Err(invalid("specversion is not 1.0"));
+        }
+        let topic = get("subject")
+            .or(fallback)
+            .ok_or_else(|| invalid("it has no subject to be its topic; give it one, or post to /topics/TOPIC"))?;
+        let trusted = client.is_trusted();
+        let own = client.identity.verified && client.identity.user.as_deref() == Some(source);
+        let checked = topic::check_topic(topic)
+            .map_err(Refused::from)
+            .and((trusted || own).then_some(()).ok_or(Refused::NotTrusted));
+        checked.inspect_err(|refused| client.refuse(*refused, topic))?;
+
+        // Ids in our own form are unique by themselves, so only a trusted peer may claim one.
+        let native = id.parse::<Id>().ok().filter(|_| trusted);
+        let time = get("time")
+            .map(|time| time.parse::<jiff::Timestamp>().map_err(|_| invalid("time is not in RFC 3339's form")))
+            .transpose()?;
+        let extensions = attributes.iter().filter(|(name, _)| !RESERVED.contains(&name.as_str()));
+        Ok(Draft::relayed(Fields {
+            id: native.unwrap_or_else(|| Id::of_foreign(source, id)),
+            origin: source.into(),
+            topic: topic.into(),
+            time: time.map_or_else(&client.ingress.broker().node.wall_clock, |time| time.as_millisecond()),
+            time_quality: match get(TIME_QUALITY) {
+                Some("corrected") => TimeQuality::Corrected,
+                Some("uncertain") => TimeQuality::Uncertain,
+                _ => TimeQuality::Local,
+            },
+            offset: 0,
+            hints: Hints {
+                qos: 1,
+                retain,
+                content_type: get("datacontenttype").map(Into::into),
+                foreign_id: native.is_none().then(|| id.into()),
+                event_type: (kind != EVENT_TYPE).then(|| kind.into()),
+                headers: extensions.map(|(name, value)| (name.as_str().into(), value.as_str().into())).collect(),
+                ..Hints::default()
+            },
+            payload,
+        }))
+    }
+}

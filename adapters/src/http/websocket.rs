@@ -1,0 +1,262 @@
+//! `/ws`, a small JSON protocol, and `/mqtt`, which is MQTT in binary frames.
+
+use std::{sync::Arc, time::Duration};
+
+use axum::{
+    Extension,
+    extract::{
+        State, WebSocketUpgrade,
+        ws::{Message as Frame, WebSocket},
+    },
+    response::Response,
+};
+use base64::{Engine, prelude::BASE64_STANDARD as BASE64};
+use bytes::{Bytes, BytesMut};
+use futures_util::{
+    FutureExt, SinkExt, StreamExt,
+    future::{self, BoxFuture, OptionFuture},
+    stream::FuturesOrdered,
+};
+use http::StatusCode;
+use serde::Deserialize;
+use serde_json::{Value, json, value::RawValue};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    time::{Instant, timeout},
+};
+use waystation_store::Hints;
+
+use super::{
+    events::Event,
+    failure::Failure,
+    listener::{Admitted, Site, Visitor},
+    topics,
+};
+use crate::{
+    Client, Draft, Receipt,
+    broker::Feed,
+    envelope,
+    listener::{Peer, Probation},
+};
+
+const PING_EVERY: Duration = Duration::from_secs(30);
+/// A peer that has not answered for this long, or takes no frame for this long, has gone.
+const PATIENCE: Duration = Duration::from_secs(75);
+const LINGER: Duration = Duration::from_secs(2);
+/// Requests that may wait for the disk before the peer is no longer read.
+const MAX_PENDING: usize = 256;
+const BUFFER: usize = 4096;
+
+fn bounded(upgrade: WebSocketUpgrade, max: usize) -> WebSocketUpgrade {
+    upgrade.read_buffer_size(BUFFER).write_buffer_size(BUFFER).max_message_size(max).max_frame_size(max)
+}
+
+pub async fn mqtt(
+    State(site): State<Site>,
+    Extension(visitor): Extension<Arc<Visitor>>,
+    upgrade: WebSocketUpgrade,
+) -> Response {
+    let (limits, address, certified) = (site.ingress.limits().clone(), visitor.address, visitor.certified.clone());
+    let upgrade = bounded(upgrade, limits.message_size.bytes() + (256 << 10)).protocols(["mqtt", "mqttv3.1"]);
+    upgrade.on_upgrade(move |socket| {
+        let (peer, (ours, theirs)) = (
+            Peer { address, certified, probation: Probation::lasting(limits.connect_time.0) },
+            tokio::io::duplex(64 << 10),
+        );
+        let serve = crate::mqtt::serve(Box::new(theirs), peer, site.ingress, site.stop.child_token());
+        site.upgraded.track_future(async move {
+            let (mut serve, mut carry) = (Box::pin(serve), Box::pin(carry(socket, ours)));
+            // The MQTT side decides when it is over, and its last words still have to get out.
+            tokio::select! {
+                () = &mut serve => timeout(LINGER, carry).await.unwrap_or_default(),
+                () = &mut carry => serve.await,
+            }
+        })
+    })
+}
+
+/// Joins a WebSocket to a byte stream. A packet may span frames, and a frame may hold many [MQTT-6.0.0-2].
+async fn carry(socket: WebSocket, stream: tokio::io::DuplexStream) {
+    let ((mut sink, mut frames), (mut reader, mut writer)) = (socket.split(), tokio::io::split(stream));
+    let inward = async {
+        while let Some(Ok(frame)) = frames.next().await {
+            match frame {
+                Frame::Binary(bytes) if writer.write_all(&bytes).await.is_ok() => {}
+                Frame::Ping(_) | Frame::Pong(_) => {}
+                _ => break,
+            }
+        }
+        let _ = writer.shutdown().await;
+    };
+    let outward = async {
+        let mut buffer = BytesMut::with_capacity(BUFFER);
+        // It reads on after a failure, so that what the client sent before it went is still handled.
+        while reader.read_buf(&mut buffer).await.is_ok_and(|read| read > 0) {
+            let _ = sink.send(Frame::Binary(buffer.split().freeze())).await;
+            buffer.reserve(BUFFER);
+        }
+        let _ = sink.close().await;
+    };
+    future::join(inward, outward).await;
+}
+
+/// What a peer of `/ws` may say, beside an array of CloudEvents.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Command<'a> {
+    /// Anything. It comes back in the answer.
+    #[serde(default)]
+    id: Value,
+    publish: Option<String>,
+    subscribe: Option<String>,
+    unsubscribe: Option<String>,
+    #[serde(default, borrow, deserialize_with = "even_null")]
+    data: Option<&'a RawValue>,
+    text: Option<String>,
+    data_base64: Option<String>,
+    content_type: Option<String>,
+    #[serde(default)]
+    retain: bool,
+}
+
+fn even_null<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Option<&'de RawValue>, D::Error> {
+    Deserialize::deserialize(deserializer).map(Some)
+}
+
+pub async fn json(State(site): State<Site>, Admitted(client): Admitted, upgrade: WebSocketUpgrade) -> Response {
+    let client = site.ingress.client("ws", None, client.identity.clone(), client.address);
+    bounded(upgrade, topics::max_batch_bytes(&client)).on_upgrade(move |socket| {
+        // Its connection was counted as HTTP until this moment, so there is room for it.
+        let mut connection = site.ingress.broker().connections.empty_share();
+        connection.force(1);
+        let presence = client.connect_with(connection);
+        let conversation =
+            Conversation { feed: Feed::new(&client), client, socket, answers: FuturesOrdered::new(), deaf: false };
+        site.upgraded.clone().track_future(conversation.run(site).map(move |()| drop(presence)))
+    })
+}
+
+struct Conversation {
+    socket: WebSocket,
+    client: Arc<Client>,
+    feed: Feed,
+    /// In the order of the requests.
+    answers: FuturesOrdered<BoxFuture<'static, Value>>,
+    /// A send has failed. What the peer sent before it went is still read.
+    deaf: bool,
+}
+
+impl Conversation {
+    async fn run(mut self, site: Site) {
+        let (mut heard, mut pings) =
+            (Instant::now(), tokio::time::interval_at(Instant::now() + PING_EVERY, PING_EVERY));
+        while heard.elapsed() < PATIENCE {
+            let out = tokio::select! {
+                biased;
+                () = site.stop.cancelled() => break,
+                Some(answer) = self.answers.next() => Frame::text(answer.to_string()),
+                frame = self.socket.recv(), if self.answers.len() < MAX_PENDING => {
+                    heard = Instant::now();
+                    site.ingress.room().await;
+                    match frame {
+                        Some(Ok(Frame::Text(text))) => self.handle(text.as_bytes()),
+                        Some(Ok(Frame::Binary(bytes))) => self.handle(&bytes),
+                        Some(Ok(Frame::Ping(_) | Frame::Pong(_))) => {}
+                        Some(Ok(Frame::Close(_)) | Err(_)) | None => break,
+                    }
+                    continue;
+                }
+                _ = pings.tick() => Frame::Ping(Bytes::new()),
+                delivery = self.feed.next() => {
+                    let mut event = b"{\"event\":".to_vec();
+                    envelope::write(&delivery.message, false, &mut event);
+                    Frame::text(String::from_utf8_lossy(&event).into_owned() + "}")
+                }
+            };
+            self.deaf = self.deaf || !matches!(timeout(PATIENCE, self.socket.send(out)).await, Ok(Ok(())));
+        }
+        let farewell = async {
+            while let Some(answer) = self.answers.next().await {
+                let _ = self.socket.send(Frame::text(answer.to_string())).await;
+            }
+            let _ = self.socket.close().await;
+        };
+        let _ = timeout(LINGER, farewell).await;
+    }
+
+    fn handle(&mut self, text: &[u8]) {
+        let (ids, outcome) = if text.trim_ascii_start().starts_with(b"[") {
+            let mut ids = Vec::new();
+            let outcome = self.relay(text, &mut ids);
+            (ids, outcome)
+        } else {
+            match serde_json::from_slice::<Command<'_>>(text) {
+                Ok(mut command) => (vec![command.id.take()], self.obey(command)),
+                Err(error) => (vec![id_of(text)], Err(Failure::new(StatusCode::BAD_REQUEST, error))),
+            }
+        };
+        let answer = async move {
+            let stored = async {
+                OptionFuture::from(outcome?)
+                    .await
+                    .into_iter()
+                    .flatten()
+                    .try_for_each(|verdict| verdict.map(drop).map_err(Failure::from))
+            };
+            match stored.await {
+                Ok(()) => json!({ "ack": ids }),
+                Err(failure) => json!({ "nack": ids, "status": failure.status.as_u16(), "error": failure.text }),
+            }
+        };
+        self.answers.push_back(answer.boxed());
+    }
+
+    fn relay(&self, text: &[u8], ids: &mut Vec<Value>) -> Result<Option<Receipt>, Failure> {
+        let events = Event::batch(text)?
+            .into_iter()
+            .map(|json| Event::structured(json.get().as_bytes()))
+            .collect::<Result<Vec<Event>, _>>()?;
+        ids.extend(events.iter().map(|event| event.id().into()));
+        let drafts =
+            events.into_iter().map(|event| event.into_draft(&self.client, None, false)).collect::<Result<_, _>>()?;
+        Ok(Some(self.client.submit(drafts)))
+    }
+
+    fn obey(&mut self, command: Command<'_>) -> Result<Option<Receipt>, Failure> {
+        let bad = |text: &str| Failure::new(StatusCode::BAD_REQUEST, text);
+        match (command.publish, command.subscribe, command.unsubscribe) {
+            (Some(topic), None, None) => {
+                let payload = match (command.data, command.text, command.data_base64) {
+                    (Some(json), None, None) => json.get().into(),
+                    (None, text, None) => text.unwrap_or_default().into(),
+                    (None, None, Some(encoded)) => {
+                        BASE64.decode(encoded).map_err(|_| bad("data_base64 is not Base64"))?
+                    }
+                    _ => return Err(bad("give one of data, text and data_base64")),
+                };
+                let hints = Hints {
+                    qos: 1,
+                    retain: command.retain,
+                    content_type: command.content_type.map(Into::into),
+                    ..Hints::default()
+                };
+                Ok(Some(self.client.submit(vec![Draft::new(topic.into(), payload.into(), hints)])))
+            }
+            (None, Some(filter), None) => Ok(self.feed.subscribe(&filter, true).map(|()| None)?),
+            (None, None, Some(filter)) => {
+                self.feed.unsubscribe(&filter);
+                Ok(None)
+            }
+            _ => Err(bad("give one of publish, subscribe and unsubscribe")),
+        }
+    }
+}
+
+/// The id of a request that is otherwise not understood.
+fn id_of(text: &[u8]) -> Value {
+    #[derive(Deserialize)]
+    struct Identified {
+        id: Value,
+    }
+    serde_json::from_slice::<Identified>(text).map_or(Value::Null, |request| request.id)
+}
