@@ -202,8 +202,8 @@ fn syntax_error(text: &str, place: Place, info: &str) -> Error {
     let line = text.lines().nth(place.line.saturating_sub(1)).unwrap_or_default();
     let help = if line.contains('\t') {
         "indent with spaces; YAML takes no tabs"
-    } else if line.contains(['\u{a0}', '“', '”', '‘', '’', '–']) {
-        "this line has typographic quotes, dashes or spaces, as word processors make them; type them anew"
+    } else if text.contains(['\u{a0}', '“', '”', '‘', '’', '–']) {
+        "the file has typographic quotes, dashes or spaces, as word processors make them; type them anew"
     } else {
         "check the indentation, and put quotes around a value that holds any of  : # [ ] { } , \\"
     };

@@ -139,8 +139,10 @@ impl Layout {
             bail!("no line names the columns; give --header-line, and --delimiter if it is none of , ; | and tab");
         };
         let mut names = header.cells[..header.width()].to_vec();
-        let shifted = rows.iter().any(|row| !row.is_comment() && row.width() > header.cells.len())
-            && width == header.cells.len() + 1;
+        // A cell more than the header has is a label, unless it is only a delimiter at the end of each row.
+        let spills = rows.iter().any(|row| !row.is_comment() && row.width() > header.width());
+        let counted = (1..).zip(rows).all(|(number, row): (u64, _)| row.text.starts_with(&format!("\"{number}\"")));
+        let shifted = width == header.cells.len() + 1 && (spills || counted);
         let unnamed = names.first().is_some_and(String::is_empty) && are_labels(rows);
         ensure!(
             !shifted

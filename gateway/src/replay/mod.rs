@@ -66,6 +66,9 @@ pub struct Reading {
     /// Each row starts with a label that the header has no column for, which is left out
     #[arg(long)]
     row_labels: bool,
+    /// Leave out this line, such as one of units or totals; may be given again
+    #[arg(long, value_name = "LINE")]
+    skip_line: Vec<u64>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -91,6 +94,7 @@ impl Replay {
         topic::check_topic(&topic).context("--topic")?;
         ensure!(self.rate.is_none_or(|rate| rate >= 1e-6), "--rate must be above zero; leave it out for full speed");
         let rows = Rows::open(&self.file, &self.reading).with_context(|| self.file.display().to_string())?;
+        rows.doubts().iter().for_each(|doubt| eprintln!("warning: {}: {doubt}", self.file.display()));
         if self.dry_run {
             return rows.messages()?.try_for_each(|message| say(&(message? + "\n")));
         }

@@ -7,10 +7,11 @@ const SPACES: [char; 5] = [' ', '\u{a0}', '\u{202f}', '\'', '’'];
 /// The cell as a JSON number with the same digits, if it is a number under this decimal mark.
 pub fn to_json(cell: &str, decimal: Decimal) -> Option<String> {
     let (mark, group) = if decimal == Decimal::Comma { (',', '.') } else { ('.', ',') };
-    let (sign, rest) = match cell.strip_prefix(['-', '−']) {
-        Some(rest) => ("-", rest),
-        None => ("", cell.strip_prefix('+').unwrap_or(cell)),
-    };
+    let cell: String = cell.chars().map(narrow).collect();
+    // Spreadsheets' formats put a minus behind, or brackets around.
+    let negative =
+        cell.strip_prefix('-').or(cell.strip_suffix('-')).or_else(|| cell.strip_prefix('(')?.strip_suffix(')'));
+    let (sign, rest) = negative.map_or(("", cell.strip_prefix('+').unwrap_or(&cell)), |rest| ("-", rest));
     let (mantissa, exponent) = rest.split_at(rest.find(['e', 'E']).unwrap_or(rest.len()));
     let digits = |text: &str| text.bytes().all(|byte| byte.is_ascii_digit());
     if let Some(power) = exponent.get(1..).map(|power| power.strip_prefix(['+', '-']).unwrap_or(power)) {
@@ -33,6 +34,15 @@ pub fn to_json(cell: &str, decimal: Decimal) -> Option<String> {
     Some(format!("{sign}{whole}{point}{fraction}{exponent}"))
 }
 
+/// Full-width digits and marks, and the typographic minus, as their ASCII forms.
+fn narrow(letter: char) -> char {
+    match letter {
+        '−' => '-',
+        '！'..='～' => char::from((letter as u32 - '！' as u32) as u8 + b'!'),
+        _ => letter,
+    }
+}
+
 /// What one column's cells say about how it is written.
 #[derive(Default, Clone)]
 pub struct Evidence {
@@ -43,23 +53,34 @@ pub struct Evidence {
     either: Option<(u64, String)>,
     /// It has a cell such as 007, so its digits are names and not amounts.
     pub is_code: bool,
+    numbers: u64,
+    words: u64,
+    first_word: Option<(u64, String)>,
 }
 
 impl Evidence {
     pub fn add(&mut self, line: u64, cell: &str) {
         self.is_code |= cell.len() > 1 && cell.starts_with('0') && cell.bytes().all(|byte| byte.is_ascii_digit());
-        if !cell.contains(['.', ',']) {
-            return;
-        }
         let shown = match (to_json(cell, Decimal::Point), to_json(cell, Decimal::Comma)) {
             // Such as 10.100.200.201, which may as well be an address.
-            (None, Some(_)) if !cell.contains(',') => return,
+            (None, Some(_)) if !cell.contains([',', '，']) => return,
             (Some(_), None) => &mut self.point,
             (None, Some(_)) => &mut self.comma,
-            (Some(_), Some(_)) => &mut self.either,
-            (None, None) => return,
+            (Some(point), Some(comma)) if point != comma => &mut self.either,
+            (Some(_), Some(_)) => return self.numbers += 1,
+            (None, None) => {
+                self.words += 1;
+                self.first_word.get_or_insert_with(|| (line, cell.into()));
+                return;
+            }
         };
+        self.numbers += 1;
         shown.get_or_insert_with(|| (line, cell.into()));
+    }
+
+    /// In a column of numbers: the first cell that is text, with its line.
+    pub fn stray(&self) -> Option<&(u64, String)> {
+        self.first_word.as_ref().filter(|_| self.numbers > self.words && !self.is_code)
     }
 
     /// The column's own cells decide, then the other columns', then the delimiter.

@@ -21,7 +21,9 @@ use super::{
 const SAMPLE_LINES: usize = 500;
 const MAX_LINE: usize = 4 << 20;
 /// What R, pandas, databases and spreadsheets write for a missing value.
-const MISSING: [&str; 8] = ["", "NA", "N/A", "#N/A", "NaN", "nan", "NULL", "null"];
+const MISSING: [&str; 6] = ["", "na", "n/a", "#n/a", "nan", "null"];
+/// How a row starts that sums up the others.
+const SUMS: [&str; 7] = ["total", "totals", "grand total", "sum", "summe", "average", "mean"];
 
 type Messages<'a> = Box<dyn Iterator<Item = anyhow::Result<String>> + 'a>;
 
@@ -30,6 +32,7 @@ pub struct Rows {
     encoding: &'static Encoding,
     /// `None` for JSON Lines.
     table: Option<Table>,
+    skipped: Vec<u64>,
     len: u64,
 }
 
@@ -38,6 +41,7 @@ struct Table {
     raw: bool,
     /// Each column's key as JSON, and its decimal mark unless it is text throughout.
     columns: Vec<(String, Option<Decimal>)>,
+    doubts: Vec<String>,
 }
 
 impl Rows {
@@ -56,7 +60,7 @@ impl Rows {
             .map(|name| Encoding::for_label(name.as_bytes()).ok_or(anyhow!("{name:?} is no known encoding")));
         let encoding = text::detect(&start)?.map(|(marked, _)| marked).or(named.transpose()?).unwrap_or(UTF_8);
 
-        let mut rows = Self { file, encoding, table: None, len: 0 };
+        let mut rows = Self { file, encoding, table: None, skipped: reading.skip_line.clone(), len: 0 };
         let filled = rows.lines()?.filter(|line| line.as_ref().map_or(true, |(_, text)| !text.trim().is_empty()));
         let sample: Vec<(u64, String)> = filled.take(SAMPLE_LINES).collect::<anyhow::Result<_>>()?;
         let by_name = path
@@ -72,6 +76,11 @@ impl Rows {
 
     pub fn len(&self) -> u64 {
         self.len
+    }
+
+    /// What is sent as it stands, and may not be meant to be.
+    pub fn doubts(&self) -> &[String] {
+        self.table.as_ref().map_or(&[], |table| &table.doubts)
     }
 
     pub fn messages(&self) -> anyhow::Result<Messages<'_>> {
@@ -95,9 +104,8 @@ impl Rows {
             );
             Ok((number, line.trim_start_matches('\u{feff}').trim_end_matches('\x1a').to_owned()))
         };
-        Ok((1..)
-            .zip(std::iter::from_fn(move || read_line(&mut input).transpose()))
-            .map(move |(number, line)| check(number, line)))
+        let numbered = (1..).zip(std::iter::from_fn(move || read_line(&mut input).transpose()));
+        Ok(numbered.filter(|(number, _)| !self.skipped.contains(number)).map(move |(number, line)| check(number, line)))
     }
 
     /// The rows under the header, without their labels, each checked for its width.
@@ -136,12 +144,26 @@ impl Rows {
     /// Decides for each column, from all its cells, how its numbers are written.
     fn survey(&self, layout: Layout, reading: &Reading) -> anyhow::Result<Table> {
         if reading.raw {
-            return Ok(Table { layout, raw: true, columns: Vec::new() });
+            return Ok(Table { layout, raw: true, columns: Vec::new(), doubts: Vec::new() });
         }
-        let mut evidence = vec![Evidence::default(); layout.names.len()];
+        let (mut evidence, mut doubts, mut sum) = (vec![Evidence::default(); layout.names.len()], Vec::new(), None);
         for record in self.records(&layout)? {
             let record = record?;
-            evidence.iter_mut().zip(&record.cells).for_each(|(column, cell)| column.add(record.line, cell));
+            let given = evidence.iter_mut().zip(&record.cells).filter(|(_, cell)| !is_among(cell, &MISSING));
+            given.for_each(|(column, cell)| column.add(record.line, cell));
+            sum = record
+                .cells
+                .first()
+                .is_some_and(|first| is_among(first.trim_end_matches(':'), &SUMS))
+                .then_some(record.line);
+        }
+        doubts.extend(sum.map(|line| format!("line {line} looks like a total; leave it out with --skip-line {line}")));
+        let strays = layout.names.iter().zip(&evidence).filter_map(|(name, column)| Some((name, column.stray()?)));
+        if let Some((name, (line, cell))) = strays.min_by_key(|(_, (line, _))| *line) {
+            doubts.push(format!(
+                "line {line} has {cell:?} among the numbers of {name:?}, and such cells are sent as text; \
+                 if it is a line of units or a note, leave it out with --skip-line {line}"
+            ));
         }
         let (mut columns, mut taken) = (Vec::new(), HashSet::new());
         for (number, (name, column)) in (1..).zip(layout.names.iter().zip(&evidence)) {
@@ -151,19 +173,23 @@ impl Rows {
             let decimal = decimal.map_err(|fault| anyhow!("column {name:?}: {fault}"))?;
             columns.push((serde_json::to_string(&name)?, Some(decimal).filter(|_| !column.is_code)));
         }
-        Ok(Table { layout, raw: false, columns })
+        Ok(Table { layout, raw: false, columns, doubts })
     }
 }
 
 impl Table {
     fn object(&self, record: &Record) -> String {
         let member = |((key, decimal), cell): (&(String, Option<Decimal>), &String)| {
-            let missing = MISSING.contains(&cell.as_str()).then(|| "null".into());
+            let missing = is_among(cell, &MISSING).then(|| "null".into());
             let value = missing.or_else(|| numbers::to_json(cell, (*decimal)?));
             format!("{key}:{}", value.unwrap_or_else(|| serde_json::Value::from(cell.as_str()).to_string()))
         };
         format!("{{{}}}", self.columns.iter().zip(&record.cells).map(member).collect::<Vec<String>>().join(","))
     }
+}
+
+fn is_among(cell: &str, words: &[&str]) -> bool {
+    words.iter().any(|word| cell.eq_ignore_ascii_case(word))
 }
 
 fn json_line((number, line): (u64, String)) -> anyhow::Result<Option<String>> {

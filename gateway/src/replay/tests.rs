@@ -31,6 +31,7 @@ fn csv_as_people_save_it_gives_the_same_messages() {
         format!("Compressor log,,\n{CLEAN}"),
         "time;°C;load\n06:00;-0,0120000000000004;1.250,50\n06:01;9,76;NA".into(),
         "\"time\",\"°C\",\"load\"\n\"1\",\"06:00\",-0.0120000000000004,1250.50\n\"2\",\"06:01\",9.76,NA\n".into(),
+        "time,°C,load,\n1,06:00,(0.0120000000000004),１２５０．５０,\n2,06:01,9.76,n/a,\n".into(),
         ",time,°C,load\n0,06:00,-0.0120000000000004,\"1,250.50\"\n1,06:01,9.76,\n".into(),
     ] {
         assert_eq!(read(&text).unwrap_or_else(|error| panic!("{text:?}: {error}")), EXPECTED, "{text:?}");
@@ -74,4 +75,14 @@ fn text_stays_text() {
         [r#"{"id":"007","note":"a \"b\"\n\nc","n":1}"#, r#"{"id":"120","note":"10.100.200.201","n":2}"#]
     );
     assert_eq!(read("{\"a\": 1.50}\r\n\r\n{\"a\":2}").unwrap(), ["{\"a\": 1.50}", "{\"a\":2}"]);
+}
+
+#[test]
+fn lines_of_units_and_totals_are_pointed_out_and_can_be_skipped() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, "when,load\n,kg\nMon,1\nTue,2\nTotal,3\n").unwrap();
+    let doubts = Rows::open(file.path(), &Reading::default()).unwrap().doubts().join("\n");
+    assert!(doubts.contains("--skip-line 2") && doubts.contains("--skip-line 5"), "{doubts}");
+    let rows = Rows::open(file.path(), &Reading { skip_line: vec![2, 5], ..Reading::default() }).unwrap();
+    assert_eq!((rows.len(), rows.doubts().len()), (2, 0));
 }
