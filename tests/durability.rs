@@ -134,3 +134,27 @@ fn drop_oldest_keeps_accepting_and_counts_what_it_drops() {
     gateway.reload();
     assert!(gateway.payloads() == payloads[count("evicted")..]);
 }
+
+#[test]
+fn full_store_drains_past_rejected_messages_that_it_has_no_room_to_move() {
+    let server = http::Server::start(|request| if request.body[0] == b'x' { "422 No" } else { "200 OK" });
+    let config = |port: u16| {
+        let uplinks = format!(
+            "up: {{ url: 'http://127.0.0.1:{port}' }}, stuck: {{ url: 'http://127.0.0.1:{}' }}",
+            crate::support::free_port()
+        );
+        format!("store: {{ max_size: 128KiB }}\nuplinks: {{ {uplinks} }}\nroutes: [{{ match: '#', to: [up, stuck] }}]")
+    };
+    let mut gateway = Gateway::start(&config(crate::support::free_port()));
+    let mut sensor = Client::v5(gateway.port("mqtt"));
+    sensor.publish_all("t", &vec![vec![b'x'; 500]; 150]);
+    let good = (0..10_000).take_while(|_| sensor.publish("t", [b'1'; 500]) == Some(0)).count();
+    gateway.configure(&config(server.port));
+    gateway.reload();
+    gateway.wait_for("/uplinks/up/delivered", good);
+    let up = &gateway.status()["uplinks"]["up"];
+    assert!(
+        good > 0 && up["queued"] != 0 && up["queued"].as_u64().unwrap() + up["dead"].as_u64().unwrap() == 150,
+        "{up}"
+    );
+}

@@ -5,6 +5,7 @@
 //! f  name                                length, sealed
 //! l  run  fate  start                    end           the ledger
 //! q  blob(queue)  p  priority  start     end           what a lane holds
+//! q  blob(queue)  o  priority  start     end           its orphans
 //! q  blob(queue)  s  priority  ordinal   span
 //! t  key                                 value         tables of the store's users
 //! ```
@@ -78,6 +79,8 @@ impl Checkpoint {
                 for (priority, lane) in (0..).zip(&mut queue.lanes) {
                     lane.spans.retain(|_, span| lane.pending.within(span.ordinals.clone()).next().is_some());
                     pairs.extend(range_pairs(&[&prefix[..], &[b'p', priority]].concat(), &lane.pending));
+                    lane.orphans = lane.orphans.intersection(&lane.pending);
+                    pairs.extend(range_pairs(&[&prefix[..], &[b'o', priority]].concat(), &lane.orphans));
                     let spans = [&prefix[..], &[b's', priority]].concat();
                     pairs.extend(lane.spans.iter().map(|(first, span)| (numbered(&spans, *first), encode_span(span))));
                 }
@@ -145,6 +148,8 @@ fn restore_queue(index: &mut Index, key: &mut Reader<'_>, value: &mut Reader<'_>
             let range = first..value.varint()?;
             lane.pending.insert(range.clone());
             lane.ready.insert(range);
+        } else if kind == b'o' {
+            lane.orphans.insert(first..value.varint()?);
         } else {
             lane.spans.insert(first, decode_span(first, value)?);
         }

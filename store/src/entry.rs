@@ -65,6 +65,11 @@ impl Entry {
         Self { tracked, ..self }
     }
 
+    /// For a message that has no sender to try again, such as a will: a full store still takes it if it can.
+    pub fn overdrawing(self, overdrawing: bool) -> Self {
+        Self { housekeeping: overdrawing, ..self }
+    }
+
     pub fn message(&self) -> Option<&Message> {
         self.message.as_ref()
     }

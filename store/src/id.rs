@@ -73,6 +73,11 @@ impl Run {
         Id { run: self.base.wrapping_add(series.into()), counter }
     }
 
+    /// A number that differs from start to start, for telling processes apart.
+    pub fn tag(&self) -> u32 {
+        (self.base >> 32) as u32
+    }
+
     /// Whether this process gave out the id, which makes the message's monotonic offset meaningful.
     pub fn issued(&self, id: Id) -> bool {
         id.run.wrapping_sub(self.base) < self.counters.len() as u64

@@ -76,6 +76,8 @@ pub struct Lane {
     pub pending: RangeSet,
     pub ready: RangeSet,
     pub parked: RangeSet,
+    /// Tracked messages that another uplink has let go of unconfirmed. Confirming one here earns no receipt.
+    pub orphans: RangeSet,
     /// By first ordinal.
     pub spans: BTreeMap<u64, Span>,
     /// Places from which an ordinal and all after it are found, so that a read does not scan its whole span.
@@ -138,8 +140,12 @@ fn blocks(len: u64) -> u64 {
 impl Index {
     /// A store that has refused takes nothing until a segment's worth is free, so that it does not flap and
     /// let small messages overtake the large one that it refused.
+    pub fn shortfall(&self, bytes: u64, limits: &Limits) -> u64 {
+        (self.used + bytes + if self.full { limits.segment } else { 0 }).saturating_sub(limits.intake)
+    }
+
     pub fn has_room(&self, bytes: u64, limits: &Limits) -> bool {
-        self.used + bytes + if self.full { limits.segment } else { 0 } <= limits.intake
+        self.shortfall(bytes, limits) == 0
     }
 
     pub fn set_segment(&mut self, name: SegmentName, len: u64, sealed: bool) {
@@ -261,19 +267,30 @@ impl Index {
     }
 
     /// Tells the ledger that a tracked message has left `queue`. `targets` are its record's.
-    pub fn follow(&mut self, queue: &QueueName, id: Id, targets: &[u8], exit: Exit) {
-        if queue.kind() != QueueKind::Uplink || self.ledger.fate(id) != Some(Fate::Held) {
+    pub fn follow(&mut self, queue: &QueueName, slot: Slot, id: Id, targets: &[u8], exit: Exit) {
+        let orphaned = self.lane(queue.as_str(), slot.priority).is_some_and(|lane| lane.orphans.contains(slot.ordinal));
+        if queue.kind() != QueueKind::Uplink || orphaned {
             return;
         }
-        let still_held = Placement::all(targets).any(|Placement { queue, slot, .. }| {
-            QueueKind::of(queue) == QueueKind::Uplink
-                && self.lane(queue, slot.priority).is_some_and(|lane| lane.pending.contains(slot.ordinal))
-        });
-        match exit {
-            Exit::Confirmed if still_held => {}
-            Exit::Confirmed => self.ledger.set(id, Some(Fate::Confirmed)),
-            Exit::Dead | Exit::Expired => self.ledger.set(id, Some(Fate::Rejected)),
-            Exit::Evicted | Exit::Released | Exit::Purged | Exit::Damaged => self.ledger.set(id, None),
+        let is_held = |other: &Placement<'_>| {
+            QueueKind::of(other.queue) == QueueKind::Uplink
+                && self
+                    .lane(other.queue, other.slot.priority)
+                    .is_some_and(|lane| lane.pending.contains(other.slot.ordinal))
+        };
+        let others: Vec<Placement<'_>> = Placement::all(targets).filter(is_held).collect();
+        let fate = match exit {
+            Exit::Confirmed if !others.is_empty() => return,
+            Exit::Confirmed => Some(Fate::Confirmed),
+            Exit::Dead | Exit::Expired => Some(Fate::Rejected),
+            Exit::Evicted | Exit::Released | Exit::Purged | Exit::Damaged => None,
+        };
+        // Its sender may send it again, and these copies must not then speak for the new ones.
+        for Placement { queue, slot, .. } in others {
+            self.change_queue(queue, |queue| queue.lanes[slot.priority as usize].orphans.add(slot.ordinal));
+        }
+        if self.ledger.fate(id) == Some(Fate::Held) {
+            self.ledger.set(id, fate);
         }
     }
 

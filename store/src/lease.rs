@@ -6,7 +6,9 @@ use bytes::Bytes;
 use tokio::sync::oneshot;
 
 use crate::{
-    Change, Entry, Exit, Fields, Message, Priority, Queue, QueueKind, QueueName, RangeSet, Refusal, Slot, Target,
+    Change, Entry, Exit, Fields, Message, Outcome, Priority, Queue, QueueKind, QueueName, RangeSet, Refusal, Report,
+    Slot, Target,
+    index::Index,
     journal::record::{Placement, Record},
     wire::Malformed,
 };
@@ -36,6 +38,18 @@ impl Item {
             tracked: record.tracked.then(|| record.targets.into()),
         })
     }
+
+    fn follow(&self, index: &mut Index, queue: &QueueName, exit: Exit) {
+        if let Some(targets) = &self.tracked {
+            index.follow(queue, self.slot, self.message.id, targets, exit);
+        }
+    }
+}
+
+/// A move that the store refused. The messages stay where they were, and are read again once this is dropped.
+pub struct Unmoved {
+    pub refusal: Refusal,
+    _hold: Option<Hold>,
 }
 
 /// Items of one priority, oldest first.
@@ -94,15 +108,10 @@ impl Lease {
         if self.items.is_empty() {
             return;
         }
-        let (name, ordinals) = (self.queue.name(), self.ordinals());
-        let items = std::mem::take(&mut self.items);
         let mut index = self.queue.shared.index.lock();
-        index.remove(name.as_str(), self.priority, &ordinals, exit);
-        for item in &items {
-            if let Some(targets) = &item.tracked {
-                index.follow(name, item.message.id, targets, exit);
-            }
-        }
+        index.remove(self.queue.name().as_str(), self.priority, &self.ordinals(), exit);
+        self.items.iter().for_each(|item| item.follow(&mut index, self.queue.name(), exit));
+        self.items.clear();
     }
 
     pub fn into_hold(mut self) -> Hold {
@@ -117,20 +126,19 @@ impl Lease {
         self.items.clear();
     }
 
-    /// Moves them to the dead letters of the queue's owner. Any that cannot be written there stay where they
-    /// are. The move is under way whether or not the future is awaited.
-    pub fn reject(self, reason: &str) -> impl Future<Output = Result<(), Refusal>> + use<> {
+    /// Moves them to the dead letters of the queue's owner. The move is under way whether or not the future is awaited.
+    pub fn reject(self, reason: &str) -> impl Future<Output = Result<(), Unmoved>> + use<> {
         let end = (0..=MAX_REASON.min(reason.len())).rfind(|end| reason.is_char_boundary(*end)).unwrap_or(0);
         self.move_to(QueueKind::Dead, Bytes::copy_from_slice(&reason.as_bytes()[..end]), Exit::Dead)
     }
 
     /// Moves dead letters to the end of their uplink's queue.
-    pub fn requeue(self) -> impl Future<Output = Result<(), Refusal>> + use<> {
+    pub fn requeue(self) -> impl Future<Output = Result<(), Unmoved>> + use<> {
         self.move_to(QueueKind::Uplink, Bytes::new(), Exit::Confirmed)
     }
 
     /// The copy and the removal are one record, so a crash leaves each message in exactly one place.
-    fn move_to(self, kind: QueueKind, note: Bytes, exit: Exit) -> impl Future<Output = Result<(), Refusal>> + use<> {
+    fn move_to(self, kind: QueueKind, note: Bytes, exit: Exit) -> impl Future<Output = Result<(), Unmoved>> + use<> {
         let from = self.queue.name();
         let targets: Arc<[Target]> =
             [Target { note, ..Target::new(QueueName::new(kind, from.owner()), self.priority) }].into();
@@ -138,18 +146,18 @@ impl Lease {
             message: Some(item.message.clone()),
             targets: Arc::clone(&targets),
             changes: vec![Change::Settle { queue: from.clone(), slot: item.slot, exit }],
-            tracked: item.tracked.is_some(),
+            // One that is queued again earns no receipt: nothing is known of the other uplinks that wanted it.
+            tracked: item.tracked.is_some() && kind == QueueKind::Dead,
             housekeeping: true,
         });
         let (entries, shared, (tell, told)) = (entries.collect(), Arc::clone(&self.queue.shared), oneshot::channel());
-        let sent = shared.inbox.push(
-            entries,
-            Box::new(move |report| {
-                drop(self);
-                let _ = tell.send(report.result());
-            }),
-        );
-        async move { sent.and(told.await.unwrap_or(Err(Refusal::Closed))) }
+        let done = move |report: Report| {
+            let moved = self.items.iter().zip(&report.outcomes).filter(|(_, outcome)| **outcome == Outcome::Stored);
+            moved.for_each(|(item, _)| item.follow(&mut self.queue.shared.index.lock(), self.queue.name(), exit));
+            let _ = tell.send(report.result().map_err(|refusal| Unmoved { refusal, _hold: Some(self.into_hold()) }));
+        };
+        let refusal = shared.inbox.push(entries, Box::new(done)).err().unwrap_or(Refusal::Closed);
+        async move { told.await.unwrap_or(Err(Unmoved { refusal, _hold: None })) }
     }
 }
 

@@ -36,7 +36,7 @@ mod tests;
 
 pub use entry::{Change, Entry, Outcome, Refusal, Report, Target};
 pub use id::{Id, IdSet, Run};
-pub use lease::{Hold, Item, Lease};
+pub use lease::{Hold, Item, Lease, Unmoved};
 pub use ledger::Standing;
 pub use message::{Fields, Hints, Message, TimeQuality};
 pub use queue::{Exit, Priority, Queue, QueueKind, QueueName, QueueStats, Slot};

@@ -49,7 +49,7 @@ pub enum Exit {
     Released = 4,
     /// An operator or its owner removed it.
     Purged = 5,
-    /// The disk no longer holds it.
+    /// The disk does not hold it intact.
     Damaged = 6,
 }
 

@@ -38,7 +38,7 @@ pub fn recover(disk: &dyn Disk) -> io::Result<(Checkpoint, Index)> {
         // An unknown segment below the horizon was rewritten after the checkpoint, which counts its messages.
         let counted = known.is_none() && name.last < horizon;
         let from = known.map_or(HEADER_LEN, |segment| segment.len);
-        let len = read_segment(disk, &mut index, name, from..size, counted)?;
+        let len = read_segment(disk, &mut index, name, from..size, counted, files.keys().next_back() == Some(&name))?;
         index.set_segment(name, len, true);
     }
     drop_unlocated(&mut index);
@@ -88,13 +88,14 @@ fn forget_missing(index: &mut Index, files: &BTreeMap<SegmentName, u64>) {
     }
 }
 
-/// Returns the segment's length once its torn tail is cut.
+/// Returns the segment's length. Only the newest can have a torn tail to cut; in any other, that is damage.
 fn read_segment(
     disk: &dyn Disk,
     index: &mut Index,
     name: SegmentName,
     bytes: std::ops::Range<u64>,
     counted: bool,
+    newest: bool,
 ) -> io::Result<u64> {
     let file = disk.open(&name.to_string())?;
     let mut len = bytes.end.max(bytes.start);
@@ -106,7 +107,7 @@ fn read_segment(
         }
         ControlFlow::Continue(())
     })?;
-    if let Some(tail) = damage.pop_if(|extent| extent.end == len && name.generation == 0) {
+    if let Some(tail) = damage.pop_if(|extent| extent.end == len && newest && name.generation == 0) {
         tracing::info!("journal/{name}: cut {} bytes of a write that did not finish", tail.end - tail.start);
         len = tail.start;
         file.truncate(len)?;

@@ -192,7 +192,7 @@ impl Shared {
             if let Some(id) = record.tracked_id() {
                 let mut index = self.index.lock();
                 removed += index.remove(queue.as_str(), priority, &RangeSet::from_iter([placement.slot.ordinal]), exit);
-                index.follow(queue, id, record.targets, exit);
+                index.follow(queue, placement.slot, id, record.targets, exit);
             }
             ControlFlow::Continue(())
         })?;

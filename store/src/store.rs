@@ -193,6 +193,11 @@ impl Store {
         self.shared.limits.max
     }
 
+    /// About the weight of the largest message that it takes.
+    pub fn largest_message(&self) -> u64 {
+        self.shared.limits.largest - 4096
+    }
+
     pub fn usage(&self) -> Usage {
         let closed = self.shared.inbox.is_closed();
         let index = self.shared.index.lock();

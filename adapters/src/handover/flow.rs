@@ -102,13 +102,15 @@ impl<T: Clone> Flow<T> {
     /// What the request was and how long its answer took, unless it has been answered before.
     pub fn answer(&mut self, number: u32, now: Instant) -> Option<(T, Duration)> {
         let in_use = self.flying.len() as f64 >= self.window / 2.0;
+        let timeout = self.timeout().max(if self.timed_blocks < TIMED_BLOCKS { FIRST_TIMEOUT } else { Duration::ZERO });
         let sent = self.flying.remove(&number).or_else(|| {
             let late = self.overdue.remove(&number)?;
             self.reordering = (self.reordering + self.smooth / 4).min(self.smooth);
             Some(late)
         })?;
         let trip = now - sent.at;
-        self.measure(trip);
+        // A request that the kernel held back during a fade says nothing of the link, so no one trip counts for much.
+        self.measure(trip.min(timeout * 2));
         (self.answered, self.timeouts, self.progress) = (self.answered.max(Some(number)), 0, now);
         if sent.bulky {
             self.timed_blocks = self.timed_blocks.saturating_add(1);

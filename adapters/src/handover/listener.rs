@@ -1,6 +1,7 @@
 //! Puts a [`Train`] on the network.
 
 use std::{
+    collections::{BTreeMap, HashSet},
     io,
     net::{IpAddr, SocketAddr},
     sync::Arc,
@@ -8,7 +9,7 @@ use std::{
 };
 
 use futures_util::FutureExt;
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, InterfaceIndexOrAddress, SockRef, Socket, Type};
 use tokio::net::UdpSocket;
 use tokio_util::sync::CancellationToken;
 
@@ -33,6 +34,9 @@ struct Driver {
     /// A socket that is bound to one address hears no multicast, so such a listener has a second one.
     lookout: Option<UdpSocket>,
     bound: IpAddr,
+    /// The indexes of the interfaces on which it has joined the group.
+    joined: HashSet<u32>,
+    ingress: Ingress,
 }
 
 pub fn bind(listener: &HandoverListener, ingress: Ingress, stop: CancellationToken) -> io::Result<Bound> {
@@ -40,9 +44,9 @@ pub fn bind(listener: &HandoverListener, ingress: Ingress, stop: CancellationTok
     let address = socket.local_addr()?;
     let lookout =
         (address.is_ipv4() && !address.ip().is_unspecified()).then(|| bind_group(address.port())).transpose()?;
-    let train = Train::new(listener.keys.clone(), listener.time, ingress);
+    let train = Train::new(listener.keys.clone(), listener.time, ingress.clone());
     let logbook = Some(Arc::clone(&train.logbook));
-    let driver = Driver { train, socket, lookout, bound: address.ip() };
+    let driver = Driver { train, socket, lookout, bound: address.ip(), joined: HashSet::new(), ingress };
     Ok(Bound { address, logbook, serve: on_own_thread(driver.run(stop)).boxed() })
 }
 
@@ -91,14 +95,26 @@ impl Driver {
         }
     }
 
-    /// Joins the group on every interface that the listener is bound to. Where it has joined already this
-    /// fails and does no harm, and an interface that was made anew is joined again.
-    fn join(&self) {
-        let socket = self.lookout.as_ref().unwrap_or(&self.socket);
-        for (_, address) in
-            interfaces().into_iter().filter(|(_, address)| self.bound.is_unspecified() || self.bound == *address)
-        {
-            let _ = socket.join_multicast_v4(wire::GROUP, address);
+    /// Keeps the group joined on exactly the interfaces that the listener is bound to. The kernel allows a socket
+    /// few memberships, and does not take back those of an interface that has gone.
+    fn join(&mut self) {
+        let socket = SockRef::from(self.lookout.as_ref().unwrap_or(&self.socket));
+        let ours =
+            interfaces().into_iter().filter(|(_, address)| self.bound.is_unspecified() || self.bound == *address);
+        let present: BTreeMap<u32, String> =
+            ours.filter_map(|(interface, _)| Some((interface.index?, interface.name))).collect();
+        for gone in self.joined.extract_if(|index| !present.contains_key(index)) {
+            let _ = socket.leave_multicast_v4_n(&wire::GROUP, &InterfaceIndexOrAddress::Index(gone));
+        }
+        for (index, name) in present {
+            if !self.joined.contains(&index) {
+                match socket.join_multicast_v4_n(&wire::GROUP, &InterfaceIndexOrAddress::Index(index)) {
+                    Ok(()) => _ = self.joined.insert(index),
+                    Err(error) => self
+                        .ingress
+                        .warn(format_args!("stations with `auto` cannot find this train on {name}: {error}")),
+                }
+            }
         }
     }
 }

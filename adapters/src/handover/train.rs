@@ -43,8 +43,6 @@ pub struct Train {
     ingress: Ingress,
     time: TimeSource,
     pub logbook: Arc<Logbook>,
-    /// New at each start, so that a station can tell that its session here is gone.
-    instance: u32,
     dtls: dtls::Server,
     visits: HashMap<SessionId, Visit>,
     storing: FuturesUnordered<BoxFuture<'static, Stored>>,
@@ -95,7 +93,6 @@ impl Train {
         });
         Self {
             logbook: Logbook::open(&ingress.broker().store, &ingress.dead_letter_owner()),
-            instance: u32::from_be_bytes(crate::random()),
             dtls: dtls::Server::new(keys, ingress.limits().handshakes, MAX_STATIONS),
             visits: HashMap::new(),
             storing: FuturesUnordered::new(),
@@ -108,12 +105,15 @@ impl Train {
 
     /// Room for the largest message with all its properties, and for a good bundle of small ones.
     fn max_bundle(&self) -> usize {
-        self.ingress.limits().message_size.bytes().max(1 << 20) + (128 << 10)
+        let fits_the_store = usize::try_from(self.ingress.broker().store.largest_message()).unwrap_or(usize::MAX);
+        (self.ingress.limits().message_size.bytes().max(1 << 20) + (128 << 10)).min(fits_the_store)
     }
 
     pub fn receive(&mut self, from: SocketAddr, datagram: &[u8], now: Instant) {
         if wire::is_plain(datagram) {
-            return self.plain.extend(wire::answer_probe(datagram, self.instance).map(|answer| (from, answer)));
+            return self.plain.extend(
+                wire::answer_probe(datagram, self.ingress.broker().node.run.tag()).map(|answer| (from, answer)),
+            );
         }
         match self.dtls.receive(from, datagram, now) {
             Ok(Some(dtls::Received { session, plaintexts })) => {
@@ -179,8 +179,8 @@ impl Train {
             self.visits.insert(session, visit);
         }
         if let Some(visit) = self.visits.get_mut(&session) {
-            if visit.refusal.is_some() && sync.floor > visit.next {
-                (visit.next, visit.refusal) = (sync.floor, None);
+            if sync.floor > visit.next && !visit.busy {
+                (visit.next, visit.refusal, visit.bundles) = (sync.floor, None, visit.bundles.split_off(&sync.floor));
             }
             visit.log(&self.logbook);
         }
@@ -202,6 +202,7 @@ impl Train {
         let Some(visit) = visit else {
             return Some(failure(ResponseType::BadRequest, "no sync came first, or the bundle is too far ahead"));
         };
+        // The station gives up on a bundle only after a refusal, and then ignores what is said of it.
         if block.bundle < visit.next {
             return Some(packet::response(ResponseType::Changed));
         }

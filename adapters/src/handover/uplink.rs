@@ -14,7 +14,7 @@ use waystation_store::Queue;
 
 use super::{
     Logbook,
-    settings::Terms,
+    settings::{Release, Terms},
     station::{Destination, Station},
     wire,
 };
@@ -45,6 +45,11 @@ pub struct Handover {
 }
 
 impl Handover {
+    /// It deletes a message on the word of whichever train it finds.
+    pub fn lets_go_to_anyone(&self) -> bool {
+        self.terms.release == Release::OnCustody && matches!(self.lookout, Lookout::Multicast { .. })
+    }
+
     /// Takes up its custody records at once, so that status is right from the start. Reading and compressing
     /// bundles blocks, so the rest runs on a thread of its own.
     pub fn start(
@@ -81,11 +86,10 @@ pub(super) fn send(socket: &UdpSocket, datagram: &[u8], to: SocketAddr) {
     let _ = SockRef::from(socket).send_to(datagram, &to.into());
 }
 
-/// The IPv4 address of each interface, by the interface's name. They come and go as Wi-Fi does.
-pub(super) fn interfaces() -> Vec<(String, Ipv4Addr)> {
+/// The interfaces that have an IPv4 address, each with that address. They come and go as Wi-Fi does.
+pub(super) fn interfaces() -> Vec<(if_addrs::Interface, Ipv4Addr)> {
     let all = if_addrs::get_if_addrs().unwrap_or_default().into_iter();
-    all.filter_map(|found| if let IpAddr::V4(address) = found.ip() { Some((found.name, address)) } else { None })
-        .collect()
+    all.filter_map(|found| if let IpAddr::V4(address) = found.ip() { Some((found, address)) } else { None }).collect()
 }
 
 fn open_socket(lookout: &Lookout) -> io::Result<UdpSocket> {
@@ -178,7 +182,7 @@ impl Driver {
     /// On each interface by itself: a station has no default route for the kernel to choose by.
     fn multicast(&self, probe: &[u8], port: u16, only: Option<&str>) {
         let mut chosen = interfaces();
-        chosen.retain(|(name, address)| only.map_or(!address.is_loopback(), |only| name == only));
+        chosen.retain(|(interface, address)| only.map_or(!address.is_loopback(), |only| interface.name == only));
         if let (Some(only), true) = (only, chosen.is_empty()) {
             self.health.waiting(&format!("interface {only:?} is missing, or has no IPv4 address"));
         }

@@ -75,7 +75,7 @@ pub async fn retry(State(registry): State<Arc<Registry>>, Path(name): Path<Strin
         let len = lease.len();
         left = if len == 0 { 0 } else { left - len };
         if queue.name().owner() == name {
-            lease.requeue().await.map_err(|refusal| failed(refusal.to_string()))?;
+            lease.requeue().await.map_err(|unmoved| failed(unmoved.refusal.to_string()))?;
             count += len as u64;
         } else {
             count += registry.broker.reroute(&mut lease).await.map_err(|refused| failed(refused.to_string()))? as u64;

@@ -166,6 +166,15 @@ impl Source {
         }
         let uplinks: Vec<UplinkConfig> =
             uplinks.pairs()?.iter().map(|(name, entry)| self.uplink(name, entry)).collect::<Result<_, _>>()?;
+        let lets_go = |uplink: &&UplinkConfig| matches!(&uplink.carrier, Carrier::Handover(handover) if handover.lets_go_to_anyone());
+        if let Some(uplink) =
+            uplinks.iter().find(lets_go).filter(|_| built.iter().any(|listener| listener.scheme == "handover"))
+        {
+            let message =
+                "two gateways that both take and give custody could hand a message back and forth, and both delete it";
+            return Err(Error::at(root.get("uplinks").get(&uplink.name).place_of("release"), message)
+                .help("use on_receipt, or a fixed address"));
+        }
         let names: Vec<&str> = uplinks.iter().map(|uplink| uplink.name.as_str()).collect();
         let routes = routes::read(&root.get("routes"), &names)?;
         let idle = names.iter().filter(|name| !routes.leads_to(name));

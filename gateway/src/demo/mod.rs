@@ -153,6 +153,20 @@ impl Line {
         radio.tune(None);
         let (after, taken) = (uplink(gateway)?, uplink(&train.gateway)?.queued.saturating_sub(load));
         let receipts = after.delivered - before.delivered;
+        let with_others = |status: &UplinkStatus| -> u64 {
+            status
+                .handover
+                .iter()
+                .flat_map(|handover| &handover.custody)
+                .filter(|(other, _)| *other != train.name)
+                .map(|(_, held)| held.messages)
+                .sum()
+        };
+        if let again @ 1.. = with_others(&before).saturating_sub(with_others(&after)) {
+            self.tell(&format!(
+                "{name} has had no receipt for {again} messages within {RESEND_AFTER}, and sends them again"
+            ))?;
+        }
         self.tell(&format!(
             "{} stops at {name}: takes {taken} messages, brings receipts for {receipts}; {name} holds {}",
             train.name, after.queued
@@ -172,7 +186,7 @@ impl Line {
     async fn round(&self, train: &Train) -> anyhow::Result<()> {
         self.stop_at(train, 0).await?;
         self.stop_at(train, 1).await?;
-        self.upload(train).await
+        if uplink(&train.gateway)?.queued > 0 { self.upload(train).await } else { Ok(()) }
     }
 
     fn held(&self) -> anyhow::Result<u64> {
@@ -198,9 +212,7 @@ impl Line {
 
         quiet.cancel();
         let acknowledged = sensors.join_all().await.into_iter().sum::<anyhow::Result<u64>>()?;
-        self.tell(&format!(
-            "the sensors fall silent; what has had no receipt within {RESEND_AFTER} goes with the next train"
-        ))?;
+        self.tell("the sensors fall silent, and the remaining train empties the line")?;
         for _ in 0..MAX_ROUNDS {
             if self.held()? > 0 {
                 self.round(alpha).await?;
@@ -274,7 +286,8 @@ impl Demo {
             Train::start(folder.path(), "train-2", &key, &cloud).await?,
         );
         say(&format!(
-            "Two stations, two trains and {}, all on this machine. The radio loses {}% of its datagrams.\n\n",
+            "Two stations, two trains and {}, all on this machine. The radio loses {}% of its datagrams.\n\
+             A station keeps each message until a train comes back with a receipt: word that the cloud has it.\n\n",
             cloud.kind(),
             radio::LOSS_PERCENT
         ))?;

@@ -11,7 +11,7 @@ use std::{collections::VecDeque, sync::Arc, time::Duration};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
 use waystation_adapters::uplink::{Answer, Fault, Health, Link, Outage, State, Uplink};
-use waystation_store::{Lease, Queue};
+use waystation_store::{Lease, Queue, Unmoved};
 
 use self::pace::Pace;
 pub use self::pace::Timing;
@@ -21,6 +21,7 @@ const LINGER: Duration = Duration::from_secs(2);
 const WATCH_EVERY: Duration = Duration::from_millis(200);
 /// Small batches are cut from one read of this many messages.
 const READ_AHEAD: usize = 64;
+const MAX_UNMOVED: usize = 100_000;
 
 pub struct Forwarder {
     uplink: Arc<dyn Uplink>,
@@ -30,6 +31,9 @@ pub struct Forwarder {
     pace: Pace,
     /// Sending has failed, so a mere connection does not show that the uplink works again.
     doubted: bool,
+    /// Rejected messages that a full store could not move to the dead letters. They are passed over until then.
+    unmoved: Vec<Unmoved>,
+    unmoved_until: Instant,
 }
 
 /// A batch that has been sent and not answered.
@@ -41,7 +45,16 @@ struct Flight {
 
 impl Forwarder {
     pub fn new(uplink: Arc<dyn Uplink>, queue: Queue, health: Arc<Health>, timing: Timing) -> Self {
-        Self { pace: Pace::new(uplink.window(), timing), uplink, queue, health, timing, doubted: false }
+        Self {
+            pace: Pace::new(uplink.window(), timing),
+            uplink,
+            queue,
+            health,
+            timing,
+            doubted: false,
+            unmoved: Vec::new(),
+            unmoved_until: Instant::now(),
+        }
     }
 
     pub async fn run(mut self, stop: CancellationToken) {
@@ -54,6 +67,7 @@ impl Forwarder {
                 Err(_) => Err(self.silence()),
             };
             if let Err(Outage { cause, retry_after }) = ended {
+                self.unmoved.clear();
                 self.health.down(State::Offline, &cause);
                 stop.run_until_cancelled(sleep(self.pace.back_off().max(retry_after.unwrap_or_default()))).await;
             }
@@ -113,6 +127,7 @@ impl Forwarder {
                         (_, None) => return Err(Outage::new("the far end answered what it was not asked")),
                     }
                 }
+                () = sleep_until(self.unmoved_until), if !self.unmoved.is_empty() && flights.is_empty() => self.unmoved.clear(),
                 () = sleep_until(watch), if !flights.is_empty() => {
                     watch = Instant::now() + WATCH_EVERY;
                     if let Some(cause) = link.blocked() {
@@ -173,9 +188,18 @@ impl Forwarder {
             self.pace.acquit();
         }
         for moved in moves {
-            let failed =
-                moved.await.err().map(|refusal| Outage::new(format!("a dead letter cannot be kept: {refusal}")));
-            outage = outage.or(failed);
+            let Err(unmoved) = moved.await else { continue };
+            let cause = format!(
+                "a rejected message stays in the queue, since it cannot become a dead letter: {}",
+                unmoved.refusal
+            );
+            if self.unmoved.len() < MAX_UNMOVED {
+                self.health.warn(&cause);
+                self.unmoved.push(unmoved);
+                self.unmoved_until = Instant::now() + self.timing.timeout;
+            } else {
+                outage = outage.or(Some(Outage::new(cause)));
+            }
         }
         self.doubted = outage.is_some();
         if outage.is_none() {

@@ -9,7 +9,7 @@ const FIRST_BYTES: usize = 32 << 10;
 const MIN_BYTES: usize = 2 << 10;
 const MAX_BYTES: usize = 4 << 20;
 /// Bytes a second: one large message is given the time that it takes at this speed.
-const SLOWEST_LINK: u64 = 2000;
+const SLOWEST_LINK: u64 = 1500;
 const FIRST_BACKOFF: Duration = Duration::from_millis(100);
 
 #[derive(Debug, Clone, Copy)]

@@ -126,8 +126,9 @@ impl Writer {
             return Outcome::Refused(Refusal::TooLarge);
         }
         if entry.housekeeping {
-            // A move frees as much as it takes, so it may overdraw: refusing it would stop the draining.
+            // It may use the room that new messages leave free: refusing it would stop the draining.
             let fits = index.used < limits.max;
+            index.full |= !fits;
             return if fits { Outcome::Stored } else { Outcome::Refused(Refusal::Full) };
         }
         if index.disk_full {
@@ -221,15 +222,13 @@ impl Writer {
         }
     }
 
+    /// A segment that never held a record keeps its name for the next try, which makes its file anew. So a dead
+    /// disk uses up no numbers, and no two files have the same one.
     fn seal(&mut self) {
-        let mut number = self.name.first;
-        // A segment that never held a record leaves its number to the next, so a dead disk uses none up.
         if self.len > 0 {
             self.shared.index.lock().set_segment(self.name, self.len, true);
-            number += 1;
-        } else if self.shared.disk.open(&self.name.to_string()).is_ok() {
-            number += 1;
+            self.name = SegmentName::new(self.name.first + 1, self.name.first + 1, 0);
         }
-        (self.name, self.file, self.len) = (SegmentName::new(number, number, 0), None, 0);
+        (self.file, self.len) = (None, 0);
     }
 }

@@ -6,14 +6,16 @@ use super::{
 };
 use crate::{Exit, Priority, QueueKind, QueueName, RangeSet, WhenFull, index::Index, shared::Shared};
 
-type Victims = Vec<(QueueName, Priority, RangeSet)>;
+/// A segment, and the messages in it that are to go.
+type Victims = (u32, Vec<(QueueName, Priority, RangeSet)>);
 
 impl Keeper {
     /// Frees `needed` bytes if the policy allows. `incoming` is the highest priority among the messages that
     /// want the room: nothing above it is dropped for them.
     pub fn make_room(&mut self, shared: &Shared, needed: u64, incoming: Option<Priority>) {
+        let mut thinned = None;
         while !shared.index.lock().has_room(needed, &shared.limits) {
-            let (plan, before) = (Self::plan(shared, true), shared.index.lock().used);
+            let (plan, before) = (Self::plan(shared, true, thinned.take()), shared.index.lock().used);
             if !plan.is_empty() {
                 self.carry_out(shared, plan);
                 if shared.index.lock().used < before {
@@ -24,8 +26,9 @@ impl Keeper {
                     return;
                 }
             }
-            let chosen = choose(&shared.index.lock(), shared.options.when_full, incoming);
-            let Some((victims, exit)) = chosen else { return };
+            let chosen = choose(&shared.index.lock(), shared, needed, incoming);
+            let Some(((segment, victims), exit)) = chosen else { return };
+            thinned = Some(segment);
             for (queue, priority, ordinals) in victims {
                 match shared.discard(&queue, priority, &ordinals, exit) {
                     Ok(count) => tracing::debug!("{queue}: {count} messages {} to make room", exit.name()),
@@ -36,12 +39,19 @@ impl Keeper {
     }
 }
 
-fn choose(index: &Index, policy: WhenFull, incoming: Option<Priority>) -> Option<(Victims, Exit)> {
+fn choose(index: &Index, shared: &Shared, needed: u64, incoming: Option<Priority>) -> Option<(Victims, Exit)> {
     let incoming = incoming?;
     if let Some(copies) = parked_copies(index) {
         return Some((copies, Exit::Released));
     }
-    if policy == WhenFull::Refuse {
+    // Nothing is dropped unless all that may be dropped would make the room.
+    let lanes = index.lanes().filter(|(name, priority, _)| {
+        name.kind() == QueueKind::Dead || (name.kind() != QueueKind::Retained && *priority <= incoming)
+    });
+    let spans = lanes.flat_map(|(_, _, lane)| {
+        lane.spans.values().map(|span| span.bytes_of(lane.ready.count_within(span.ordinals.clone())))
+    });
+    if shared.options.when_full == WhenFull::Refuse || spans.sum::<u64>() < index.shortfall(needed, &shared.limits) {
         return None;
     }
     let dead = || oldest(index, |kind, _| kind == QueueKind::Dead);
@@ -60,7 +70,9 @@ fn parked_copies(index: &Index) -> Option<Victims> {
     let shrinks = index.segments.values().filter(|segment| {
         segment.sealed && worth_rewriting(segment, wanted.get(&segment.name.first).copied().unwrap_or(0), true)
     });
-    shrinks.map(|segment| victims_in(index, segment.name.first, true, |_, _| true)).find(|victims| !victims.is_empty())
+    shrinks
+        .map(|segment| victims_in(index, segment.name.first, true, |_, _| true))
+        .find(|(_, victims)| !victims.is_empty())
 }
 
 /// The ready messages of the oldest sealed segment that has any in the chosen lanes.
@@ -77,5 +89,5 @@ fn victims_in(index: &Index, segment: u32, parked: bool, chosen: impl Fn(QueueKi
         let spans = lane.spans.values().filter(|span| span.segment == segment);
         (name.clone(), priority, spans.flat_map(|span| from.within(span.ordinals.clone())).collect::<RangeSet>())
     });
-    victims.filter(|(_, _, ordinals)| !ordinals.is_empty()).collect()
+    (segment, victims.filter(|(_, _, ordinals)| !ordinals.is_empty()).collect())
 }

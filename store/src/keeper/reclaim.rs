@@ -9,10 +9,10 @@ use std::{
 
 use super::Keeper;
 use crate::{
-    Exit, Priority, QueueName, RangeSet,
+    Exit, Priority, QueueKind, QueueName, RangeSet,
     index::{Index, Segment, Span},
     journal::{
-        record::Record,
+        record::{Placement, Record},
         segment::{self, HEADER_LEN, SegmentName},
     },
     shared::{Shared, keep_aside},
@@ -27,15 +27,19 @@ type Spans = BTreeMap<(QueueName, Priority), Span>;
 
 /// An estimate of the bytes that queues still want, by segment. A segment that none wants is absent.
 pub(super) fn wanted_bytes(index: &Index, count_parked: bool) -> HashMap<u32, u64> {
-    let mut wanted = HashMap::new();
+    // Spans that are alike are the same records, which several queues want and the disk holds once.
+    let mut by_records = HashMap::new();
     for (_, _, lane) in index.lanes() {
         for span in lane.spans.values() {
             let parked = if count_parked { 0 } else { lane.parked.count_within(span.ordinals.clone()) };
-            let count = lane.pending.count_within(span.ordinals.clone()) - parked;
-            if count > 0 {
-                *wanted.entry(span.segment).or_default() += span.bytes_of(count);
-            }
+            let bytes = span.bytes_of(lane.pending.count_within(span.ordinals.clone()) - parked);
+            let most = by_records.entry((span.segment, span.extent.clone(), span.bytes)).or_insert(0);
+            *most = bytes.max(*most);
         }
+    }
+    let mut wanted = HashMap::new();
+    for ((segment, ..), bytes) in by_records.into_iter().filter(|(_, bytes)| *bytes > 0) {
+        *wanted.entry(segment).or_default() += bytes;
     }
     wanted
 }
@@ -60,7 +64,8 @@ struct Rewrite {
 }
 
 impl Plan {
-    fn new(index: &Index, segment_size: u64, urgent: bool) -> Self {
+    /// `thinned` is a segment that messages were evicted from, which is rewritten however little that gains.
+    fn new(index: &Index, segment_size: u64, urgent: bool, thinned: Option<u32>) -> Self {
         let wanted = wanted_bytes(index, true);
         let (mut plan, mut group, mut group_bytes, mut gains) = (Self::default(), Vec::new(), 0, false);
         for segment in index.segments.values().filter(|segment| segment.sealed) {
@@ -68,7 +73,8 @@ impl Plan {
                 plan.drained.push(*segment);
                 continue;
             };
-            let sparse = worth_rewriting(segment, bytes, urgent) && (urgent || !is_draining(index, segment));
+            let sparse = thinned == Some(segment.name.first)
+                || (worth_rewriting(segment, bytes, urgent) && (urgent || !is_draining(index, segment)));
             // A small segment joins a rewrite only up to a size, so a message is copied a bounded number of times.
             let joins = sparse || segment.len <= (segment_size / 16).max(2048);
             if !joins || group_bytes + bytes > segment_size || group.len() == MAX_MERGED {
@@ -114,12 +120,12 @@ fn is_draining(index: &Index, segment: &Segment) -> bool {
 impl Keeper {
     /// Saves a checkpoint and gives back the space that it frees.
     pub(super) fn reclaim(&mut self, shared: &Shared, urgent: bool) {
-        let plan = Self::plan(shared, urgent);
+        let plan = Self::plan(shared, urgent, None);
         self.carry_out(shared, plan);
     }
 
-    pub(super) fn plan(shared: &Shared, urgent: bool) -> Plan {
-        Plan::new(&shared.index.lock(), shared.limits.segment, urgent)
+    pub(super) fn plan(shared: &Shared, urgent: bool, thinned: Option<u32>) -> Plan {
+        Plan::new(&shared.index.lock(), shared.limits.segment, urgent, thinned)
     }
 
     pub(super) fn carry_out(&mut self, shared: &Shared, plan: Plan) {
@@ -198,7 +204,11 @@ impl Rewrite {
                 if targets.is_empty() {
                     return ControlFlow::Continue(());
                 }
-                let (record, start) = (Record { targets: &targets, changes: &[], ..record }, buffer.len());
+                // With no uplink's or dead letter's place left in it, a replay would take it for confirmed.
+                let tells_fate = Placement::all(&targets)
+                    .any(|placement| matches!(QueueKind::of(placement.queue), QueueKind::Uplink | QueueKind::Dead));
+                let (tracked, start) = (record.tracked && tells_fate, buffer.len());
+                let record = Record { tracked, targets: &targets, changes: &[], ..record };
                 record.encode(name.marker(), &mut buffer, |_| {});
                 let extent = written + start as u64..written + buffer.len() as u64;
                 for placement in record.placements() {

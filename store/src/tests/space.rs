@@ -109,3 +109,25 @@ fn full_disk_refuses_drains_and_accepts_again() {
     (0..2).for_each(|_| rig.store.tend());
     assert_eq!(put_one(&rig.store, entry(0, 500, &["cloud"])), Outcome::Stored);
 }
+
+#[test]
+fn few_lesser_messages_make_room_or_are_left_alone() {
+    let rig = Rig::new(1 << 20, WhenFull::DropOldest);
+    let send = |n, size, priority| put_one(&rig.store, Entry::new(message(n, size), [to("cloud", priority)].into()));
+    let priority = |n: u64| if n.is_multiple_of(13) { Priority::Low } else { Priority::Normal };
+    (0..).take_while(|_| rig.store.usage().used_bytes < 950 << 10).for_each(|n| _ = send(n, 1000, priority(n)));
+    let evicted = || rig.uplink("cloud").stats().left(Exit::Evicted);
+    assert_eq!((send(0, 200_000, Priority::Low), evicted()), (Outcome::Refused(Refusal::Full), 0));
+    let small = send(0, 1000, Priority::Low);
+    assert!(small == Outcome::Stored && evicted() > 0, "{small:?}");
+}
+
+#[test]
+fn message_that_many_stuck_uplinks_share_is_counted_once() {
+    let rig = Rig::new(MAX, WhenFull::Refuse);
+    for n in 0..1200 {
+        let uplinks = &["cloud", "a", "b", "c", "d", "e"][..if n % 5 == 0 { 6 } else { 1 }];
+        assert_eq!(put_one(&rig.store, entry(n, 500, uplinks)), Outcome::Stored, "message {n}");
+        drain(&rig.uplink("cloud"));
+    }
+}

@@ -69,7 +69,8 @@ impl Yard {
             });
             let rest = lease.split_off(fitting.count().max(1));
             if bundle::weight(lease.iter().map(|item| &*item.message)) > max_bundle {
-                let reason = "the message is larger than the train takes; raise limits.message_size there";
+                let reason =
+                    "the message is larger than the train takes; raise limits.message_size or store.max_size there";
                 self.health.warn(&format!("a message is kept in the dead letters: {reason}"));
                 drop(lease.reject(reason));
                 continue;

@@ -55,7 +55,7 @@ enum Request {
 
 pub struct Contact {
     address: SocketAddr,
-    instance: u32,
+    pub instance: u32,
     session: Session,
     outbox: VecDeque<Vec<u8>>,
     flow: Flow<Request>,

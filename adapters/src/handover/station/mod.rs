@@ -110,17 +110,28 @@ impl Station {
                 .into_iter()
                 .for_each(|instance| self.sighted(from, instance, now));
         }
-        if let Some(Err(ended)) =
-            self.contacts.get_mut(&from).map(|contact| contact.receive(&mut self.yard, datagram, now))
-        {
+        let Some(contact) = self.contacts.get_mut(&from) else { return };
+        let (instance, received) = (contact.instance, contact.receive(&mut self.yard, datagram, now));
+        if let Some(ended) = received.err().or(self.is_served_elsewhere(from, instance, now).then_some(Ended::Gone)) {
             self.end(from, ended, now);
         }
     }
 
+    /// A train with two addresses gets one contact, since two would store its bundles out of order.
+    fn is_served_elsewhere(&self, address: SocketAddr, instance: u32, now: Instant) -> bool {
+        self.contacts
+            .iter()
+            .any(|(other, contact)| *other != address && contact.instance == instance && contact.is_lively(now))
+    }
+
     fn sighted(&mut self, address: SocketAddr, instance: u32, now: Instant) {
         self.shunned.retain(|_, until| *until > now);
+        // A gateway that also takes handovers hears its own probes.
+        let is_self = instance == self.yard.broker.node.run.tag();
         match self.contacts.get(&address) {
-            _ if self.shunned.contains_key(&address) => return,
+            _ if is_self || self.shunned.contains_key(&address) || self.is_served_elsewhere(address, instance, now) => {
+                return;
+            }
             Some(contact) if !contact.is_superseded(instance, now) => return,
             Some(_) => self.end(address, Ended::Gone, now),
             None => {}

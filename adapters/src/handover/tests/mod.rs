@@ -430,3 +430,23 @@ proptest! {
         prop_assert!(answer.encode().len() <= wire::BLOCK);
     }
 }
+
+#[test]
+fn refusal_for_want_of_memory_does_not_block_the_rest_of_the_stop() {
+    let mut line = Line::new(15, 1, 1);
+    line.publish(0, "track", readings(0..100));
+    let hog = line.trains[0].ingress.broker().partial_packets.take(64 << 20).unwrap();
+    line.arrive(0, 0);
+    line.run_until(3000, |line| line.stations[0].health.get().0 == State::Blocked);
+    drop(hog);
+    line.run_until(8000, |line| on_train(line, 0) == 100);
+}
+
+#[test]
+fn message_larger_than_the_trains_store_is_a_dead_letter_and_the_rest_go_on() {
+    let mut line = Line::new(16, 1, 1);
+    line.restart_train(0, |machine| machine.max_size = 128 << 10);
+    line.publish(0, "track", [vec![vec![0; 200_000]], readings(0..3)].concat());
+    line.visit(0, 0, 3000);
+    assert_eq!((on_train(&line, 0), line.stations[0].queue.stats().left(Exit::Dead)), (3, 1));
+}
