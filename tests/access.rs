@@ -52,9 +52,11 @@ fn files_that_mosquitto_passwd_wrote_are_read_and_ours_are_read_by_mosquitto() {
     for words in ["wrong password for user", "add it with `waystation passwd`", "set anonymous: true"] {
         assert!(gateway.log().contains(words), "{words}");
     }
+    let mut dismissed = login(gateway.port("mqtt"), "d", Some(("six", "pw")));
     run(&mut gateway.command("passwd passwd six --delete"));
     run(&mut gateway.command("passwd passwd seven new"));
     gateway.reload();
+    assert_eq!(dismissed.publish("t", "1"), Some(0x87));
     assert_eq!(
         [code(&gateway, "six", "pw"), code(&gateway, "seven", "pw"), code(&gateway, "seven", "new")],
         [0x87, 0x87, 0]
@@ -104,7 +106,8 @@ fn one_acl_and_one_password_file_hold_on_every_listener() {
     };
     assert_eq!([old_client("a/x"), old_client("a/secret")], [Some(0), None]);
     let will = Hello { v5: true, login: Some(("ann", "pw")), will: Some((&[], "a/secret", "1")), ..Hello::default() };
-    assert_eq!(Client::connect(gateway.port("mqtt"), &will).connack[1], 0x87);
+    Client::connect(gateway.port("mqtt"), &will).vanish();
+    gateway.wait_for_log("connected without its will");
 
     let coap = |method: u8, topic: &str, password: &str| {
         let query =

@@ -111,3 +111,16 @@ fn bad_requests_get_their_codes_and_harm_nothing() {
     assert_eq!(socket.code(&request(POST, 30, "t", &[], b"1")), "2.04");
     assert_eq!(gateway.payloads(), [b"1"]);
 }
+
+#[test]
+fn abandoned_upload_is_never_completed_by_anothers_block() {
+    let gateway = Gateway::start(TO_FILE);
+    let (socket, other) = (Socket::to(gateway.port("coap")), [b'b'; 600]);
+    assert_eq!(socket.code(&block(1, 0, &[b'a'; 600])), "2.31");
+    for (id, number, code) in [(2u16, 0, "2.31"), (3, 1, "2.04"), (4, 1, "4.08")] {
+        let mut packet = block(id, number, &other);
+        packet.set_token(id.to_be_bytes().into());
+        assert_eq!(socket.code(&packet), code);
+    }
+    assert_eq!(gateway.payloads(), [other]);
+}

@@ -189,6 +189,10 @@ fn another_sites_page_is_refused_unless_it_is_listed() {
         [open("https://elsewhere.example.org"), open("https://panel.example.org"), open(&url)],
         [Some(403), None, None]
     );
+    assert_eq!(
+        Socket::open(gateway.port("web"), "/mqtt", &[("Origin", "https://elsewhere.example.org")]).err(),
+        Some(403)
+    );
     assert_eq!(http::send(gateway.port("web"), "POST /topics/a HTTP/1.1\r\nOrigin: null").0, 403);
 }
 

@@ -5,7 +5,7 @@ use crate::{
     support::{
         Gateway, TO_FILE, command,
         disk::Disk,
-        mqtt::{Client, Hello},
+        mqtt::{Client, Hello, Mosquitto},
         readings, run, text, wait_until,
     },
 };
@@ -238,4 +238,51 @@ fn device_list_outlives_a_restart() {
     gateway.restart();
     let device = device(&gateway);
     assert!(device["online"] == false && device["accepted"] == 3 && device["protocol"] == "mqtt", "{device}");
+}
+
+#[test]
+fn device_that_reconnects_before_its_last_words_are_read_loses_none_and_fires_no_will() {
+    let gateway = Gateway::start(TO_FILE);
+    let hello = Hello { id: "hasty", will: Some((&[], "t", "will")), ..Hello::default() };
+    let sent = readings(0..150);
+    let visit = |three: &[Vec<u8>]| {
+        let mut device = Client::connect(gateway.port("mqtt"), &hello);
+        three.iter().for_each(|reading| device.send(&device.publish_bytes(2, 1, "t", &[], reading)));
+        device.send(&[0xe0, 0]);
+        device
+    };
+    let _unread: Vec<Client> = sent.chunks(3).map(visit).collect();
+    gateway.wait_for("/listeners/mqtt/accepted", sent.len());
+    assert_eq!(gateway.payloads(), sent);
+}
+
+#[test]
+fn pubrec_that_comes_before_its_message_is_sent_again_releases_nothing() {
+    let gateway = Gateway::start("");
+    let hello = |properties| Hello { v5: true, id: "a", persistent: true, properties, ..Hello::default() };
+    let mut client = Client::connect(gateway.port("mqtt"), &hello(&[0x11, 0, 0, 1, 0]));
+    client.subscribe("t", 2);
+    ["1", "2"].iter().for_each(|payload| _ = Client::v3(gateway.port("mqtt")).publish_with(4, "t", &[], payload));
+    let (_, second) = (client.receive(), client.receive());
+    let mut narrow = Client::connect(gateway.port("mqtt"), &hello(&[0x11, 0, 0, 1, 0, 0x21, 0, 1]));
+    assert_eq!(narrow.receive().payload, b"1");
+    narrow.ack(0x50, second.id);
+    narrow.ping();
+}
+
+#[test]
+fn mosquitto_can_bridge_to_it_both_ways() {
+    need!("mosquitto");
+    let gateway = Gateway::start(TO_FILE);
+    let bridge =
+        format!("allow_anonymous true\nconnection c\naddress 127.0.0.1:{}\ntopic t/# both 1", gateway.port("mqtt"));
+    let mosquitto = Mosquitto::start(&bridge);
+    gateway.wait_for("/broker/subscriptions", 1);
+    let mut device = Client::v3(mosquitto.port);
+    device.subscribe("t/down", 0);
+    device.publish("t/up", "1");
+    gateway.wait_for("/uplinks/out/delivered", 1);
+    Client::v3(gateway.port("mqtt")).publish("t/down", "2");
+    assert_eq!(device.take(), "2");
+    assert_eq!(gateway.payloads(), [b"1", b"2"]);
 }

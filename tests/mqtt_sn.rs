@@ -2,10 +2,13 @@
 
 use std::net::UdpSocket;
 
+use crate::need;
 use crate::support::{
-    Gateway, PATIENCE, TO_FILE,
+    Gateway, PATIENCE, Process, TO_FILE, command,
     mqtt::Client,
+    run,
     sn::{CLEAN, Device, PREDEFINED, QOS1, QOS2, SHORT, WILL},
+    text, wait_until,
 };
 
 const DUP: u8 = 0x80;
@@ -154,10 +157,47 @@ fn full_store_is_congestion_and_rubbish_is_ignored() {
 #[test]
 fn address_that_only_asked_is_not_flooded() {
     let gateway = start("retry: 100ms", "");
-    let (victim, mut panel) = (Device::connect(gateway.port("sn"), CLEAN, "v"), Client::v3(gateway.port("mqtt")));
-    victim.subscribe(0, "track/7");
+    let (forger, victim, mut panel) =
+        (Device::open(gateway.port("sn")), Device::open(gateway.port("sn")), Client::v3(gateway.port("mqtt")));
+    assert_eq!(forger.ask(&[&[0x04, CLEAN, 1, 0, 2], b"v"]), [0x05, 0]);
+    forger.subscribe(0, "track/7");
+    // What was learnt at one address proves nothing of another.
+    let topic = forger.register("other");
+    victim.ask(&[&[0x16], b"v"]);
+    victim.ask(&[&[0x0c, QOS1], &topic, &[0, 1]]);
     (0..50).for_each(|_| _ = panel.publish("track/7", [0; 1000]));
-    gateway.wait_for_log("has not answered");
+    gateway.wait_for_log("lost:");
     victim.0.0.set_nonblocking(true).unwrap();
-    assert!(std::iter::from_fn(|| victim.0.0.recv(&mut [0; 2000]).ok()).sum::<usize>() < 60);
+    assert!(std::iter::from_fn(|| victim.0.0.recv(&mut [0; 2000]).ok()).sum::<usize>() < 80);
+}
+
+#[test]
+fn new_message_under_an_old_id_is_not_taken_for_a_repeat() {
+    let gateway = start("", "");
+    let device = Device::connect(gateway.port("sn"), 0, "door");
+    for (flags, payload) in
+        [(QOS1, "open"), (QOS1, "closed"), (QOS1 | DUP, "open"), (QOS2, "a"), (QOS2, "a"), (QOS2, "b")]
+    {
+        device.ask(&[&[0x0c, flags | PREDEFINED, 0, 7, 0, 1], payload.as_bytes()]);
+    }
+    assert!(gateway.payloads().iter().map(|payload| text(payload)).eq(["open", "closed", "open", "a", "b"]));
+}
+
+#[test]
+fn independent_client_publishes_at_every_qos_and_subscribes_with_a_wildcard() {
+    need!("mqtt_sn_pub", "mqtt_sn_sub");
+    let gateway = start("", "");
+    let at = format!("-h 127.0.0.1 -p {}", gateway.port("sn"));
+    // This subscriber never sends a PUBACK, so it listens at QoS 0. It has no table of predefined topics either.
+    let subscriber =
+        Process::spawn(command(&format!("mqtt_sn_sub {at} -i reader -t track/+ -q 0")).env("PYTHONUNBUFFERED", "1"));
+    gateway.wait_for("/broker/subscriptions", 1);
+    let ways =
+        [("-t track/a -q 0", "zero"), ("-t track/b -q 1", "one"), ("-t track/c -q 2", "two"), ("-T 7 -q -1", "minus")];
+    for (sent, (how, payload)) in (1..).zip(ways) {
+        run(&mut command(&format!("mqtt_sn_pub {at} {how} -m {payload}")));
+        gateway.wait_for("/listeners/sn/accepted", sent);
+    }
+    wait_until("the subscriber", || text(&subscriber.stdout()).starts_with("zero\none\ntwo\n"));
+    assert!(gateway.payloads().iter().map(|payload| text(payload)).eq(ways.map(|(_, payload)| payload)));
 }

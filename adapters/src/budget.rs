@@ -42,6 +42,10 @@ impl Share {
         self.size
     }
 
+    pub fn budget(&self) -> &Budget {
+        &self.budget
+    }
+
     /// Returns false, and stays as it was, if growing would pass the limit.
     pub fn resize(&mut self, size: usize) -> bool {
         let fits = size <= self.size || self.budget.used() + (size - self.size) <= self.budget.limit;

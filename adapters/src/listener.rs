@@ -146,10 +146,12 @@ pub fn bind_tcp<F: Future<Output = ()> + Send + 'static>(
             match accepted {
                 Ok((stream, address)) => {
                     let probation = Probation::enter(&lobby, limits.handshakes, limits.connect_time.0);
-                    let (ingress, serve) = (ingress.clone(), Arc::clone(&serve));
+                    let (ingress, serve, stop) = (ingress.clone(), Arc::clone(&serve), stop.clone());
                     let peer = Peer { address, certified: None, probation };
                     connections.spawn(async move {
-                        if let Some((stream, peer)) = secure(stream, peer, &ingress).await {
+                        if let Some((stream, peer)) =
+                            stop.run_until_cancelled(secure(stream, peer, &ingress)).await.flatten()
+                        {
                             serve(stream, peer).await;
                         }
                     });

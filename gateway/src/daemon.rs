@@ -49,15 +49,23 @@ impl Task {
         failed: &CancellationToken,
         work: impl Future<Output = ()> + Send + 'static,
     ) -> Self {
-        // The guard also fires on a panic. A gateway that has lost a part is better restarted than left limping.
-        let (alarm, stopping) = (failed.clone().drop_guard(), stop.clone());
-        let handle = tokio::spawn(async move {
-            work.await;
-            if stopping.is_cancelled() {
-                alarm.disarm();
-            }
-        });
-        Self { stop, handle }
+        let watch = Watch { stop: stop.clone(), failed: failed.clone() };
+        Self { stop, handle: tokio::spawn(work.map(move |()| drop(watch))) }
+    }
+}
+
+/// Goes with a task, however that ends, a panic too. A gateway that has lost a part is better restarted than
+/// left limping.
+struct Watch {
+    stop: CancellationToken,
+    failed: CancellationToken,
+}
+
+impl Drop for Watch {
+    fn drop(&mut self) {
+        if !self.stop.is_cancelled() {
+            self.failed.cancel();
+        }
     }
 }
 
@@ -210,6 +218,7 @@ impl Gateway {
 
     /// Answers what has been taken in, collects what uplinks owe, and closes the store.
     pub async fn stop(self) {
+        self.registry.broker.begin_stop();
         let listeners = self.listeners.into_values().map(|(task, _)| task);
         stop_all(listeners.chain(self.uplinks).chain(self.services).collect()).await;
         let broker = Arc::clone(&self.registry.broker);

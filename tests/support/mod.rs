@@ -39,7 +39,11 @@ macro_rules! need {
 }
 
 pub fn find(program: &str) -> Option<PathBuf> {
-    let path = format!("{}:/usr/sbin:/sbin", std::env::var("PATH").unwrap_or_default());
+    let path = format!(
+        "{}:/usr/sbin:/sbin:{}/../target/peers/bin",
+        std::env::var("PATH").unwrap_or_default(),
+        env!("CARGO_MANIFEST_DIR")
+    );
     std::env::split_paths(&path).map(|folder| folder.join(program)).find(|found| found.exists())
 }
 

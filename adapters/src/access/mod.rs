@@ -4,7 +4,7 @@ mod acl;
 pub mod passwords;
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, HashMap, HashSet},
     net::SocketAddr,
     path::PathBuf,
     sync::Arc,
@@ -64,13 +64,29 @@ pub struct Credentials {
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Identity {
     pub user: Option<String>,
-    /// The name was checked, and is not merely what the peer calls itself.
-    pub verified: bool,
+    pub proof: Proof,
+}
+
+/// Why a peer's name is believed.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Proof {
+    /// It is merely what the peer calls itself.
+    #[default]
+    None,
+    /// A password or a token. It holds for as long as the user is listed.
+    Secret,
+    /// A certificate, a pre-shared key, or the configuration.
+    Transport,
 }
 
 impl Identity {
     /// A source that the configuration itself names. The ACL is for peers, and does not apply to it.
-    pub const CONFIGURED: Self = Self { user: None, verified: true };
+    pub const CONFIGURED: Self = Self { user: None, proof: Proof::Transport };
+
+    /// The user's name, if it was checked.
+    pub fn verified(&self) -> Option<&str> {
+        self.user.as_deref().filter(|_| self.proof != Proof::None)
+    }
 }
 
 /// Why a peer was not let in. Each says what would mend it, for the log; the peer is told less.
@@ -96,10 +112,13 @@ pub struct Access {
     acl: Option<Acl>,
     /// User names by the hash of their token, so that a look-up's time says nothing about the tokens.
     tokens: HashMap<Vec<u8>, String>,
+    token_users: HashSet<String>,
     psk: HashMap<Vec<u8>, Vec<u8>>,
     trusted: Vec<String>,
     tls: Option<Arc<ServerConfig>>,
     has_credentials: bool,
+    /// It lets everyone in only because it is on loopback.
+    pub relies_on_loopback: bool,
 }
 
 impl AccessSettings {
@@ -132,12 +151,14 @@ impl AccessSettings {
             anonymous,
             passwords: parse_file(site, "passwords", self.passwords, Passwords::parse)?,
             acl: parse_file(site, "acl", self.acl, Acl::parse)?,
+            token_users: self.tokens.keys().cloned().collect(),
             tokens: hash_tokens(self.tokens)?,
             psk: parse_file(site, "psk", self.psk, parse_psk)?.unwrap_or_default(),
             // Only this machine's own programs can reach an open listener.
             trusted: self.trusted.unwrap_or_else(|| if open { vec!["*".into()] } else { Vec::new() }),
             tls,
             has_credentials,
+            relies_on_loopback: open && self.anonymous.is_none(),
         })
     }
 
@@ -213,9 +234,9 @@ impl Access {
 
     /// Password hashing runs on other threads, so this never holds up the caller's.
     pub async fn admit(&self, shown: Credentials) -> Result<Identity, Denied> {
-        let verified = |user| Ok(Identity { user: Some(user), verified: true });
-        if let Some(user) = shown.proven {
-            return verified(user);
+        let verified = |user| Ok(Identity { user: Some(user), proof: Proof::Secret });
+        if shown.proven.is_some() {
+            return Ok(Identity { user: shown.proven, proof: Proof::Transport });
         }
         if let Some(token) = shown.token.filter(|_| self.has_credentials) {
             let user = self.tokens.get(digest(&SHA256, token.as_bytes()).as_ref());
@@ -229,13 +250,20 @@ impl Access {
             // As in Mosquitto, a name is taken on trust where no name can be checked. Elsewhere it would let
             // an anonymous peer borrow the rights of a certificate's or a token's holder.
             (user, _) if self.anonymous => {
-                Ok(Identity { user: user.filter(|_| !self.has_credentials), verified: false })
+                Ok(Identity { user: user.filter(|_| !self.has_credentials), proof: Proof::None })
             }
             _ => Err(Denied::Anonymous),
         }
     }
 
     pub fn allows(&self, identity: &Identity, client: &str, right: Right, topic: &str) -> bool {
+        // A reload may have removed the user since it logged in.
+        let listed = |user: &str| {
+            self.passwords.as_ref().is_some_and(|passwords| passwords.has(user)) || self.token_users.contains(user)
+        };
+        if identity.proof == Proof::Secret && !identity.user.as_deref().is_some_and(listed) {
+            return false;
+        }
         self.acl.as_ref().is_none_or(|acl| {
             *identity == Identity::CONFIGURED || acl.allows(identity.user.as_deref(), client, right, topic)
         })
@@ -248,6 +276,6 @@ impl Access {
 
     /// Whether it may assert another origin and id.
     pub fn trusts(&self, identity: &Identity) -> bool {
-        self.trusted.iter().any(|name| name == "*" || (identity.verified && identity.user.as_ref() == Some(name)))
+        self.trusted.iter().any(|name| name == "*" || identity.verified() == Some(name))
     }
 }

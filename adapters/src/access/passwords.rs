@@ -120,6 +120,10 @@ impl Passwords {
         Ok(Self { users, cache_key: hmac::Key::new(hmac::HMAC_SHA256, &random::<32>()) })
     }
 
+    pub fn has(&self, name: &str) -> bool {
+        self.users.contains_key(name)
+    }
+
     pub async fn check(&self, name: &str, password: Vec<u8>) -> Result<(), Denied> {
         let user = self.users.get(name).ok_or_else(|| Denied::UnknownUser(name.into()))?;
         let known = || user.passed.lock().map(|tag| hmac::verify(&self.cache_key, &password, tag.as_ref()).is_ok());

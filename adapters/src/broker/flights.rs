@@ -99,16 +99,20 @@ impl Flights {
 
     /// It may read the session's queue, which is nearly always in the page cache.
     pub fn next(&mut self, subscriber: &Subscriber, window: usize, now: Duration) -> std::io::Result<Option<Outgoing>> {
-        if self.any_due {
-            if let Some(flight) = self.flights.iter_mut().take(window).find(|flight| flight.due) {
-                flight.due = false;
-                return Ok(Some(match &flight.stage {
-                    Stage::Published(delivery, _) => publish(delivery.clone(), flight.id, true, now),
-                    Stage::Releasing | Stage::Released => Outgoing::Release(flight.id),
-                }));
+        while self.any_due
+            && let Some(flight) = self.flights.iter_mut().take(window).find(|flight| flight.due)
+        {
+            flight.due = false;
+            let id = flight.id;
+            match &flight.stage {
+                Stage::Published(delivery, _) if !subscriber.may_read(&delivery.message.topic) => {
+                    self.finish(id, Exit::Purged)
+                }
+                Stage::Published(delivery, _) => return Ok(Some(publish(delivery.clone(), id, true, now))),
+                Stage::Releasing | Stage::Released => return Ok(Some(Outgoing::Release(id))),
             }
-            self.any_due = self.flights.iter().any(|flight| flight.due);
         }
+        self.any_due = self.any_due && self.flights.iter().any(|flight| flight.due);
         let room = self.has_room(window);
         while let Some(delivery) = subscriber.pop(now, |delivery| room || delivery.grant.qos == 0) {
             if subscriber.may_read(&delivery.message.topic) {
@@ -157,7 +161,11 @@ impl Flights {
         publish(delivery, id, duplicate, now)
     }
 
+    /// They start anywhere, since the client may still hold one from before a crash.
     fn free_id(&mut self) -> u16 {
+        if self.last_id == 0 {
+            self.last_id = fastrand::u16(QUEUED_IDS..);
+        }
         loop {
             self.last_id = self.last_id.wrapping_add(1).max(QUEUED_IDS + 1);
             if self.position(self.last_id).is_none() {

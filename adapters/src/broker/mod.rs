@@ -10,6 +10,7 @@ mod latest;
 mod publish;
 mod records;
 mod retained;
+mod seats;
 mod session;
 mod sessions;
 mod subscriber;
@@ -18,7 +19,7 @@ mod subscriptions;
 use std::{
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering},
+        atomic::{AtomicBool, AtomicU64, Ordering},
     },
     time::Duration,
 };
@@ -27,7 +28,7 @@ use bytestring::ByteString;
 use parking_lot::{Mutex, RwLock};
 use waystation_store::{Fields, Hints, Message, Run, Store, Target};
 
-pub(crate) use self::{devices::Device, publish::MAX_PROPERTIES, session::Claim};
+pub(crate) use self::{devices::Device, publish::MAX_PROPERTIES, seats::Seat, session::Claim};
 pub use self::{
     devices::DeviceStatus,
     flights::Outgoing,
@@ -36,7 +37,10 @@ pub use self::{
     subscriber::{Delivery, Feed},
     subscriptions::{Grant, RetainHandling, SubscribeOptions},
 };
-use self::{devices::Devices, latest::Latest, retained::Retained, sessions::Sessions, subscriptions::Subscriptions};
+use self::{
+    devices::Devices, latest::Latest, retained::Retained, seats::Seats, sessions::Sessions,
+    subscriptions::Subscriptions,
+};
 use crate::{budget::Budget, settings::Limits, throttle::Throttle};
 
 /// What packets that are only partly read may hold together, beyond a small buffer each.
@@ -76,6 +80,10 @@ pub struct Broker {
     pub(crate) connections: Arc<Budget>,
     pub(crate) partial_packets: Arc<Budget>,
     pub(crate) devices: Devices,
+    pub(crate) seats: Seats,
+    /// One search of the retained messages runs at a time, so that many cannot take every thread.
+    searching: tokio::sync::Mutex<()>,
+    stopping: AtomicBool,
     router: RwLock<Arc<dyn Router>>,
     sessions: Mutex<Sessions>,
     subscriptions: RwLock<Subscriptions>,
@@ -125,6 +133,9 @@ impl Broker {
             connections: Budget::new(limits.connections),
             partial_packets: Budget::new(PARTIAL_BYTES.max(4 * limits.message_size.bytes())),
             devices: Devices::restore(&store),
+            seats: Seats::default(),
+            searching: tokio::sync::Mutex::default(),
+            stopping: AtomicBool::new(false),
             router: RwLock::new(router),
             sessions: Mutex::default(),
             subscriptions: RwLock::default(),
@@ -155,6 +166,11 @@ impl Broker {
         self.run_timers(now);
         self.retained.lock().expire(now);
         self.devices.save(&self.store, now, false);
+    }
+
+    /// From now on, connections that listeners close leave their wills for the next start.
+    pub fn begin_stop(&self) {
+        self.stopping.store(true, Ordering::Relaxed);
     }
 
     /// Saves the device list and closes the store. It blocks.

@@ -124,7 +124,8 @@ impl Broker {
             targets = targets.iter().cloned().chain(more).collect();
         }
         let tracked = source == Source::Custody || (source == Source::Relayed && plan.wanted);
-        (Entry::new(fields.into(), targets).with_changes(changes).tracked(tracked), plan)
+        let is_will = batch.client.is_none() && source == Source::Device;
+        (Entry::new(fields.into(), targets).with_changes(changes).tracked(tracked).overdrawing(is_will), plan)
     }
 
     fn check(&self, batch: &mut Batch<'_>, fields: &Fields, source: Source) -> Result<(), Refused> {
@@ -175,7 +176,10 @@ impl Broker {
             };
             verdicts.push(match outcome {
                 Outcome::Refused(refusal) => {
-                    client.inspect(|client| client.refuse((*refusal).into(), &message.topic));
+                    match client {
+                        Some(client) => client.refuse((*refusal).into(), &message.topic),
+                        None => self.log.warn(&format!("a message to {:?} is refused: {refusal}", &*message.topic)),
+                    }
                     // Its sender will not try again, so those who are listening now should still get it.
                     if message.hints.qos == 0 {
                         self.deliver(message, plan.live, now);

@@ -1,6 +1,10 @@
 //! One client's session, as the connection that holds it sees it. MQTT and MQTT-SN both use it.
 
-use std::{collections::HashSet, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, HashSet},
+    sync::Arc,
+    time::Duration,
+};
 
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use waystation_store::{Change, Exit};
@@ -54,7 +58,7 @@ pub enum Ending {
     Lost,
     /// The client said goodbye, and the will is dropped.
     Orderly,
-    /// The gateway is stopping. The will stays on disk, and is published at the next start.
+    /// The listener is closing. If the whole gateway is, the will stays on disk and is published at the next start.
     Shutdown,
 }
 
@@ -109,6 +113,10 @@ impl Attachment {
     /// `None` once another connection has taken the session over.
     pub(super) fn state(&self) -> Option<MappedMutexGuard<'_, State>> {
         MutexGuard::try_map(self.session.state.lock(), |state| (state.epoch == self.epoch).then_some(state)).ok()
+    }
+
+    pub fn is_durable(&self) -> bool {
+        self.session.is_durable()
     }
 
     pub fn is_taken_over(&self) -> bool {
@@ -173,7 +181,7 @@ impl Attachment {
     /// As in Mosquitto, a filter that the ACL gives nothing of is granted, and stays silent.
     pub fn subscribe(&self, filters: Vec<(String, SubscribeOptions)>) -> (Vec<Result<u8, SubscribeError>>, Receipt) {
         let (session, broker, mut state) = (&self.session, self.broker(), self.state());
-        let (mut changes, mut want_retained) = (Vec::new(), Vec::new());
+        let (mut changes, mut want_retained) = (Vec::new(), BTreeMap::new());
         let subscribe = |(filter, options): (String, SubscribeOptions)| {
             let state = state.as_mut().ok_or(SubscribeError::NotAuthorized)?;
             let added = state.filters.add(broker, &session.subscriber, &filter, options);
@@ -181,7 +189,7 @@ impl Attachment {
             self.client.may_follow(split_shared(&filter).1);
             changes.push(Key::Subscription(&filter).put(session.name(), records::encode_options(options)));
             if options.wants_retained(&filter, new) {
-                want_retained.push((filter, options));
+                want_retained.insert(filter, options);
             }
             Ok(options.qos)
         };
@@ -251,7 +259,7 @@ impl Attachment {
         }
     }
 
-    /// PUBREC. Returns false for an id that is not in flight. The release is sent only once it is on disk
+    /// PUBREC. Returns false for an id that no message can have. The release is sent only once it is on disk
     /// that the message must not be sent again: after the release, the client would take it as a new one.
     pub fn received(&self, id: u16) -> bool {
         let Some(mut state) = self.state() else { return true };
@@ -263,7 +271,8 @@ impl Attachment {
                 }
                 return true;
             }
-            _ => return false,
+            // Its message may be about to be sent again, and a release before that would make it a new one.
+            _ => return self.session.subscriber.queue().is_some_and(|queue| queue.stats().held > 0),
         }
         let lease = state.flights.begin_release(id);
         let Some(queue) = self.session.subscriber.queue() else {

@@ -2,7 +2,7 @@
 
 use std::{
     collections::{BTreeSet, HashMap},
-    sync::Arc,
+    sync::{Arc, atomic::Ordering},
     time::Duration,
 };
 
@@ -103,7 +103,14 @@ impl Broker {
         client: &Arc<Client>,
         terms: Terms,
     ) -> Result<(Attachment, bool, Receipt), ConnectError> {
-        let will = terms.will.map(|will| self.check_will(client, will)).transpose()?;
+        let will = match terms.will.map(|will| self.check_will(client, will)).transpose() {
+            // Mosquitto lets such a client in, and its bridges have wills under $SYS.
+            Err(error @ (ConnectError::WillNotAuthorized | ConnectError::WillTopic(TopicError::Reserved))) => {
+                client.warn(format_args!("it is connected without its will: {error}"));
+                None
+            }
+            will => will?,
+        };
         let (expiry, now, mut sessions) = (self.allowed_expiry(terms.expiry), self.store.clock(), self.sessions.lock());
         let old = sessions.by_name.get(&client.name).cloned();
 
@@ -199,9 +206,9 @@ impl Broker {
         session.subscriber.changed.notify_waiters();
         let mut changes = Vec::new();
         match ending {
-            Ending::Lost => {}
             Ending::Orderly => changes.extend(replace_will(session, state, None)),
-            Ending::Shutdown => state.will = None,
+            Ending::Shutdown if self.stopping.load(Ordering::Relaxed) => state.will = None,
+            Ending::Shutdown | Ending::Lost => {}
         }
         state.record = Record { left_at: Some(now), sent_below: state.flights.sent_below, ..state.record };
         if state.record.expiry > 0 {

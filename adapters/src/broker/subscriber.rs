@@ -1,7 +1,7 @@
 //! One reader of the topic space, and the messages that wait for it in memory.
 
 use std::{
-    collections::{HashMap, VecDeque},
+    collections::{BTreeMap, HashMap, VecDeque},
     sync::{
         Arc,
         atomic::{AtomicBool, AtomicU64, Ordering},
@@ -80,12 +80,17 @@ impl Subscriber {
         self.online.load(Ordering::Relaxed)
     }
 
-    /// `None` takes it offline, and keeps the last client's rights.
+    /// `None` takes it offline, drops what waits at QoS 0, and keeps the last client's rights.
     pub fn set_client(&self, client: Option<&Arc<Client>>) {
         self.online.store(client.is_some(), Ordering::Relaxed);
         if let Some(client) = client {
             *self.client.write() = Some(Arc::clone(client));
+            return;
         }
+        let mut outbox = self.outbox.lock();
+        outbox.deliveries.retain(|(delivery, _)| delivery.grant.qos > 0);
+        let rest = outbox.deliveries.iter().map(|(_, bytes)| bytes).sum();
+        outbox.bytes.force(rest);
     }
 
     pub fn may_read(&self, topic: &str) -> bool {
@@ -108,9 +113,11 @@ impl Subscriber {
         }
         let (mut outbox, bytes) = (self.outbox.lock(), bytes + ENTRY_BYTES);
         let (was_empty, total) = (outbox.deliveries.is_empty(), outbox.bytes.size() + bytes);
-        if total <= OWN_ROOM {
+        // Those that are far behind leave a quarter of the common room to those that are not.
+        let crowding = total > limit / 16 && outbox.bytes.budget().used() > limit.saturating_mul(3);
+        if total <= OWN_ROOM || was_empty {
             outbox.bytes.force(total);
-        } else if (total > limit && !was_empty) || !outbox.bytes.resize(total) {
+        } else if total > limit || crowding || !outbox.bytes.resize(total) {
             return false;
         }
         outbox.deliveries.push_back((delivery, bytes));
@@ -203,33 +210,44 @@ impl Broker {
         self.commit(Vec::new(), |_| {})
     }
 
-    /// Commits new subscriptions, and gives them the retained messages as of that place in the journal.
+    /// Commits new subscriptions, and then gives them the retained messages. Any that was on its way to the disk
+    /// when they were made is there by then.
     pub(super) fn commit_subscriptions(
         self: &Arc<Self>,
         subscriber: &Arc<Subscriber>,
         changes: Vec<Change>,
-        want_retained: Vec<(String, SubscribeOptions)>,
+        want_retained: BTreeMap<String, SubscribeOptions>,
     ) -> Receipt {
-        let (broker, subscriber) = (Arc::clone(self), Arc::clone(subscriber));
-        self.commit(changes, move |_| {
-            let (retained, now) = (broker.retained.lock(), broker.store.clock());
+        let committed = self.commit(changes, |_| {});
+        if want_retained.is_empty() {
+            return committed;
+        }
+        let (broker, subscriber, (tell, verdicts)) = (Arc::clone(self), Arc::clone(subscriber), oneshot::channel());
+        tokio::spawn(async move {
+            let verdicts = committed.await;
             for (filter, options) in want_retained {
-                for (message, stored) in
-                    retained.matching(&filter, now).filter(|(message, _)| subscriber.may_read(&message.topic))
-                {
-                    let grant = Grant {
-                        qos: options.qos.min(message.hints.qos),
-                        retain: true,
-                        ids: options.id.into_iter().collect(),
-                    };
-                    // The retained store holds its bytes, so only the entry is counted.
-                    if !subscriber.push(Delivery { message: message.clone(), grant, stored }, 0, usize::MAX) {
-                        return broker
-                            .count_dropped(&subscriber, "four times limits.subscriber_bytes, over all subscribers");
-                    }
-                }
+                let _turn = broker.searching.lock().await;
+                broker.send_retained(&subscriber, &filter, options);
+                tokio::task::consume_budget().await;
             }
-        })
+            let _ = tell.send(verdicts);
+        });
+        Receipt { verdicts, len: 1, otherwise: Refusal::Closed }
+    }
+
+    /// Under the lock throughout, so that none is sent behind its own successor.
+    fn send_retained(&self, subscriber: &Subscriber, filter: &str, options: SubscribeOptions) {
+        let (retained, now) = (self.retained.lock(), self.store.clock());
+        for (message, stored) in
+            retained.matching(filter, now).filter(|(message, _)| subscriber.may_read(&message.topic))
+        {
+            let grant =
+                Grant { qos: options.qos.min(message.hints.qos), retain: true, ids: options.id.into_iter().collect() };
+            // The retained store holds its bytes, so only the entry is counted.
+            if !subscriber.push(Delivery { message: message.clone(), grant, stored }, 0, usize::MAX) {
+                return self.count_dropped(subscriber, "four times limits.subscriber_bytes, over all subscribers");
+            }
+        }
     }
 }
 
@@ -257,7 +275,7 @@ impl Feed {
         let added = self.filters.add(broker, &self.subscriber, filter, options);
         let new = added.inspect_err(|error| self.client.warn(format_args!("cannot subscribe: {error}")))?;
         if retained && options.wants_retained(filter, new) {
-            drop(broker.commit_subscriptions(&self.subscriber, Vec::new(), vec![(filter.into(), options)]));
+            drop(broker.commit_subscriptions(&self.subscriber, Vec::new(), [(filter.into(), options)].into()));
         }
         Ok(())
     }

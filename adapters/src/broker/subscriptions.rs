@@ -137,7 +137,7 @@ impl Subscriptions {
 
     /// Each subscriber once, at the highest QoS of its subscriptions that match [MQTT-3.3.4-2].
     pub fn recipients(&self, message: &Fields, sender: Option<&Arc<Subscriber>>) -> Vec<Recipient> {
-        let (mut recipients, mut filters) = (Vec::new(), 0);
+        let (mut recipients, mut apart, mut filters) = (Vec::new(), Vec::new(), 0);
         if self.len == 0 {
             return recipients;
         }
@@ -152,9 +152,13 @@ impl Subscriptions {
                 let in_turn = || group.members[turn..].iter().chain(&group.members[..turn]).filter(wants);
                 in_turn().find(|(member, _)| member.is_online()).or_else(|| in_turn().next())
             });
-            let members = audience.direct.values().filter(wants).chain(shared);
-            recipients
-                .extend(members.map(|(subscriber, options)| (Arc::clone(subscriber), Grant::new(*options, message))));
+            let grant = |(subscriber, options): &Member| (Arc::clone(subscriber), Grant::new(*options, message));
+            recipients.extend(audience.direct.values().filter(wants).map(grant));
+            // A share is a copy of its own, unless it waits on disk, where a message is in a queue once.
+            for (subscriber, grant) in shared.map(grant) {
+                if subscriber.queue().is_some() && grant.qos > 0 { &mut recipients } else { &mut apart }
+                    .push((subscriber, grant));
+            }
         });
         if filters > 1 {
             recipients.sort_by_key(|(subscriber, _)| subscriber.id);
@@ -166,6 +170,7 @@ impl Subscriptions {
                 later.id == subscriber.id
             });
         }
+        recipients.append(&mut apart);
         recipients
     }
 }

@@ -26,6 +26,7 @@ use crate::{
 const ABANDONED_AFTER: Duration = Duration::from_secs(247);
 /// In a full table, one that has been silent for this long makes way.
 const STALE_AFTER: Duration = Duration::from_secs(10);
+const DOWNLOAD_BYTES: usize = 16 << 20;
 /// Room in a response for all that is not payload: header, token and options.
 const ENVELOPE: usize = 50;
 
@@ -40,6 +41,11 @@ pub struct Body {
 impl Body {
     pub fn new(bytes: Bytes, format: Option<u16>) -> Self {
         Self { tag: (hash(&bytes) as u32).to_be_bytes(), bytes, format }
+    }
+
+    /// Whether it can be given to a request with this Accept option.
+    pub fn satisfies(&self, accept: Option<u32>) -> bool {
+        accept.zip(self.format).is_none_or(|(wanted, format)| wanted == u32::from(format))
     }
 
     pub fn of(message: &Message) -> Self {
@@ -60,6 +66,8 @@ struct Upload {
     peer: Peer,
     ip: IpAddr,
     token: Vec<u8>,
+    /// Another upload to the resource has begun since, so only its own token continues this one.
+    overtaken: bool,
     bytes: Vec<u8>,
     share: Share,
     heard: Instant,
@@ -70,12 +78,16 @@ struct Download {
     body: Body,
     _share: Share,
     heard: Instant,
+    /// Its last block has been sent. It is kept in case that is asked for again.
+    finished: bool,
 }
 
 pub struct Transfers {
     uploads: Vec<Upload>,
     downloads: HashMap<(Peer, String), Download>,
     budget: Arc<Budget>,
+    /// Apart from the uploads', since anyone who may read can start a download and leave it.
+    download_budget: Arc<Budget>,
     max_transfers: usize,
     max_size: usize,
 }
@@ -83,7 +95,14 @@ pub struct Transfers {
 impl Transfers {
     pub fn new(limits: &Limits, budget: Arc<Budget>) -> Self {
         let (max_transfers, max_size) = (limits.transfers, limits.message_size.bytes());
-        Self { uploads: Vec::new(), downloads: HashMap::new(), budget, max_transfers, max_size }
+        Self {
+            uploads: Vec::new(),
+            downloads: HashMap::new(),
+            download_budget: Budget::new(DOWNLOAD_BYTES.max(2 * max_size)),
+            budget,
+            max_transfers,
+            max_size,
+        }
     }
 
     /// The request's whole body, or else what to answer: 2.31 while more is to come, or an error.
@@ -106,13 +125,17 @@ impl Transfers {
         let (resource, token, end) = (hash(&(path, tag)), request.get_token(), block.offset() + request.payload.len());
 
         let mut upload = if block.number == 0 {
-            self.uploads
-                .retain(|upload| !(upload.resource == resource && upload.peer == peer && upload.token == token));
+            self.uploads.retain_mut(|upload| {
+                let rival = upload.resource == resource && upload.peer == peer;
+                upload.overtaken |= rival;
+                !(rival && upload.token == token)
+            });
             Upload {
                 resource,
                 peer,
                 ip,
                 token: token.into(),
+                overtaken: false,
                 bytes: Vec::new(),
                 share: self.budget.empty_share(),
                 heard: now,
@@ -127,6 +150,7 @@ impl Transfers {
                 .iter()
                 .enumerate()
                 .filter(|(_, upload)| upload.resource == resource && (upload.peer == peer || moved(upload)));
+            let ours = ours.filter(|(_, upload)| !upload.overtaken || upload.token == token);
             let best =
                 ours.max_by_key(|(at, upload)| (upload.peer == peer, upload.token == token, *at)).map(|(at, _)| at);
             self.uploads.remove(best.ok_or_else(incomplete)?)
@@ -164,9 +188,14 @@ impl Transfers {
         response
     }
 
-    /// The body whose first block this peer has been sent, if it has not had the last.
-    pub fn in_progress(&self, peer: Peer, path: &str) -> Option<(Body, Instant)> {
-        self.downloads.get(&(peer, path.into())).map(|download| (download.body.clone(), download.heard))
+    /// The body whose first block this peer has been sent.
+    pub fn begun(&self, peer: Peer, path: &str) -> Option<Body> {
+        self.downloads.get(&(peer, path.into())).map(|download| download.body.clone())
+    }
+
+    /// When the peer last asked for a block, if it has not had the last one.
+    pub fn fetching(&self, peer: Peer, path: &str) -> Option<Instant> {
+        self.downloads.get(&(peer, path.into())).filter(|download| !download.finished).map(|download| download.heard)
     }
 
     /// A 2.05 with the block that was asked for, or a smaller one if only `allowance` bytes may be sent.
@@ -199,8 +228,10 @@ impl Transfers {
         // Without room to keep the body, later blocks are cut from the current value, and the ETag tells.
         let key = (peer, path.to_owned());
         self.downloads.remove(&key);
-        if let Some(share) = self.budget.take(len).filter(|_| more && self.downloads.len() < self.max_transfers) {
-            self.downloads.insert(key, Download { body, _share: share, heard: now });
+        if let Some(share) =
+            self.download_budget.take(len).filter(|_| (more || offset > 0) && self.downloads.len() < self.max_transfers)
+        {
+            self.downloads.insert(key, Download { body, _share: share, heard: now, finished: !more });
         }
         response
     }

@@ -74,6 +74,15 @@ struct Confirmable {
     tries: u32,
     /// An empty message went in its place, to find out whether the address is real.
     probing: bool,
+    /// It has itself been sent at least once.
+    sent: bool,
+}
+
+impl Confirmable {
+    /// An empty message only asks whether the peer is there. Its token stays here, to report under.
+    fn is_ping(&self) -> bool {
+        self.packet.header.code == MessageClass::Empty
+    }
 }
 
 #[derive(Default)]
@@ -170,14 +179,15 @@ impl Exchanges {
         let (id, wait) = (self.fresh_id(peer), ACK_TIMEOUT.mul_f32(1.0 + fastrand::f32() / 2.0));
         packet.header.set_type(MessageType::Confirmable);
         packet.header.message_id = id;
-        let mut message = Confirmable { packet, next: now + wait, wait, tries: 0, probing: false };
+        let mut message = Confirmable { packet, next: now + wait, wait, tries: 0, probing: false, sent: false };
         self.attempt(peer, &mut message, now);
         self.confirmable.insert((peer, id), message);
         true
     }
 
     fn attempt(&mut self, peer: Peer, message: &mut Confirmable, now: Instant) {
-        message.probing = !self.transmit(peer, packet::encode(&message.packet), now);
+        message.probing = message.is_ping() || !self.transmit(peer, packet::encode(&message.packet), now);
+        message.sent |= !message.probing;
         if message.probing {
             self.outbox.push_back((peer, packet::empty(MessageType::Confirmable, message.packet.header.message_id)));
         }
@@ -186,8 +196,8 @@ impl Exchanges {
     fn settle(&mut self, peer: Peer, id: u16, kind: MessageType, now: Instant) -> Option<Event> {
         let message = self.confirmable.remove(&(peer, id))?;
         self.credit(peer).into_iter().for_each(|credit| credit.prove(now));
-        let acknowledged = kind == MessageType::Acknowledgement;
-        if message.probing && !acknowledged {
+        let acknowledged = kind == MessageType::Acknowledgement || message.is_ping();
+        if message.probing && !message.is_ping() && !(acknowledged && message.sent) {
             self.send_confirmable(peer, message.packet, now);
             return None;
         }

@@ -7,7 +7,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use coap_lite::{CoapOption, Packet};
+use coap_lite::{CoapOption, Packet, ResponseType};
 use futures_util::{
     FutureExt, StreamExt,
     future::{AbortHandle, Abortable, BoxFuture, abortable},
@@ -24,19 +24,23 @@ use crate::{Client, Presence, broker::Feed};
 
 /// How long the next notification waits for an observer to fetch the rest of the last.
 const FETCH_TIME: Duration = Duration::from_secs(5);
-/// An observer of a quiet topic must answer this often, and hears that its value is still current.
-const REFRESH: Duration = Duration::from_secs(3600);
+/// An observer of a quiet topic is pinged this often. Its last command is not sent again, or it would act again.
+const PING_EVERY: Duration = Duration::from_secs(3600);
+
+/// A notification holds until the next. A client that registers again after this finds a restarted gateway.
+const FRESH_FOR_SECONDS: u32 = 24 * 3600;
 
 /// The peer and its token.
 pub type Key = (Peer, Vec<u8>);
 
 /// An observer and its next message, or none if its topic has been quiet.
-type Due = (Key, Option<Message>);
+pub type Due = (Key, Option<Message>);
 
 struct Observer {
     topic: String,
     feed: Arc<Feed>,
     block: Option<Block>,
+    accept: Option<u32>,
     /// Set while it waits for a message.
     waiting: Option<AbortHandle>,
     _presence: Presence,
@@ -59,7 +63,14 @@ impl Drop for Observer {
 
 impl Observers {
     /// Returns false if it cannot be added, in which case the GET is answered as a plain one.
-    pub fn add(&mut self, key: Key, client: &Arc<Client>, topic: &str, block: Option<Block>) -> bool {
+    pub fn add(
+        &mut self,
+        key: Key,
+        client: &Arc<Client>,
+        topic: &str,
+        block: Option<Block>,
+        accept: Option<u32>,
+    ) -> bool {
         if self.observers.get(&key).is_some_and(|observer| observer.topic == topic) {
             return true;
         }
@@ -67,7 +78,7 @@ impl Observers {
         let mut feed = Feed::new(client);
         let Some(presence) = client.connect().filter(|_| feed.subscribe(topic, false).is_ok()) else { return false };
         let observer =
-            Observer { topic: topic.into(), feed: Arc::new(feed), block, waiting: None, _presence: presence };
+            Observer { topic: topic.into(), feed: Arc::new(feed), block, accept, waiting: None, _presence: presence };
         self.observers.insert(key.clone(), observer);
         self.fetching.push(key);
         true
@@ -81,7 +92,7 @@ impl Observers {
     pub fn stamp(&mut self, response: &mut Packet) {
         self.sequence = (self.sequence + 1) % (1 << 24);
         packet::put_uint(response, CoapOption::Observe, self.sequence);
-        packet::put_uint(response, CoapOption::MaxAge, REFRESH.as_secs() as u32 + 60);
+        packet::put_uint(response, CoapOption::MaxAge, FRESH_FOR_SECONDS);
     }
 
     pub fn settled(&mut self, key: Key, acknowledged: bool) {
@@ -102,12 +113,12 @@ impl Observers {
             let Some(observer) = self.observers.get_mut(key).filter(|observer| observer.waiting.is_none()) else {
                 return false;
             };
-            if transfers.in_progress(key.0, &observer.topic).is_some_and(|(_, heard)| now - heard < FETCH_TIME) {
+            if transfers.fetching(key.0, &observer.topic).is_some_and(|heard| now - heard < FETCH_TIME) {
                 return true;
             }
             let (feed, key) = (Arc::clone(&observer.feed), key.clone());
             let next = async move {
-                (key, tokio::time::timeout(REFRESH, feed.next()).await.ok().map(|delivery| delivery.message))
+                (key, tokio::time::timeout(PING_EVERY, feed.next()).await.ok().map(|delivery| delivery.message))
             };
             let (wait, handle) = abortable(next.boxed());
             observer.waiting = Some(handle);
@@ -127,17 +138,21 @@ impl Observers {
         }
     }
 
-    pub fn topic(&self, key: &Key) -> Option<&str> {
-        self.observers.get(key).map(|observer| observer.topic.as_str())
-    }
-
-    pub fn notify(&mut self, key: Key, body: Body, transfers: &mut Transfers, exchanges: &mut Exchanges, now: Instant) {
+    /// Sends the message, or with none a ping.
+    pub fn notify(&mut self, (key, message): Due, transfers: &mut Transfers, exchanges: &mut Exchanges, now: Instant) {
         let Some(observer) = self.observers.get_mut(&key) else { return };
         observer.waiting = None;
-        let mut notification = transfers.send(key.0, &observer.topic, body, observer.block, usize::MAX, now);
-        self.stamp(&mut notification);
-        notification.set_token(key.1.clone());
-        if !exchanges.send_confirmable(key.0, notification, now) {
+        let (mut packet, acceptable) = match message.as_ref().map(Body::of) {
+            Some(body) if body.satisfies(observer.accept) => {
+                let mut notification = transfers.send(key.0, &observer.topic, body, observer.block, usize::MAX, now);
+                self.stamp(&mut notification);
+                (notification, true)
+            }
+            Some(_) => (packet::response(ResponseType::NotAcceptable), false),
+            None => (packet::ping(), true),
+        };
+        packet.set_token(key.1.clone());
+        if !(exchanges.send_confirmable(key.0, packet, now) && acceptable) {
             self.remove(&key);
         }
     }

@@ -61,10 +61,16 @@ pub fn failure(code: ResponseType, text: impl ToString) -> Packet {
     packet
 }
 
-pub fn empty(kind: MessageType, id: u16) -> Vec<u8> {
+pub fn ping() -> Packet {
     let mut packet = Packet::new();
+    packet.header.code = MessageClass::Empty;
+    packet
+}
+
+pub fn empty(kind: MessageType, id: u16) -> Vec<u8> {
+    let mut packet = ping();
     packet.header.set_type(kind);
-    (packet.header.code, packet.header.message_id) = (MessageClass::Empty, id);
+    packet.header.message_id = id;
     encode(&packet)
 }
 

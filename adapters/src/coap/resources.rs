@@ -50,7 +50,7 @@ pub struct Request {
 pub enum Due {
     Admitted(Box<Request>, Result<Identity, Denied>),
     Answer(Ticket, Packet),
-    Notification(observers::Key, Option<Message>),
+    Notification(observers::Due),
 }
 
 pub struct Resources {
@@ -109,7 +109,7 @@ impl Resources {
     pub async fn due(&mut self) -> Due {
         tokio::select! {
             Some(due) = self.pending.next() => due,
-            (key, message) = self.observers.next() => Due::Notification(key, message),
+            due = self.observers.next() => Due::Notification(due),
         }
     }
 
@@ -123,11 +123,7 @@ impl Resources {
             Due::Admitted(request, Err(_)) => {
                 self.exchanges.respond(request.ticket, failure(ResponseType::Unauthorized, "not authorized"), now)
             }
-            Due::Notification(key, message) => {
-                let message = message.or_else(|| self.ingress.broker().latest(self.observers.topic(&key)?));
-                let body = message.as_ref().map_or_else(|| Body::new(Bytes::new(), None), Body::of);
-                self.observers.notify(key, body, &mut self.transfers, &mut self.exchanges, now);
-            }
+            Due::Notification(due) => self.observers.notify(due, &mut self.transfers, &mut self.exchanges, now),
         }
         self.observers.resume(&self.transfers, now);
     }
@@ -229,6 +225,7 @@ impl Resources {
 
     fn get(&mut self, client: &Arc<Client>, request: &Request, path: &str, now: Instant) -> Packet {
         let (peer, packet) = (request.ticket.peer, &request.packet);
+        let accept = packet::uint(packet, CoapOption::Accept);
         let asked = match Block::of(packet, CoapOption::Block2) {
             Some(None) => return failure(ResponseType::BadRequest, "the Block2 option cannot be"),
             asked => asked.flatten(),
@@ -242,14 +239,14 @@ impl Resources {
         let (continued, key) = (asked.is_some_and(|block| block.number > 0), (peer, packet.get_token().to_vec()));
         // Registered before the value is read, so that nothing falls between the two.
         let observing = match packet::uint(packet, CoapOption::Observe).filter(|_| !continued && path != DISCOVERY) {
-            Some(0) => self.observers.add(key.clone(), client, path, asked),
+            Some(0) => self.observers.add(key.clone(), client, path, asked, accept),
             Some(_) => {
                 self.observers.remove(&key);
                 false
             }
             None => false,
         };
-        let kept = self.transfers.in_progress(peer, path).filter(|_| continued).map(|(body, _)| body);
+        let kept = self.transfers.begun(peer, path).filter(|_| continued);
         let current = || {
             if path == DISCOVERY {
                 Some(self.links(client))
@@ -261,10 +258,7 @@ impl Resources {
         let Some(body) = kept.or_else(current).or_else(|| observing.then(|| Body::new(Bytes::new(), None))) else {
             return failure(ResponseType::NotFound, "nothing has been published here");
         };
-        if packet::uint(packet, CoapOption::Accept)
-            .zip(body.format)
-            .is_some_and(|(wanted, format)| wanted != u32::from(format))
-        {
+        if !body.satisfies(accept) {
             self.observers.remove(&key);
             return packet::response(ResponseType::NotAcceptable);
         }

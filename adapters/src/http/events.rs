@@ -6,6 +6,10 @@ use base64::{Engine, prelude::BASE64_STANDARD as BASE64};
 use bytes::Bytes;
 use http::HeaderMap;
 use percent_encoding::percent_decode;
+use serde::{
+    Deserializer,
+    de::{SeqAccess, Visitor},
+};
 use serde_json::value::RawValue;
 use waystation_store::{Fields, Hints, Id, TimeQuality};
 
@@ -28,6 +32,26 @@ pub enum EventError {
 
 fn invalid(fault: impl ToString) -> EventError {
     EventError::Invalid(fault.to_string())
+}
+
+/// Reads an array's items, and keeps none once there are too many.
+struct Batch;
+
+impl<'de> Visitor<'de> for Batch {
+    type Value = Option<Vec<&'de RawValue>>;
+
+    fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("an array of events")
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Self::Value, A::Error> {
+        let mut events = Some(Vec::new());
+        while let Some(event) = items.next_element()? {
+            events.take_if(|events| events.len() == MAX_EVENTS);
+            events.iter_mut().for_each(|events| events.push(event));
+        }
+        Ok(events)
+    }
 }
 
 pub struct Event {
@@ -75,8 +99,9 @@ impl Event {
 
     /// The events of a JSON array, not yet read.
     pub fn batch(json: &[u8]) -> Result<Vec<&RawValue>, EventError> {
-        let events: Vec<&RawValue> = serde_json::from_slice(json).map_err(invalid)?;
-        if events.len() > MAX_EVENTS { Err(Refused::TooLarge.into()) } else { Ok(events) }
+        let mut reader = serde_json::Deserializer::from_slice(json);
+        let events = reader.deserialize_seq(Batch).and_then(|events| reader.end().map(|()| events)).map_err(invalid)?;
+        events.ok_or(Refused::TooLarge.into())
     }
 
     pub fn id(&self) -> Option<&str> {
@@ -100,7 +125,7 @@ impl Event {
             .or(fallback)
             .ok_or_else(|| invalid("it has no subject to be its topic; give it one, or post to /topics/TOPIC"))?;
         let trusted = client.is_trusted();
-        let own = client.identity.verified && client.identity.user.as_deref() == Some(source);
+        let own = client.identity.verified() == Some(source);
         let checked = topic::check_topic(topic)
             .map_err(Refused::from)
             .and((trusted || own).then_some(()).ok_or(Refused::NotTrusted));

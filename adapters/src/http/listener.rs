@@ -27,7 +27,11 @@ use hyper_util::{
 use tokio::sync::Notify;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use super::{failure::Failure, topics, websocket};
+use super::{
+    failure::Failure,
+    meter::{Meter, Metered},
+    topics, websocket,
+};
 use crate::{
     Client, Ingress,
     access::Credentials,
@@ -54,6 +58,7 @@ pub struct Site {
 pub struct Visitor {
     pub address: SocketAddr,
     pub certified: Option<String>,
+    pub meter: Meter,
     arrived: Notify,
     /// `None` inside if there was no room for it.
     counted: OnceLock<Option<Share>>,
@@ -91,7 +96,13 @@ pub fn bind(
 }
 
 async fn serve(stream: Box<dyn Stream>, Peer { address, certified, probation }: Peer, app: Router, site: Site) {
-    let visitor = Arc::new(Visitor { address, certified, arrived: Notify::new(), counted: OnceLock::new() });
+    let visitor = Arc::new(Visitor {
+        address,
+        certified,
+        meter: Meter::default(),
+        arrived: Notify::new(),
+        counted: OnceLock::new(),
+    });
     let (app, shared, connections) =
         (TowerToHyperService::new(app), Arc::clone(&visitor), Arc::clone(&site.ingress.broker().connections));
     let service = hyper::service::service_fn(move |mut request: http::Request<Incoming>| {
@@ -115,7 +126,8 @@ async fn serve(stream: Box<dyn Stream>, Peer { address, certified, probation }: 
         .keep_alive_interval(IDLE)
         .max_concurrent_streams(128)
         .max_header_list_size(MAX_HEAD as u32);
-    let mut connection = Box::pin(builder.serve_connection_with_upgrades(TokioIo::new(stream), service));
+    let mut connection =
+        Box::pin(builder.serve_connection_with_upgrades(TokioIo::new(Metered(stream, visitor.meter.clone())), service));
     let silent = async {
         let spoke = probation.allow(visitor.arrived.notified()).await.is_some();
         drop(probation);
@@ -147,9 +159,13 @@ async fn screen(State(site): State<Site>, request: Request, next: Next) -> Respo
     let listed = origin.as_ref().is_some_and(|origin| {
         site.origins.iter().any(|allowed| allowed == "*" || allowed.as_bytes() == origin.as_bytes())
     });
-    // Any web page can make a browser post here, with the login that the browser remembers. MQTT logs in by itself.
+    // Any web page can make a browser connect here, from inside the machine and with the login or certificate
+    // that the browser remembers. Where MQTT gets nothing by that, pages may use it, as they may Mosquitto.
+    let (local, certified) =
+        (site.ingress.access().relies_on_loopback, visitor.is_some_and(|visitor| visitor.certified.is_some()));
     let is_mqtt = request.method() != Method::POST && matches!(request.uri().path(), "/" | "/mqtt");
-    if let Some(origin) = origin.as_ref().filter(|origin| !listed && !is_mqtt && !is_own(origin, &request)) {
+    let open_to_pages = listed || (is_mqtt && !local && !certified);
+    if let Some(origin) = origin.as_ref().filter(|origin| !open_to_pages && !is_own(origin, &request, local)) {
         site.ingress.warn(format_args!(
             "a web page from {origin:?} is refused; add it to the listener's `origins` if it is yours"
         ));
@@ -178,13 +194,19 @@ async fn screen(State(site): State<Site>, request: Request, next: Next) -> Respo
     response
 }
 
-fn is_own(origin: &HeaderValue, request: &Request) -> bool {
+/// On a `local` listener a name does not count, since any site can point its own at loopback.
+fn is_own(origin: &HeaderValue, request: &Request, local: bool) -> bool {
     let host = request
         .headers()
         .get(header::HOST)
         .and_then(|host| host.to_str().ok())
         .or(request.uri().authority().map(|name| name.as_str()));
-    origin.to_str().ok().and_then(|origin| origin.split_once("://")).is_some_and(|(_, theirs)| Some(theirs) == host)
+    let Some(origin) =
+        origin.to_str().ok().filter(|origin| origin.split_once("://").is_some_and(|(_, theirs)| Some(theirs) == host))
+    else {
+        return false;
+    };
+    !local || origin.parse::<url::Url>().is_ok_and(|origin| origin.domain().is_none_or(|name| name == "localhost"))
 }
 
 /// A parameter of the query. A bare name has the empty value.

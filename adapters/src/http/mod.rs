@@ -7,6 +7,7 @@ mod body;
 mod events;
 mod failure;
 mod listener;
+mod meter;
 mod settings;
 mod topics;
 mod uplink;

@@ -30,6 +30,7 @@ use super::{
     events::Event,
     failure::Failure,
     listener::{Admitted, Site, Visitor},
+    meter::Meter,
     topics,
 };
 use crate::{
@@ -43,12 +44,16 @@ const PING_EVERY: Duration = Duration::from_secs(30);
 /// A peer that has not answered for this long, or takes no frame for this long, has gone.
 const PATIENCE: Duration = Duration::from_secs(75);
 const LINGER: Duration = Duration::from_secs(2);
-/// Requests that may wait for the disk before the peer is no longer read.
+/// Requests that may wait for the disk before reading from the peer stops.
 const MAX_PENDING: usize = 256;
 const BUFFER: usize = 4096;
 
-fn bounded(upgrade: WebSocketUpgrade, max: usize) -> WebSocketUpgrade {
-    upgrade.read_buffer_size(BUFFER).write_buffer_size(BUFFER).max_message_size(max).max_frame_size(max)
+fn bounded(upgrade: WebSocketUpgrade, max: usize, site: &Site, visitor: &Visitor) -> (WebSocketUpgrade, Meter) {
+    visitor.meter.start(site.ingress.broker().partial_packets.empty_share());
+    (
+        upgrade.read_buffer_size(BUFFER).write_buffer_size(BUFFER).max_message_size(max).max_frame_size(max),
+        visitor.meter.clone(),
+    )
 }
 
 pub async fn mqtt(
@@ -57,15 +62,15 @@ pub async fn mqtt(
     upgrade: WebSocketUpgrade,
 ) -> Response {
     let (limits, address, certified) = (site.ingress.limits().clone(), visitor.address, visitor.certified.clone());
-    let upgrade = bounded(upgrade, limits.message_size.bytes() + (256 << 10)).protocols(["mqtt", "mqttv3.1"]);
-    upgrade.on_upgrade(move |socket| {
+    let (upgrade, meter) = bounded(upgrade, limits.message_size.bytes() + (256 << 10), &site, &visitor);
+    upgrade.protocols(["mqtt", "mqttv3.1"]).on_upgrade(move |socket| {
         let (peer, (ours, theirs)) = (
             Peer { address, certified, probation: Probation::lasting(limits.connect_time.0) },
             tokio::io::duplex(64 << 10),
         );
         let serve = crate::mqtt::serve(Box::new(theirs), peer, site.ingress, site.stop.child_token());
         site.upgraded.track_future(async move {
-            let (mut serve, mut carry) = (Box::pin(serve), Box::pin(carry(socket, ours)));
+            let (mut serve, mut carry) = (Box::pin(serve), Box::pin(carry(socket, ours, meter)));
             // The MQTT side decides when it is over, and its last words still have to get out.
             tokio::select! {
                 () = &mut serve => timeout(LINGER, carry).await.unwrap_or_default(),
@@ -76,10 +81,11 @@ pub async fn mqtt(
 }
 
 /// Joins a WebSocket to a byte stream. A packet may span frames, and a frame may hold many [MQTT-6.0.0-2].
-async fn carry(socket: WebSocket, stream: tokio::io::DuplexStream) {
+async fn carry(socket: WebSocket, stream: tokio::io::DuplexStream, meter: Meter) {
     let ((mut sink, mut frames), (mut reader, mut writer)) = (socket.split(), tokio::io::split(stream));
     let inward = async {
         while let Some(Ok(frame)) = frames.next().await {
+            meter.reset();
             match frame {
                 Frame::Binary(bytes) if writer.write_all(&bytes).await.is_ok() => {}
                 Frame::Ping(_) | Frame::Pong(_) => {}
@@ -123,16 +129,22 @@ fn even_null<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Option
     Deserialize::deserialize(deserializer).map(Some)
 }
 
-pub async fn json(State(site): State<Site>, Admitted(client): Admitted, upgrade: WebSocketUpgrade) -> Response {
+pub async fn json(
+    State(site): State<Site>,
+    Extension(visitor): Extension<Arc<Visitor>>,
+    Admitted(client): Admitted,
+    upgrade: WebSocketUpgrade,
+) -> Response {
     let client = site.ingress.client("ws", None, client.identity.clone(), client.address);
-    bounded(upgrade, topics::max_batch_bytes(&client)).on_upgrade(move |socket| {
+    let (upgrade, meter) = bounded(upgrade, topics::max_batch_bytes(&client), &site, &visitor);
+    upgrade.on_upgrade(move |socket| {
         // Its connection was counted as HTTP until this moment, so there is room for it.
         let mut connection = site.ingress.broker().connections.empty_share();
         connection.force(1);
         let presence = client.connect_with(connection);
         let conversation =
             Conversation { feed: Feed::new(&client), client, socket, answers: FuturesOrdered::new(), deaf: false };
-        site.upgraded.clone().track_future(conversation.run(site).map(move |()| drop(presence)))
+        site.upgraded.clone().track_future(conversation.run(site, meter).map(move |()| drop(presence)))
     })
 }
 
@@ -147,7 +159,7 @@ struct Conversation {
 }
 
 impl Conversation {
-    async fn run(mut self, site: Site) {
+    async fn run(mut self, site: Site, meter: Meter) {
         let (mut heard, mut pings) =
             (Instant::now(), tokio::time::interval_at(Instant::now() + PING_EVERY, PING_EVERY));
         while heard.elapsed() < PATIENCE {
@@ -157,6 +169,7 @@ impl Conversation {
                 Some(answer) = self.answers.next() => Frame::text(answer.to_string()),
                 frame = self.socket.recv(), if self.answers.len() < MAX_PENDING => {
                     heard = Instant::now();
+                    meter.reset();
                     site.ingress.room().await;
                     match frame {
                         Some(Ok(Frame::Text(text))) => self.handle(text.as_bytes()),

@@ -11,17 +11,18 @@ use std::{
 
 use bytes::BytesMut;
 use bytestring::ByteString;
+use futures_util::{FutureExt, future::OptionFuture};
 use waystation_store::Refusal;
 
 use super::codec::{self, Ack, Connect, Frame, Packet, Publish, PublishOut, Version, Violation, Welcome, reason};
 use crate::{
     Accepted, Draft, Receipt, Refused, Verdict,
-    broker::{Attachment, Ending, MAX_PROPERTIES, Outgoing, SubscribeError},
+    broker::{Attachment, Ending, MAX_PROPERTIES, Outgoing, Seat, SubscribeError},
     settings::Limits,
     topic::{self, TopicError},
 };
 
-pub const RECEIVE_MAXIMUM: u16 = 4096;
+pub const RECEIVE_MAXIMUM: u16 = 1024;
 pub const ALIAS_MAXIMUM: u16 = 64;
 /// A client is not read while this many of its submissions wait for the disk: one in the sync that is under
 /// way, and one for the next. What it sends meanwhile comes in one read, which is far cheaper than many.
@@ -36,6 +37,7 @@ pub fn max_packet(limits: &Limits) -> usize {
 pub struct Connection {
     version: Version,
     attachment: Attachment,
+    seat: Option<Seat>,
     pub keep_alive: u16,
     pub output: BytesMut,
     bridge: bool,
@@ -84,10 +86,18 @@ enum Phase {
 }
 
 impl Connection {
-    pub fn new(version: Version, connect: &Connect, attachment: Attachment, welcome: Welcome, saved: Receipt) -> Self {
+    pub fn new(
+        version: Version,
+        connect: &Connect,
+        attachment: Attachment,
+        seat: Seat,
+        welcome: Welcome,
+        saved: Receipt,
+    ) -> Self {
         Self {
             version,
             attachment,
+            seat: Some(seat),
             keep_alive: connect.keep_alive,
             output: BytesMut::new(),
             bridge: connect.bridge,
@@ -126,13 +136,18 @@ impl Connection {
         self.attachment.is_taken_over()
     }
 
+    /// Resolves when another connection waits for this client id. It borrows nothing.
+    pub fn contested(&self) -> impl Future<Output = ()> + use<> {
+        OptionFuture::from(self.seat.as_ref().map(Seat::contested)).map(drop)
+    }
+
     /// Ends the connection from our side, or after the client's side has gone.
     pub fn close(&mut self, ending: Ending, code: Option<u8>) {
         if self.is_open() {
             self.submit();
             // Now, and not when the answers are out: the client may be back before then.
             self.attachment.end(ending);
-            self.phase = Phase::Closing(code);
+            (self.seat, self.phase) = (None, Phase::Closing(code));
         }
     }
 
@@ -143,9 +158,8 @@ impl Connection {
         }
     }
 
-    /// Handles every whole packet in `input`, and returns whether there was one.
-    pub fn receive(&mut self, input: &mut BytesMut) -> bool {
-        let before = input.len();
+    /// Handles every whole packet in `input`.
+    pub fn receive(&mut self, input: &mut BytesMut) {
         while self.is_open() {
             let handled = match Frame::split(input, self.max_packet_in) {
                 Ok(Some(frame)) => frame.decode(self.version).and_then(|packet| self.handle(packet)),
@@ -155,7 +169,6 @@ impl Connection {
             handled.unwrap_or_else(|violation| self.fail(violation));
         }
         self.submit();
-        input.len() < before
     }
 
     fn handle(&mut self, packet: Packet) -> Result<(), Violation> {
@@ -290,14 +303,21 @@ impl Connection {
 
     /// An error closes the connection, with the reason code for a DISCONNECT if one is to be sent.
     fn answer(&mut self, reply: Reply, verdicts: &[Verdict]) -> Result<(), Option<u8>> {
+        // A PUBREL behind a repeat has freed the id by now.
+        let released = |wanted| {
+            self.replies.iter().any(|(_, later)| matches!(later, Reply::Completed { id, known: true } if *id == wanted))
+        };
         let (out, version, refused) =
             (&mut self.output, self.version, verdicts.iter().find_map(|verdict| verdict.err()));
         match (reply, refused) {
             (Reply::Published(owed), _) => {
                 for ((id, qos), verdict) in owed.into_iter().zip(verdicts).filter(|((_, qos), _)| *qos > 0) {
                     self.unacknowledged -= usize::from(qos == 1);
-                    // MQTT 3 has no way to say no, and an acknowledgement would be a lie.
-                    if verdict.is_err() && version != Version::V5 {
+                    // MQTT 3 has no way to say no, and an acknowledgement would be a lie. Only what bridges tell
+                    // $SYS about themselves is let go, as it is no reading.
+                    if verdict.is_err_and(|refused| refused != Refused::Topic(TopicError::Reserved))
+                        && version != Version::V5
+                    {
                         return Err(None);
                     }
                     codec::write_ack(
@@ -320,7 +340,7 @@ impl Connection {
                 self.held_back -= 1;
                 codec::write_connack(out, version, Ok(*welcome));
             }
-            (Reply::Repeated(id), None) if self.attachment.is_claimed(id) => {
+            (Reply::Repeated(id), None) if self.attachment.is_claimed(id) || released(id) => {
                 codec::write_ack(out, version, Ack::PubRec, id, reason::SUCCESS)
             }
             (Reply::Repeated(_), None) => return Err(Some(reason::UNSPECIFIED)),

@@ -34,6 +34,10 @@ const MAX_READ: usize = 64 << 10;
 const MAX_CONNECT: usize = 256 << 10;
 /// How long a closing connection may take to get its last answers out.
 const LINGER: Duration = Duration::from_secs(3);
+/// How long it is read, and thrown away, after that.
+const DRAIN: Duration = Duration::from_secs(10);
+/// How many reads a connection that is being replaced still gets.
+const LAST_READS: usize = 64;
 const NEVER: Duration = Duration::from_secs(365 * 86_400);
 
 /// Serves one MQTT client on any byte stream, until it leaves or `stop` is cancelled.
@@ -46,7 +50,7 @@ pub async fn serve(stream: Box<dyn Stream>, peer: Peer, ingress: Ingress, stop: 
     let patience =
         if connection.keep_alive == 0 { NEVER } else { Duration::from_millis(1500) * connection.keep_alive.into() };
     let (mut stopped, mut heard) = (pin!(stop.cancelled()), Instant::now());
-    let mut silence = pin!(sleep_until(heard + patience));
+    let (mut silence, mut contested) = (pin!(sleep_until(heard + patience)), pin!(connection.contested()));
     // A device may send its readings behind the CONNECT, and not wait for any answer.
     connection.receive(&mut socket.input);
 
@@ -56,20 +60,20 @@ pub async fn serve(stream: Box<dyn Stream>, peer: Peer, ingress: Ingress, stop: 
         tokio::select! {
             biased;
             () = &mut stopped => connection.close(Ending::Shutdown, Some(reason::SHUTTING_DOWN)),
+            () = &mut contested => socket.hand_over(&mut connection).await,
             event = poll_fn(|context| socket.poll(&mut connection, context)) => match event {
                 Event::Read => {
                     ingress.room().await;
-                    if connection.receive(&mut socket.input) {
-                        heard = Instant::now();
-                    }
+                    // Any byte is a sign of life: on a thin link one packet can outlast the keep-alive.
+                    heard = Instant::now();
+                    connection.receive(&mut socket.input);
                     socket.settle(&mut connection);
                 }
                 Event::Ended => connection.close(Ending::Lost, None),
                 Event::Progress => {}
             },
-            // Only with nothing left to read, so that what the old connection brought is not lost.
             () = session_changed => if connection.is_taken_over() {
-                connection.close(Ending::Lost, Some(reason::TAKEN_OVER));
+                socket.hand_over(&mut connection).await;
             },
             () = &mut silence => {
                 // Silence is not the client's fault while we are not listening.
@@ -87,9 +91,10 @@ pub async fn serve(stream: Box<dyn Stream>, peer: Peer, ingress: Ingress, stop: 
         while !(connection.is_closed() && socket.is_flushed(&connection)) {
             poll_fn(|context| socket.poll(&mut connection, context)).await;
         }
-        socket.shut_down().await;
     };
-    let _ = timeout(LINGER, farewell).await;
+    if timeout(LINGER, farewell).await.is_ok() {
+        let _ = timeout(if stop.is_cancelled() { LINGER / 6 } else { DRAIN }, socket.shut_down()).await;
+    }
 }
 
 async fn greet(socket: &mut Socket, peer: Peer, ingress: &Ingress) -> Option<Connection> {
@@ -222,6 +227,21 @@ impl Socket {
         progress
     }
 
+    /// Handles what has arrived, up to a bound, and leaves the session to the connection that wants it.
+    async fn hand_over(&mut self, connection: &mut Connection) {
+        for _ in 0..LAST_READS {
+            // Lets the runtime learn what the kernel holds for us.
+            tokio::task::yield_now().await;
+            if !connection.is_open()
+                || !matches!(poll_fn(|context| self.poll_read(context)).now_or_never(), Some(Ok(1..)))
+            {
+                break;
+            }
+            connection.receive(&mut self.input);
+        }
+        connection.close(Ending::Lost, Some(reason::TAKEN_OVER));
+    }
+
     fn is_flushed(&self, connection: &Connection) -> bool {
         connection.output.is_empty() && !self.unflushed
     }
@@ -240,7 +260,6 @@ impl Socket {
     async fn shut_down(&mut self) {
         let _ = self.stream.shutdown().await;
         let mut unread = vec![0; 4096];
-        let drain = async { while self.stream.read(&mut unread).await.is_ok_and(|read| read > 0) {} };
-        let _ = timeout(Duration::from_millis(500), drain.boxed()).await;
+        while matches!(timeout(Duration::from_secs(1), self.stream.read(&mut unread)).await, Ok(Ok(1..))) {}
     }
 }

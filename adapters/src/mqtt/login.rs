@@ -37,6 +37,7 @@ pub async fn login(frame: &Frame, peer: &Peer, ingress: &Ingress) -> Result<Conn
         Some(id) => ingress.nameless_client("mqtt", id, identity, peer.address),
         None => ingress.client("mqtt", Some(&connect.client_id), identity, peer.address),
     };
+    let seat = ingress.broker().seats.take(&client.name).await;
     let (broker, asked) = (ingress.broker(), connect.terms.expiry);
     let (attachment, session_present, saved) =
         broker.connect(&client, connect.terms.clone()).map_err(|error| match error {
@@ -52,7 +53,7 @@ pub async fn login(frame: &Frame, peer: &Peer, ingress: &Ingress) -> Result<Conn
         alias_maximum: ALIAS_MAXIMUM,
         max_packet: u32::try_from(max_packet(ingress.limits())).unwrap_or(u32::MAX),
     };
-    Ok(Connection::new(version, &connect, attachment, welcome, saved))
+    Ok(Connection::new(version, &connect, attachment, seat, welcome, saved))
 }
 
 fn check(connect: Connect, version: Version) -> Result<Connect, Violation> {

@@ -10,17 +10,23 @@ use std::{
 
 use tokio::{net::UdpSocket, sync::mpsc, task::JoinSet, time::timeout};
 use tokio_util::sync::CancellationToken;
-use waystation_store::{Hints, Refusal};
+use waystation_store::Hints;
 
 use super::{
     codec::{self, Flags, Packet, encode},
     connection::Connection,
     settings::Gateway,
 };
-use crate::{Draft, Ingress, Refused, access::Identity, broker::Ending, budget::Share};
+use crate::{
+    Draft, Ingress, Refused,
+    access::Identity,
+    broker::Ending,
+    budget::{Budget, Share},
+};
 
 /// Datagrams that may wait for one client's task. Beyond it they are dropped, as the network might have.
 const MAILBOX: usize = 4096;
+const MAILBOX_BYTES: usize = 16 << 20;
 const MAX_CLIENT_ID: usize = 512;
 const LINGER: Duration = Duration::from_secs(2);
 
@@ -31,11 +37,11 @@ enum Key {
     Nameless(SocketAddr),
 }
 
-struct Letter {
-    from: SocketAddr,
-    packet: Packet,
-    len: usize,
-    _counted: Share,
+enum Letter {
+    /// The share counts it against the room that all mailboxes have together.
+    Packet { from: SocketAddr, packet: Packet, len: usize, _counted: Share },
+    /// Another client has its address now.
+    Displaced,
 }
 
 struct Entry {
@@ -51,13 +57,22 @@ struct Sorter {
     clients: HashMap<Key, Entry>,
     by_address: HashMap<SocketAddr, Key>,
     tasks: JoinSet<Key>,
+    mail: Arc<Budget>,
 }
 
 pub async fn serve(socket: UdpSocket, gateway: Gateway, ingress: Ingress, stop: CancellationToken) {
     let (mut advertise, mut buffer) = (tokio::time::interval(gateway.advertise_every), vec![0; 65_536]);
     let (clients, by_address, tasks) = Default::default();
-    let mut sorter =
-        Sorter { gateway, socket: Arc::new(socket), ingress, stop: stop.clone(), clients, by_address, tasks };
+    let mut sorter = Sorter {
+        gateway,
+        socket: Arc::new(socket),
+        ingress,
+        stop: stop.clone(),
+        clients,
+        by_address,
+        tasks,
+        mail: Budget::new(MAILBOX_BYTES),
+    };
     loop {
         tokio::select! {
             () = stop.cancelled() => break,
@@ -126,12 +141,17 @@ impl Sorter {
             self.by_address.remove(&entry.address);
         }
         entry.address = from;
-        self.by_address.insert(from, key);
-        let counted = self.ingress.broker().partial_packets.take(datagram.len() + 128);
+        let (len, counted) = (datagram.len(), self.mail.take(datagram.len() + 128));
         if counted.is_none_or(|counted| {
-            entry.mailbox.try_send(Letter { from, packet, len: datagram.len(), _counted: counted }).is_err()
+            entry.mailbox.try_send(Letter::Packet { from, packet, len, _counted: counted }).is_err()
         }) {
-            self.ingress.warn(format_args!("{}: datagrams are dropped: {}", from.ip(), Refusal::Busy));
+            self.ingress.warn(format_args!(
+                "{}: datagrams are dropped, since they come faster than they can be stored",
+                from.ip()
+            ));
+        }
+        if let Some(displaced) = self.by_address.insert(from, key).and_then(|other| self.clients.get(&other)) {
+            let _ = displaced.mailbox.try_send(Letter::Displaced);
         }
         None
     }
@@ -206,7 +226,10 @@ async fn attend(
             (connection.session_changed(), connection.deadline(), connection.wants_input());
         tokio::select! {
             () = stop.cancelled() => break,
-            Some(letter) = letters.recv(), if wants_input => connection.receive(letter.from, letter.packet, letter.len, Instant::now()),
+            Some(letter) = letters.recv(), if wants_input => match letter {
+                Letter::Packet { from, packet, len, .. } => connection.receive(from, packet, len, Instant::now()),
+                Letter::Displaced => connection.displace(),
+            },
             () = poll_fn(|context| connection.poll_replies(context)) => {}
             () = changed => {}
             () = tokio::time::sleep_until(deadline.max(Instant::now() + Duration::from_millis(1)).into()) => {}

@@ -5,6 +5,8 @@ use std::{collections::HashMap, sync::Arc};
 use super::codec::Topic;
 use crate::{Ingress, budget::Share};
 
+/// Some clients read ids as signed numbers, so ours stay below this.
+pub const ID_LIMIT: u16 = 0x8000;
 /// What a registration costs beside twice its name.
 const ENTRY_BYTES: usize = 128;
 
@@ -42,7 +44,7 @@ impl Topics {
     pub fn new(predefined: Arc<Predefined>, ingress: &Ingress) -> Self {
         let (bytes, limit) =
             (ingress.broker().subscription_bytes.empty_share(), ingress.limits().subscriptions.min(30_000));
-        let limit = limit.min(0xfffe - predefined.names.len());
+        let limit = limit.min(usize::from(ID_LIMIT - 1).saturating_sub(predefined.names.len()));
         Self {
             predefined,
             names: HashMap::new(),
@@ -73,10 +75,10 @@ impl Topics {
         if self.ids.len() >= self.limit || !self.bytes.resize(self.bytes.size() + 2 * name.len() + ENTRY_BYTES) {
             return None;
         }
-        // Many clients keep one table for both kinds of id. 0 and 0xffff are reserved.
+        // Many clients keep one table for both kinds of id. 0 is reserved.
         loop {
-            self.last = self.last.wrapping_add(1);
-            if !matches!(self.last, 0 | 0xffff) && !self.predefined.names.contains_key(&self.last) {
+            self.last = self.last.wrapping_add(1) % ID_LIMIT;
+            if self.last != 0 && !self.predefined.names.contains_key(&self.last) {
                 break;
             }
         }
@@ -91,7 +93,7 @@ impl Topics {
     }
 
     pub fn clear(&mut self) {
-        (self.names, self.ids) = Default::default();
+        (self.names, self.ids, self.last) = (HashMap::new(), HashMap::new(), u16::from_be_bytes(crate::random()));
         self.bytes.force(0);
     }
 }

@@ -72,7 +72,10 @@ impl Properties {
                     return Err(Violation { code: super::reason::TOO_LARGE, what: "too many user properties" });
                 }
                 (PAYLOAD_FORMAT, Publish | Will) => found.hints.utf8 = flag(input)?,
-                (MESSAGE_EXPIRY, Publish | Will) => found.hints.expiry = Some(long(input)?),
+                // As in Mosquitto, zero is no expiry.
+                (MESSAGE_EXPIRY, Publish | Will) => {
+                    found.hints.expiry = Some(long(input)?).filter(|seconds| *seconds > 0)
+                }
                 (CONTENT_TYPE, Publish | Will) => found.hints.content_type = Some(read_text(input, whole)?),
                 (RESPONSE_TOPIC, Publish | Will) => {
                     let topic = Some(read_text(input, whole)?).filter(|topic| !topic::has_wildcard(topic));

@@ -23,7 +23,7 @@ proptest! {
         (v5, qos, retain, id) in (any::<bool>(), 0..3u8, any::<bool>(), 1..=u16::MAX),
         topic in "[a-zé/]{1,200}",
         payload in prop::collection::vec(any::<u8>(), 0..300),
-        (utf8, expiry, content_type) in (any::<bool>(), any::<Option<u32>>(), prop::option::of("[a-z/]{0,20}")),
+        (utf8, expiry, content_type) in (any::<bool>(), prop::option::of(1..=u32::MAX), prop::option::of("[a-z/]{0,20}")),
         headers in prop::collection::vec(("[a-z]{0,9}", "[ -~]{0,90}"), 0..3),
     ) {
         let (version, mut hints) = (if v5 { Version::V5 } else { Version::V311 }, Hints { qos, retain, ..Hints::default() });

@@ -20,13 +20,18 @@ use crate::{
 /// A client may have one message unacknowledged. This allows for those that have more.
 const MAX_RECENT: usize = 32;
 
-/// The last QoS 1 messages, so that one whose PUBACK was lost is not stored again.
+/// The last message under each recent id, so that one whose answer was lost is not stored again.
 #[derive(Default)]
 pub struct Recent(VecDeque<Seen>);
 
 struct Seen {
+    id: u16,
     fingerprint: u64,
     stored: bool,
+}
+
+fn pubrec(id: u16) -> Vec<u8> {
+    encode(codec::PUBREC, &[&id.to_be_bytes()])
 }
 
 fn code_of(verdict: Verdict) -> u8 {
@@ -59,52 +64,67 @@ impl Connection {
     }
 
     pub(super) fn publish(&mut self, flags: Flags, topic: &Topic, id: u16, payload: Bytes, now: Instant) {
+        let name = self.topics.name(topic);
+        if name.is_some() && matches!(topic, Topic::Registered(_)) {
+            self.used_topic_id(now);
+        }
         let Some(attachment) = &self.attachment else { return };
         let (qos, field) = (flags.qos().unwrap_or(0), topic.field().1);
         let puback = move |code: u8| encode(codec::PUBACK, &[&field, &id.to_be_bytes(), &[code]]);
-        let Some(name) = self.topics.name(topic) else {
+        let Some(name) = name else {
             attachment.client().warn(format_args!(
                 "a message is refused: its topic id is unknown; register it, or add it to `predefined`"
             ));
             return self.in_turn(puback(INVALID_TOPIC));
         };
-        if matches!(topic, Topic::Registered(_)) {
-            self.credit.prove(now);
-        }
         let mut hasher = DefaultHasher::new();
-        (id, &name, &payload).hash(&mut hasher);
-        let fingerprint = hasher.finish();
-        let draft =
+        (&name, &payload).hash(&mut hasher);
+        let (fingerprint, marked) = (hasher.finish(), flags.has(Flags::DUP));
+        let mut draft =
             Draft::new(name.into(), payload, Hints { qos, retain: flags.has(Flags::RETAIN), ..Hints::default() });
+        let last =
+            self.recent.0.iter().find(|seen| seen.id == id).map(|seen| (seen.fingerprint == fingerprint, seen.stored));
 
-        if qos == 2 {
-            let pubrec = encode(codec::PUBREC, &[&id.to_be_bytes()]);
-            return match attachment.claim(id, draft) {
-                Some(draft) => self.after(attachment.publish(vec![draft]), move |_, verdict| {
-                    Some(if verdict.is_ok() { pubrec } else { puback(code_of(verdict)) })
-                }),
-                // Sent again: it is answered once the first copy's fate is known.
-                None => self.after(self.ingress.broker().barrier(), move |connection, _| {
-                    connection.attachment.as_ref().is_some_and(|attachment| attachment.is_claimed(id)).then_some(pubrec)
-                }),
-            };
-        }
-        // A simple device gives every message the same id, so without the DUP flag an equal one is a new one.
-        match self.recent.0.iter().rfind(|seen| qos == 1 && flags.has(Flags::DUP) && seen.fingerprint == fingerprint) {
-            Some(Seen { stored: true, .. }) => return self.in_turn(puback(ACCEPTED)),
-            Some(Seen { stored: false, .. }) => return,
-            None if qos == 1 => {
-                self.recent.0.push_back(Seen { fingerprint, stored: false });
-                self.recent.0.drain(..self.recent.0.len().saturating_sub(MAX_RECENT));
+        // A simple device gives every message the same id, and may sleep before it has released one. So the
+        // id alone never makes a message a repeat.
+        match (qos, last) {
+            (1, Some((true, true))) if marked => return self.in_turn(puback(ACCEPTED)),
+            (1, Some((true, false))) if marked => return,
+            (2, _) => {
+                if !last.map_or(marked, |(same, _)| same) && attachment.is_claimed(id) {
+                    drop(attachment.release(id));
+                }
+                let Some(claimed) = attachment.claim(id, draft) else {
+                    // It is answered once the first copy's fate is known.
+                    return self.after(self.ingress.broker().barrier(), move |connection, _| {
+                        connection
+                            .attachment
+                            .as_ref()
+                            .is_some_and(|attachment| attachment.is_claimed(id))
+                            .then(|| pubrec(id))
+                    });
+                };
+                draft = claimed;
             }
-            None => {}
+            _ => {}
         }
-        self.after(attachment.publish(vec![draft]), move |connection, verdict| {
+        let receipt = attachment.publish(vec![draft]);
+        if qos > 0 {
+            self.recent.0.retain(|seen| seen.id != id);
+            self.recent.0.push_front(Seen { id, fingerprint, stored: false });
+            self.recent.0.truncate(MAX_RECENT);
+        }
+        self.after(receipt, move |connection, verdict| {
             connection.recent.0.retain_mut(|seen| {
-                seen.stored |= seen.fingerprint == fingerprint && verdict.is_ok();
-                seen.fingerprint != fingerprint || verdict.is_ok()
+                let this = (seen.id, seen.fingerprint) == (id, fingerprint);
+                seen.stored |= this && verdict.is_ok();
+                !this || verdict.is_ok()
             });
-            (qos == 1 || verdict.is_err()).then(|| puback(code_of(verdict)))
+            match (qos, verdict) {
+                (0, Ok(_)) => None,
+                (2, Ok(_)) => Some(pubrec(id)),
+                _ => Some(puback(code_of(verdict))),
+            }
         });
     }
 

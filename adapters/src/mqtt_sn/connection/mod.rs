@@ -64,6 +64,8 @@ pub struct Connection {
     attachment: Option<Attachment>,
     topics: Topics,
     credit: Credit,
+    /// It has had another address, where it could have learnt its topic ids. Using one then proves nothing.
+    moved: bool,
     /// Its keep-alive, and how long it said that it would sleep.
     keep_alive: u16,
     sleep: u16,
@@ -95,6 +97,7 @@ impl Connection {
             phase: Phase::Gone,
             attachment: None,
             credit: Credit::default(),
+            moved: false,
             keep_alive: 0,
             sleep: 0,
             heard: now,
@@ -123,7 +126,8 @@ impl Connection {
     /// `len` is the size of the datagram that the packet came in.
     pub fn receive(&mut self, from: SocketAddr, packet: Packet, len: usize, now: Instant) {
         if std::mem::replace(&mut self.address, from) != from {
-            self.credit = Credit::default();
+            (self.credit, self.moved) = (Credit::default(), true);
+            self.awaited.take_if(|awaited| awaited.is_register());
         }
         self.credit.earn(len);
         self.heard = now;
@@ -164,8 +168,13 @@ impl Connection {
         if clean {
             self.leave(Ending::Orderly);
             self.topics.clear();
+            self.moved = false;
             self.will = Fields::default();
         } else if self.phase == Phase::Active {
+            // It now asks for a session that outlives it, which one that began as clean cannot become.
+            if !self.name.is_empty() && self.attachment.as_ref().is_some_and(|attachment| !attachment.is_durable()) {
+                self.leave(Ending::Orderly);
+            }
             self.topics.doubt();
         }
         if self.attachment.as_ref().is_none_or(Attachment::is_taken_over) {
@@ -255,6 +264,14 @@ impl Connection {
         self.leave(ending);
     }
 
+    /// Another client has its address now. A sleeper will say where it is when it wakes.
+    pub fn displace(&mut self) {
+        match self.phase {
+            Phase::Asleep | Phase::Awake => self.phase = Phase::Asleep,
+            _ => self.leave(Ending::Lost),
+        }
+    }
+
     fn leave(&mut self, ending: Ending) {
         self.attachment.take().into_iter().for_each(|mut attachment| attachment.end(ending));
         (self.phase, self.staged, self.awaited, self.recent) = (Phase::Gone, None, None, Recent::default());
@@ -334,6 +351,13 @@ impl Connection {
     fn send(&mut self, packet: Vec<u8>) {
         if self.credit.spend(packet.len(), self.heard) {
             self.output.push(packet);
+        }
+    }
+
+    /// The client has used a topic id that we gave it.
+    fn used_topic_id(&mut self, now: Instant) {
+        if !self.moved {
+            self.credit.prove(now);
         }
     }
 }

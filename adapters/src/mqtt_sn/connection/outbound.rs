@@ -6,6 +6,7 @@ use super::{Connection, Phase};
 use crate::{
     broker::{Delivery, Ending, Outgoing},
     mqtt_sn::codec::{self, ACCEPTED, CONGESTION, Flags, INVALID_TOPIC, Packet, Topic, encode},
+    mqtt_sn::topics::ID_LIMIT,
 };
 
 /// After this many sendings without an answer the client is lost (section 7.2).
@@ -32,6 +33,10 @@ pub struct Awaited {
 }
 
 impl Awaited {
+    pub fn is_register(&self) -> bool {
+        self.kind == codec::REGISTER
+    }
+
     /// The client has shown up, so it is sent at once and with all its tries.
     pub fn start_over(&mut self, now: Instant) {
         (self.due, self.tries) = (now, 0);
@@ -59,7 +64,9 @@ impl Connection {
             return self.leave(Ending::Lost);
         }
         let packet = awaited.packet.clone();
-        (awaited.due, awaited.tries) = (now + self.retry, awaited.tries + 1);
+        // One that there is no credit for is no try. The client's next packet brings more.
+        let affordable = self.credit.allowance(now) >= packet.len();
+        (awaited.due, awaited.tries) = (now + self.retry, awaited.tries + u32::from(affordable));
         codec::mark_duplicate(&mut awaited.packet);
         self.send(packet);
     }
@@ -102,7 +109,7 @@ impl Connection {
             let Some(topic) = self.topics.register(&message.topic, false) else {
                 return self.skip(&staged, "its topics have reached limits.subscriptions");
             };
-            let id = u16::from_be_bytes(crate::random()).max(1);
+            let id = (u16::from_be_bytes(crate::random()) % ID_LIMIT).max(1);
             let register =
                 encode(codec::REGISTER, &[&topic.to_be_bytes(), &id.to_be_bytes(), message.topic.as_bytes()]);
             staged.registered = true;
@@ -138,6 +145,9 @@ impl Connection {
 
     pub(super) fn answered(&mut self, answer: &Packet, now: Instant) {
         let awaited = self.awaited.as_ref().map(|awaited| (awaited.kind, awaited.id));
+        if matches!(*answer, Packet::PubAck { topic, .. } if self.topics.name(&Topic::Registered(topic)).is_some()) {
+            self.used_topic_id(now);
+        }
         let Some(attachment) = &self.attachment else { return };
         match *answer {
             // It is asked again after the usual pause.
@@ -159,9 +169,6 @@ impl Connection {
                 else {
                     return;
                 };
-                if self.topics.name(&Topic::Registered(topic)).is_some() {
-                    self.credit.prove(now);
-                }
                 match code {
                     ACCEPTED => attachment.acknowledged(id),
                     INVALID_TOPIC if !staged.registered && self.topics.name(&Topic::Registered(topic)).is_some() => {
