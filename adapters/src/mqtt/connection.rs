@@ -124,6 +124,10 @@ impl Connection {
         self.phase == Phase::Closed
     }
 
+    pub fn is_idle(&self) -> bool {
+        self.replies.is_empty()
+    }
+
     pub fn waits_for_disk(&self) -> bool {
         self.replies.len() >= MAX_REPLIES
     }

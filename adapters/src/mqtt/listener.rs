@@ -63,6 +63,11 @@ pub async fn serve(stream: Box<dyn Stream>, peer: Peer, ingress: Ingress, stop: 
             () = &mut contested => socket.hand_over(&mut connection).await,
             event = poll_fn(|context| socket.poll(&mut connection, context)) => match event {
                 Event::Read => {
+                    // The runtime runs the last task that it woke first. A SUBSCRIBE that came just before this
+                    // PUBLISH, on another connection, should still get it.
+                    if connection.is_idle() && codec::starts_with_publish(&socket.input) {
+                        tokio::task::yield_now().await;
+                    }
                     ingress.room().await;
                     // Any byte is a sign of life: on a thin link one packet can outlast the keep-alive.
                     heard = Instant::now();

@@ -163,6 +163,10 @@ impl Frame {
     }
 }
 
+pub fn starts_with_publish(input: &[u8]) -> bool {
+    matches!(input, [0x30..=0x3f, ..])
+}
+
 pub fn write_ack(out: &mut BytesMut, version: Version, kind: Ack, id: u16, code: u8) {
     let [high, low] = id.to_be_bytes();
     if version == Version::V5 && code != reason::SUCCESS {
