@@ -3,6 +3,7 @@
 use std::{
     collections::HashSet,
     sync::atomic::{AtomicUsize, Ordering},
+    time::Duration,
 };
 
 use coap_lite::CoapOption;
@@ -48,7 +49,9 @@ fn repeated_power_cuts_under_load_lose_no_acknowledged_message() {
         (std::env::var("POWER_CUTS").map_or(6, |rounds| rounds.parse().unwrap()), Vec::new());
     for round in 0..rounds {
         let (port, progress) = (gateway.port("mqtt"), &AtomicUsize::new(0));
-        Client::v3(port).publish_all("passing", &vec![vec![b'1'; 20_000]; 300]);
+        Client::v3(port).publish_all("passing", &vec![vec![b'1'; 20_000]; 1800 / rounds]);
+        // Checkpoints come once a second, and the cut should fall anywhere between two.
+        std::thread::sleep(Duration::from_millis(fastrand::u64(..1200)));
         std::thread::scope(|scope| {
             let floods: Vec<_> =
                 (0..4).map(|n| scope.spawn(move || flood(port, &format!("{round}-{n}"), progress))).collect();
