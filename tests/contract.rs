@@ -1,4 +1,4 @@
-//! What every uplink must do. A new one adds a `FarEnd`, and a line at the bottom.
+//! What every uplink must do. A new one makes a [`FarEnd`], and gives it to `contract!`.
 
 use std::io::Write;
 
@@ -10,9 +10,9 @@ use crate::support::{
     readings, text, wait_until, without_repeats,
 };
 
-type Messages = Vec<(String, Vec<u8>)>;
+pub type Messages = Vec<(String, Vec<u8>)>;
 
-trait FarEnd {
+pub trait FarEnd {
     /// The uplink's keys, as in a flow map.
     fn keys(&self) -> String;
     fn set(&self, gateway: &mut Gateway, mode: Mode);
@@ -23,15 +23,16 @@ trait FarEnd {
 }
 
 /// Every far end that can reject a message rejects this one.
-fn poison() -> Vec<u8> {
+pub fn poison() -> Vec<u8> {
     format!("\"poison{}\"", " ".repeat(rabbit::MAX_MESSAGE)).into()
 }
 
 /// One that is reached over TCP, through a proxy that fails.
-struct Remote {
-    proxy: Proxy,
-    keys: String,
-    received: Box<dyn Fn() -> Messages>,
+pub struct Remote {
+    pub proxy: Proxy,
+    /// `ADDRESS` stands for the proxy's.
+    pub keys: String,
+    pub received: Box<dyn Fn() -> Messages>,
 }
 
 impl FarEnd for Remote {
@@ -128,7 +129,7 @@ fn expect_all(far: &impl FarEnd, gateway: &Gateway, count: usize) -> Messages {
     received
 }
 
-fn outage(far: &impl FarEnd) {
+pub fn outage(far: &impl FarEnd) {
     let mut gateway = start(far, "20s");
     far.set(&mut gateway, Mode::Down);
     publish(&gateway, &readings(10..500));
@@ -145,7 +146,7 @@ fn outage(far: &impl FarEnd) {
     assert_eq!(expect_all(far, &gateway, 500).len(), 500);
 }
 
-fn cut_in_mid_batch(far: &impl FarEnd) {
+pub fn cut_in_mid_batch(far: &impl FarEnd) {
     let mut gateway = start(far, "20s");
     far.set(&mut gateway, Mode::CutAfter(9000));
     publish(&gateway, &readings(10..600));
@@ -154,7 +155,7 @@ fn cut_in_mid_batch(far: &impl FarEnd) {
     expect_all(far, &gateway, 600);
 }
 
-fn silent_peer(far: &impl FarEnd) {
+pub fn silent_peer(far: &impl FarEnd) {
     let mut gateway = start(far, "2s");
     far.set(&mut gateway, Mode::Silent);
     publish(&gateway, &readings(10..100));
@@ -164,7 +165,7 @@ fn silent_peer(far: &impl FarEnd) {
     expect_all(far, &gateway, 100);
 }
 
-fn rejected_message(far: &impl FarEnd) {
+pub fn rejected_message(far: &impl FarEnd) {
     let mut gateway = start(far, "20s");
     far.set(&mut gateway, Mode::Down);
     publish(
@@ -175,12 +176,11 @@ fn rejected_message(far: &impl FarEnd) {
     expect_all(far, &gateway, 300);
     let dead = gateway.ask("dead list up");
     assert_eq!(dead.lines().count(), 3);
-    assert!(
-        dead.lines().all(|line| line.contains("\"poison") && (line.contains("422") || line.contains("message size")))
-    );
+    let names_the_cause = |line: &str| ["422", "size", "too large"].iter().any(|words| line.contains(words));
+    assert!(dead.lines().all(|line| line.contains("\"poison") && names_the_cause(line)));
 }
 
-fn restart(far: &impl FarEnd) {
+pub fn restart(far: &impl FarEnd) {
     let mut gateway = start(far, "20s");
     gateway.stop();
     gateway.restart();
@@ -194,16 +194,17 @@ fn restart(far: &impl FarEnd) {
     expect_all(far, &gateway, 400);
 }
 
+#[macro_export]
 macro_rules! contract {
     ($uplink:ident, $far:expr) => {
-        contract!($uplink, $far, outage, cut_in_mid_batch, silent_peer, rejected_message, restart);
+        $crate::contract!($uplink, $far, outage, cut_in_mid_batch, silent_peer, rejected_message, restart);
     };
     ($uplink:ident, $far:expr, $($case:ident),+) => {
         mod $uplink {
             use super::*;
             $(#[test]
             fn $case() {
-                $far.iter().for_each(super::$case);
+                $far.iter().for_each($crate::contract::$case);
             })+
         }
     };

@@ -32,6 +32,8 @@ pub struct Ingress(Arc<Door>);
 
 struct Door {
     name: String,
+    /// It is an uplink's way in for commands, and `name` is the uplink's.
+    is_uplink: bool,
     broker: Arc<Broker>,
     access: RwLock<Arc<Access>>,
     log: Throttle,
@@ -155,6 +157,12 @@ impl Draft {
         Self::with_source(fields, Source::Custody)
     }
 
+    /// A command. One with no origin is given its id, origin and time here.
+    pub(crate) fn from_uplink(fields: Fields) -> Self {
+        let source = if fields.origin.is_empty() { Source::Device } else { Source::Relayed };
+        Self::with_source(fields, source)
+    }
+
     pub(crate) fn with_source(fields: Fields, source: Source) -> Self {
         Self { fields, source, changes: Vec::new(), claim: None }
     }
@@ -190,8 +198,17 @@ impl Future for Receipt {
 
 impl Ingress {
     pub fn new(broker: Arc<Broker>, name: &str, access: Access) -> Self {
+        Self::open(broker, name, access, false)
+    }
+
+    pub(crate) fn of_uplink(broker: Arc<Broker>, name: &str) -> Self {
+        Self::open(broker, name, Access::default(), true)
+    }
+
+    fn open(broker: Arc<Broker>, name: &str, access: Access, is_uplink: bool) -> Self {
         Self(Arc::new(Door {
             name: name.into(),
+            is_uplink,
             broker,
             access: RwLock::new(Arc::new(access)),
             log: Throttle::default(),
@@ -205,9 +222,13 @@ impl Ingress {
         &self.0.name
     }
 
-    /// Whose dead letters those are that this listener took into custody and no route wanted.
+    /// Whose dead letters those are that came in here and can go nowhere.
     pub fn dead_letter_owner(&self) -> String {
-        format!("listener:{}", self.0.name)
+        format!("{}:{}", if self.0.is_uplink { "commands" } else { "listener" }, self.0.name)
+    }
+
+    pub fn is_uplink(&self) -> bool {
+        self.0.is_uplink
     }
 
     pub fn broker(&self) -> &Arc<Broker> {
@@ -235,7 +256,8 @@ impl Ingress {
 
     /// Logs a peer's fault. One that repeats is logged once a minute.
     pub fn warn(&self, fault: fmt::Arguments<'_>) {
-        self.0.log.warn(&format!("listener {:?}: {fault}", self.0.name));
+        let kind = if self.0.is_uplink { "uplink" } else { "listener" };
+        self.0.log.warn(&format!("{kind} {:?}: {fault}", self.0.name));
     }
 
     /// Checks credentials, and logs a refusal with its cause and its fix.
@@ -268,6 +290,12 @@ impl Ingress {
     ) -> Arc<Client> {
         let device = Arc::clone(&self.client(protocol, None, identity.clone(), address).device);
         Arc::new(Client { name: name.into(), identity, address, ingress: self.clone(), device })
+    }
+
+    /// The gateway itself as a sender: the ACL does not apply to it, and it is not in the device list.
+    pub(crate) fn own_client(&self, address: SocketAddr) -> Arc<Client> {
+        let (name, identity) = (self.0.name.clone(), Identity::CONFIGURED);
+        Arc::new(Client { name, identity, address, ingress: self.clone(), device: Arc::default() })
     }
 
     /// Waits while the disk is behind. A listener that can pause its peer calls this before it submits.

@@ -11,7 +11,7 @@ use waystation_adapters::{
     Ingress,
     broker::{Broker, Node},
     handover::Logbook,
-    uplink::{Health, describe},
+    uplink::{Health, Home, describe},
 };
 use waystation_store::{Options, QueueKind, Store};
 
@@ -163,7 +163,10 @@ impl Gateway {
                 UplinkEntry { url, queue: queue.clone(), health: Arc::clone(&health), logbook: None },
             );
             let work = match carrier {
-                Carrier::Forwarder(uplink) => Forwarder::new(uplink, queue, health, timing).run(stop.clone()).boxed(),
+                Carrier::Forwarder(uplink) => {
+                    let home = Home::new(broker, &name, Arc::clone(&health));
+                    Forwarder::new(uplink, home, queue, health, timing).run(stop.clone()).boxed()
+                }
                 Carrier::Handover(handover) => {
                     let logbook = Arc::clone(entry.logbook.insert(Logbook::open(&broker.store, &name)));
                     handover.start(Arc::clone(broker), queue, health, logbook, stop.clone()).boxed()

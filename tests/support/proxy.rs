@@ -45,7 +45,7 @@ impl Proxy {
                 if locked.mode == Mode::Down {
                     continue;
                 }
-                let server = TcpStream::connect(("127.0.0.1", server)).unwrap();
+                let Ok(server) = TcpStream::connect(("127.0.0.1", server)) else { continue };
                 locked.clients.push(client.try_clone().unwrap());
                 for (from, to, upward) in [(&client, &server, true), (&server, &client, false)] {
                     let (from, to, state) = (from.try_clone().unwrap(), to.try_clone().unwrap(), Arc::clone(&state));

@@ -24,7 +24,7 @@ use parking_lot::Mutex;
 use waystation_store::Message;
 
 use super::encode;
-use crate::uplink::{Answer, Fault, Link, Outage, Remote, Uplink, Window, describe};
+use crate::uplink::{Answer, Fault, Home, Link, Outage, Remote, Uplink, Window, describe};
 
 const ACCESS_REFUSED: u16 = 403;
 const NOT_FOUND: u16 = 404;
@@ -61,7 +61,7 @@ impl Uplink for AmqpUplink {
         Window { batch: 256, batches: 8 }
     }
 
-    async fn connect(&self) -> Result<Box<dyn Link>, Fault> {
+    async fn connect(&self, _: &Home) -> Result<Box<dyn Link>, Fault> {
         let socket = self.remote.dial().await?;
         let plug = Plug(socket2::SockRef::from(&socket).try_clone().map_err(Fault::outage)?);
         let mut stream = AsyncTcpStream::Plain(Compat::new(socket));

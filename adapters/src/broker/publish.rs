@@ -86,11 +86,14 @@ impl Broker {
     fn plan(&self, batch: &mut Batch<'_>, draft: Draft) -> (Entry, Plan) {
         let Draft { mut fields, source, changes, claim } = draft;
         let mut checked = self.check(batch, &fields, source);
-        if (checked, source) == (Err(Refused::RetainedFull), Source::Custody) {
+        let came_down = batch.client.map(|client| &client.ingress).filter(|ingress| ingress.is_uplink());
+        // Its sender lets go of it on our word, and cannot be told to mend it.
+        let in_trust = source == Source::Custody || came_down.is_some();
+        if checked == Err(Refused::RetainedFull) && in_trust {
             // It cannot be refused, and it can go on without being retained here.
             (fields.hints.retain, checked) = (false, Ok(()));
         }
-        if let (Err(refused), false) = (checked, source == Source::Custody) {
+        if let (Err(refused), false) = (checked, in_trust) {
             batch.client.inspect(|client| client.refuse(refused, &fields.topic));
             // A will's changes remove it, and that holds even if it cannot be published.
             let entry = if batch.client.is_none() { Entry::changes(changes) } else { Entry::default() };
@@ -98,13 +101,16 @@ impl Broker {
         }
         let routed = source != Source::Local && checked.is_ok();
         let Route { mut targets, series } = if routed { batch.router.route(&fields) } else { Route::default() };
+        if let Some(uplink) = came_down {
+            targets = targets.iter().filter(|target| target.queue.owner() != uplink.name()).cloned().collect();
+        }
         if matches!(source, Source::Device | Source::Local) {
             self.stamp(&mut fields, series, batch.time, batch.uptime);
         }
 
         let mut plan = Plan { claim, wanted: !targets.is_empty(), ..Plan::default() };
         let mut more = Vec::new();
-        if source == Source::Custody && targets.is_empty() {
+        if (source == Source::Custody || checked.is_err()) && targets.is_empty() {
             let reason = checked.map_or_else(|refused| refused.to_string(), |()| "no route wants this topic".into());
             let owner = batch.client.map(|client| client.ingress.dead_letter_owner()).unwrap_or_default();
             let queue = QueueName::new(QueueKind::Dead, &owner);

@@ -13,7 +13,7 @@ use waystation_store::{Message, disk::create_durably};
 
 use crate::{
     envelope,
-    uplink::{Answer, Fault, Link, Uplink, Window, describe},
+    uplink::{Answer, Fault, Home, Link, Uplink, Window, describe},
 };
 
 #[derive(Clone)]
@@ -42,7 +42,7 @@ impl Uplink for FileUplink {
         Window { batch: 4096, batches: 1 }
     }
 
-    async fn connect(&self) -> Result<Box<dyn Link>, Fault> {
+    async fn connect(&self, _: &Home) -> Result<Box<dyn Link>, Fault> {
         let (uplink, opener) = (Arc::new(self.clone()), self.clone());
         let opened = spawn_blocking(move || {
             let _turn = opener.turn.try_lock().ok_or_else(|| io::Error::other("an earlier write has not returned"))?;

@@ -22,7 +22,7 @@ use waystation_store::Message;
 use super::{binary_mode, settings::Compression};
 use crate::{
     envelope,
-    uplink::{Answer, Fault, Link, Outage, Remote, Uplink, Window, describe},
+    uplink::{Answer, Fault, Home, Link, Outage, Remote, Uplink, Window, describe},
 };
 
 /// The statuses that blame the message. Any other failure is the uplink's.
@@ -72,7 +72,7 @@ impl Uplink for HttpUplink {
         self.batch.map_or(Window { batch: 1, batches: 16 * self.connections }, |batch| Window { batch, batches: 1 })
     }
 
-    async fn connect(&self) -> Result<Box<dyn Link>, Fault> {
+    async fn connect(&self, _: &Home) -> Result<Box<dyn Link>, Fault> {
         let mut first = Some(self.endpoint.connect().await?);
         let lane = |_| Arc::new(Mutex::new(Lane { connection: first.take(), failed: None }));
         Ok(Box::new(HttpLink {

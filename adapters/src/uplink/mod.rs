@@ -1,22 +1,27 @@
 //! What an uplink is: connect, send batches, answer for each message. Backoff, time-outs, dead letters and
 //! counts live once, in the forwarder.
 
-use std::{fmt, net::SocketAddr, sync::Arc, time::Duration};
+mod home;
+mod inbox;
+mod outbox;
+mod remote;
+
+use std::{fmt, sync::Arc, time::Duration};
 
 use async_trait::async_trait;
-use futures_util::{StreamExt, stream::FuturesUnordered};
 use parking_lot::Mutex;
-use rustls::{ClientConfig, pki_types::ServerName};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
-use tokio::net::TcpStream;
-use tokio_rustls::TlsConnector;
 use waystation_store::Message;
 
+pub use self::{
+    home::{Command, Home},
+    inbox::Inbox,
+    outbox::{Outbox, Ticket},
+    remote::Remote,
+};
 use crate::{
-    listener::Stream,
     settings::{SettingError, Site},
     throttle::Throttle,
-    tls::TlsSettings,
 };
 
 /// An adapter's own keys under `uplinks`.
@@ -28,7 +33,13 @@ pub trait UplinkSettings: DeserializeOwned {
 #[async_trait]
 pub trait Uplink: Send + Sync {
     fn window(&self) -> Window;
-    async fn connect(&self) -> Result<Box<dyn Link>, Fault>;
+    /// Returns once the far end has let us in. The forwarder bounds the time that this takes.
+    async fn connect(&self, home: &Home) -> Result<Box<dyn Link>, Fault>;
+
+    /// Whether it brings commands, so that it has a use even if no route leads to it.
+    fn subscribes(&self) -> bool {
+        false
+    }
 }
 
 /// How much a link takes at once.
@@ -165,70 +176,4 @@ pub fn describe(error: &(dyn std::error::Error + 'static)) -> String {
         }
     }
     text
-}
-
-/// Where an uplink connects to over TCP.
-#[derive(Clone)]
-pub struct Remote {
-    pub host: String,
-    pub port: u16,
-    pub tls: Option<Arc<ClientConfig>>,
-}
-
-impl Remote {
-    /// How long one address has to itself before the next is tried beside it (RFC 8305).
-    const HEAD_START: Duration = Duration::from_millis(250);
-    /// The kernel would wait ever longer between its tries, and miss a link that is there for a minute.
-    const DIAL_TIME: Duration = Duration::from_secs(5);
-
-    /// `ports` are the defaults without TLS and with it.
-    pub fn new(site: &Site, tls: Option<TlsSettings>, ports: (u16, u16)) -> Result<Self, SettingError> {
-        let tls = TlsSettings::for_scheme(tls, site)?.map(|tls| tls.client(site)).transpose()?.map(Arc::new);
-        let port = site.url.port().unwrap_or(if tls.is_some() { ports.1 } else { ports.0 });
-        Ok(Self { host: site.host()?, port, tls })
-    }
-
-    pub async fn dial(&self) -> Result<TcpStream, Fault> {
-        let found = tokio::net::lookup_host((self.host.as_str(), self.port)).await;
-        let addresses: Vec<SocketAddr> =
-            found.map_err(|error| Fault::outage(format!("cannot find {}: {}", self.host, describe(&error))))?.collect();
-        let attempt = |(place, address): (u32, SocketAddr)| async move {
-            if place > 0 {
-                tokio::time::sleep(Self::HEAD_START * place).await;
-            }
-            tokio::time::timeout(Self::DIAL_TIME, TcpStream::connect(address))
-                .await
-                .unwrap_or(Err(std::io::ErrorKind::TimedOut.into()))
-        };
-        let mut attempts: FuturesUnordered<_> = (0..).zip(addresses).map(attempt).collect();
-        let mut cause = "no address".to_owned();
-        while let Some(attempt) = attempts.next().await {
-            match attempt.and_then(|stream| stream.set_nodelay(true).map(|()| stream)) {
-                Ok(stream) => return Ok(stream),
-                Err(error) => cause = describe(&error),
-            }
-        }
-        Err(Fault::outage(format!("{cause} ({}:{})", self.host, self.port)))
-    }
-
-    /// Dials, and shakes hands if there is TLS.
-    pub async fn connect(&self) -> Result<Box<dyn Stream>, Fault> {
-        let stream = self.dial().await?;
-        let Some(config) = &self.tls else { return Ok(Box::new(stream)) };
-        let name = ServerName::try_from(self.host.clone()).map_err(Fault::outage)?;
-        let secured = TlsConnector::from(Arc::clone(config)).connect(name, stream).await;
-        Ok(Box::new(secured.map_err(|error| Self::tls_fault(&error))?))
-    }
-
-    pub fn tls_fault(error: &std::io::Error) -> Fault {
-        let cause = describe(error);
-        let advice = match () {
-            () if cause.contains("UnknownIssuer") => {
-                "; set tls.ca to the authority that signed the server's certificate"
-            }
-            () if cause.contains("not valid yet") || cause.contains("expired") => "; check this machine's clock",
-            () => "",
-        };
-        Fault::outage(format!("TLS: {cause}{advice}"))
-    }
 }

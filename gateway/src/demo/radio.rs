@@ -11,7 +11,7 @@ use std::{
 use async_trait::async_trait;
 use tokio::{net::UdpSocket, sync::watch};
 use tokio_util::task::AbortOnDropHandle;
-use waystation_adapters::uplink::{Answer, Fault, Link, Uplink, Window};
+use waystation_adapters::uplink::{Answer, Fault, Home, Link, Uplink, Window};
 use waystation_store::Message;
 
 pub const LOSS_PERCENT: u8 = 10;
@@ -76,11 +76,11 @@ impl Uplink for Mobile<Arc<dyn Uplink>> {
         self.inner.window()
     }
 
-    async fn connect(&self) -> Result<Box<dyn Link>, Fault> {
+    async fn connect(&self, home: &Home) -> Result<Box<dyn Link>, Fault> {
         if !*self.coverage.borrow() {
             return Err(Fault::outage("no coverage"));
         }
-        Ok(Box::new(Mobile { inner: self.inner.connect().await?, coverage: self.coverage.clone() }))
+        Ok(Box::new(Mobile { inner: self.inner.connect(home).await?, coverage: self.coverage.clone() }))
     }
 }
 

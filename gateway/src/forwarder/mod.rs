@@ -10,7 +10,7 @@ use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
-use waystation_adapters::uplink::{Answer, Fault, Health, Link, Outage, State, Uplink};
+use waystation_adapters::uplink::{Answer, Fault, Health, Home, Link, Outage, State, Uplink};
 use waystation_store::{Lease, Queue, Unmoved};
 
 use self::pace::Pace;
@@ -25,6 +25,7 @@ const MAX_UNMOVED: usize = 100_000;
 
 pub struct Forwarder {
     uplink: Arc<dyn Uplink>,
+    home: Home,
     queue: Queue,
     health: Arc<Health>,
     timing: Timing,
@@ -44,10 +45,11 @@ struct Flight {
 }
 
 impl Forwarder {
-    pub fn new(uplink: Arc<dyn Uplink>, queue: Queue, health: Arc<Health>, timing: Timing) -> Self {
+    pub fn new(uplink: Arc<dyn Uplink>, home: Home, queue: Queue, health: Arc<Health>, timing: Timing) -> Self {
         Self {
             pace: Pace::new(uplink.window(), timing),
             uplink,
+            home,
             queue,
             health,
             timing,
@@ -58,7 +60,8 @@ impl Forwarder {
     }
 
     pub async fn run(mut self, stop: CancellationToken) {
-        while let Some(connected) = stop.run_until_cancelled(timeout(self.timing.timeout, self.uplink.connect())).await
+        while let Some(connected) =
+            stop.run_until_cancelled(timeout(self.timing.timeout, self.uplink.connect(&self.home))).await
         {
             let ended = match connected {
                 Ok(Ok(link)) => self.forward(link, &stop).await,

@@ -1,0 +1,96 @@
+//! What a link has of the gateway behind it: its name, its backlog, and the way in for commands.
+
+use std::{net::Ipv4Addr, sync::Arc};
+
+use bytes::Bytes;
+use bytestring::ByteString;
+use waystation_store::{Fields, Hints, Id, Queue, QueueKind};
+
+use super::Health;
+use crate::{Client, Draft, Ingress, ListenerStats, broker::Broker};
+
+/// Longer ids and origins are not kept.
+const MAX_NAME: usize = 1024;
+
+/// Clones belong to the same uplink.
+#[derive(Clone)]
+pub struct Home {
+    pub(super) client: Arc<Client>,
+    queue: Queue,
+    health: Arc<Health>,
+}
+
+/// A message that has come down an uplink.
+#[derive(Debug, Clone, Default)]
+pub struct Command {
+    pub topic: ByteString,
+    pub payload: Bytes,
+    /// `expiry` is its time to live, and `qos` should be 1 unless the far end said 0.
+    pub hints: Hints,
+    /// Only what its sender gave it, not a delivery's number: a second command with this id is dropped.
+    pub id: Option<String>,
+    pub origin: Option<String>,
+    /// In milliseconds since 1970.
+    pub time: Option<i64>,
+}
+
+impl Home {
+    pub fn new(broker: &Arc<Broker>, uplink: &str, health: Arc<Health>) -> Self {
+        let client = Ingress::of_uplink(Arc::clone(broker), uplink).own_client((Ipv4Addr::UNSPECIFIED, 0).into());
+        Self { client, queue: broker.store.queue(QueueKind::Uplink, uplink), health }
+    }
+
+    /// This gateway's `node`.
+    pub fn node(&self) -> &str {
+        &self.client.ingress.broker().node.name
+    }
+
+    pub fn uplink(&self) -> &str {
+        self.client.ingress.name()
+    }
+
+    /// How many messages wait for this uplink.
+    pub fn backlog(&self) -> u64 {
+        self.queue.stats().held
+    }
+
+    /// The largest payload that a command may have.
+    pub fn message_size(&self) -> usize {
+        self.client.ingress.limits().message_size.bytes()
+    }
+
+    /// How many commands were taken in, and how many refused.
+    pub fn stats(&self) -> ListenerStats {
+        self.client.ingress.stats()
+    }
+
+    /// Logs a fault that does not end the connection. One that repeats is logged once a minute.
+    pub fn warn(&self, fault: &str) {
+        self.health.warn(fault);
+    }
+
+    /// `None` for a message of our own that the far end has sent back.
+    pub(super) fn draft(&self, command: Command) -> Option<Draft> {
+        let Command { topic, payload, mut hints, id, origin, time } = command;
+        let [id, origin] = [id, origin].map(|name| name.filter(|name| (1..=MAX_NAME).contains(&name.len())));
+        if origin.as_deref() == Some(self.node()) {
+            return None;
+        }
+        let Some(id) = id else {
+            return Some(Draft::from_uplink(Fields { topic, payload, hints, ..Fields::default() }));
+        };
+        // The topic counts, because two senders may both number their commands from 1.
+        let source = format!("{}\n{topic}", origin.as_deref().unwrap_or_default());
+        let native = id.parse::<Id>().ok();
+        hints.foreign_id = native.is_none().then(|| id.as_str().into());
+        Some(Draft::from_uplink(Fields {
+            id: native.unwrap_or_else(|| Id::of_foreign(&source, &id)),
+            origin: origin.as_deref().unwrap_or(self.uplink()).into(),
+            time: time.unwrap_or_else(&self.client.ingress.broker().node.wall_clock),
+            topic,
+            payload,
+            hints,
+            ..Fields::default()
+        }))
+    }
+}

@@ -1,0 +1,151 @@
+//! A [`Link`] whose connection lives in a task of its own, which takes messages and answers for them one by one.
+
+use std::{collections::VecDeque, sync::Arc, time::Duration};
+
+use async_trait::async_trait;
+use parking_lot::Mutex;
+use tokio::{sync::Notify, task::JoinHandle};
+use tokio_util::sync::CancellationToken;
+use waystation_store::Message;
+
+use super::{Answer, Fault, Link};
+
+/// How long a task has to say goodbye once its link is dropped.
+const GOODBYE: Duration = Duration::from_millis(500);
+
+/// A message's number on its connection, from 0.
+pub type Ticket = u64;
+
+/// The task's end of the link. The uplink's [`super::Window`] bounds what it holds.
+#[derive(Clone, Default)]
+pub struct Outbox(Arc<Shared>);
+
+#[derive(Default)]
+struct Shared {
+    ledger: Mutex<Ledger>,
+    to_send: Notify,
+    answered: Notify,
+    closed: CancellationToken,
+}
+
+#[derive(Default)]
+struct Ledger {
+    unsent: VecDeque<(Ticket, Message)>,
+    /// From ticket `first` on.
+    answers: VecDeque<Option<Answer>>,
+    first: Ticket,
+    /// How many at the front of `answers` are known to be in.
+    settled: usize,
+    /// The sizes of the batches that `answers` is for.
+    batches: VecDeque<usize>,
+}
+
+struct TaskLink {
+    outbox: Outbox,
+    task: JoinHandle<Option<Fault>>,
+    ended: Option<Fault>,
+}
+
+impl Outbox {
+    /// Runs `converse`, which returns why the connection ended. Answers that it gave before that still count.
+    pub fn spawn<F: Future<Output = Fault> + Send + 'static>(converse: impl FnOnce(Self) -> F) -> Box<dyn Link> {
+        let outbox = Self::default();
+        let (watch, conversation) = (outbox.clone(), converse(outbox.clone()));
+        let task = tokio::spawn(async move {
+            tokio::select! {
+                fault = conversation => Some(fault),
+                () = async { watch.closed().await; tokio::time::sleep(GOODBYE).await } => None,
+            }
+        });
+        Box::new(TaskLink { outbox, task, ended: None })
+    }
+
+    /// Up to `count` of the next messages, and at least one. It is safe to cancel.
+    pub async fn next(&self, count: usize) -> Vec<(Ticket, Message)> {
+        loop {
+            {
+                let unsent = &mut self.0.ledger.lock().unsent;
+                if !unsent.is_empty() {
+                    return unsent.drain(..count.clamp(1, unsent.len())).collect();
+                }
+            }
+            self.0.to_send.notified().await;
+        }
+    }
+
+    /// A ticket that was not handed out, or that has its answer, is ignored, so it may be a peer's word.
+    pub fn answer(&self, ticket: Ticket, answer: Answer) {
+        let mut ledger = self.0.ledger.lock();
+        let handed_out = ledger.answers.len() - ledger.unsent.len();
+        let place = ticket.checked_sub(ledger.first).and_then(|place| usize::try_from(place).ok());
+        if let Some(place) = place.filter(|place| *place < handed_out) {
+            ledger.answers[place].get_or_insert(answer);
+        }
+        while ledger.answers.get(ledger.settled).is_some_and(Option::is_some) {
+            ledger.settled += 1;
+        }
+        if ledger.is_due() {
+            self.0.answered.notify_one();
+        }
+    }
+
+    /// Resolves when the forwarder has dropped the link. The task then has half a second to say goodbye.
+    pub async fn closed(&self) {
+        self.0.closed.cancelled().await;
+    }
+}
+
+impl Ledger {
+    fn is_due(&self) -> bool {
+        self.batches.front().is_some_and(|size| *size <= self.settled)
+    }
+
+    /// The oldest batch's answers, with `otherwise` for those that have none.
+    fn take(&mut self, otherwise: &Answer) -> Vec<Answer> {
+        let size = self.batches.pop_front().unwrap_or(0);
+        (self.first, self.settled) = (self.first + size as u64, self.settled.saturating_sub(size));
+        self.answers.drain(..size).map(|answer| answer.unwrap_or_else(|| otherwise.clone())).collect()
+    }
+}
+
+#[async_trait]
+impl Link for TaskLink {
+    fn send(&mut self, batch: Vec<Message>) {
+        let ledger = &mut *self.outbox.0.ledger.lock();
+        ledger.batches.push_back(batch.len());
+        for message in batch {
+            ledger.unsent.push_back((ledger.first + ledger.answers.len() as u64, message));
+            ledger.answers.push_back(None);
+        }
+        self.outbox.0.to_send.notify_one();
+    }
+
+    async fn answer(&mut self) -> Result<Vec<Answer>, Fault> {
+        loop {
+            {
+                let mut ledger = self.outbox.0.ledger.lock();
+                match &self.ended {
+                    _ if ledger.is_due() => return Ok(ledger.take(&Answer::Confirmed)),
+                    // What was confirmed before a cut is not sent again, so even a link that is cut often gets on.
+                    Some(Fault::Outage(outage)) if ledger.settled > 0 => {
+                        return Ok(ledger.take(&Answer::Retry(outage.clone())));
+                    }
+                    Some(fault) => return Err(fault.clone()),
+                    None => {}
+                }
+            }
+            tokio::select! {
+                () = self.outbox.0.answered.notified() => {}
+                ended = &mut self.task => {
+                    self.ended = Some(ended.ok().flatten().unwrap_or_else(|| Fault::outage("the connection's task failed")));
+                }
+            }
+        }
+    }
+}
+
+impl Drop for TaskLink {
+    fn drop(&mut self) {
+        self.outbox.0.closed.cancel();
+    }
+}
