@@ -1,9 +1,11 @@
 //! A message as a CloudEvents 1.0 event.
 
-use std::borrow::Cow;
+use std::{borrow::Cow, collections::BTreeMap};
 
 use base64::{Engine, prelude::BASE64_STANDARD as BASE64};
+use bytes::Bytes;
 use serde::de::IgnoredAny;
+use serde_json::value::RawValue;
 use waystation_store::{Fields, TimeQuality};
 
 pub const EVENT_TYPE: &str = "waystation.message";
@@ -102,6 +104,29 @@ pub fn write_all<'a>(messages: impl IntoIterator<Item = &'a Fields>) -> Vec<u8> 
     }
     out.push(b']');
     out
+}
+
+/// The attributes and the payload of a JSON envelope, or what is wrong with it.
+pub fn read(json: &[u8]) -> Result<(BTreeMap<String, String>, Bytes), String> {
+    let mut members: BTreeMap<String, &RawValue> = serde_json::from_slice(json).map_err(|error| error.to_string())?;
+    let (data, encoded) = (members.remove("data"), members.remove("data_base64"));
+    let text = |value: &RawValue| serde_json::from_str::<String>(value.get()).ok();
+    let given = members.into_iter().filter(|(_, value)| value.get() != "null");
+    let attributes: BTreeMap<String, String> =
+        given.map(|(name, value)| (name, text(value).unwrap_or_else(|| value.get().into()))).collect();
+    let is_json = attributes.get("datacontenttype").is_none_or(|kind| is_json_type(kind));
+    let payload = match (encoded.and_then(text), data) {
+        (Some(encoded), data) if data.is_none_or(|data| data.get() == "null") => {
+            BASE64.decode(encoded).map_err(|_| "data_base64 is not Base64")?
+        }
+        (Some(_), _) => return Err("it has both data and data_base64".into()),
+        (None, _) if encoded.is_some_and(|encoded| encoded.get() != "null") => {
+            return Err("data_base64 is not a string".into());
+        }
+        (None, Some(data)) => text(data).filter(|_| !is_json).unwrap_or_else(|| data.get().into()).into(),
+        (None, None) => Vec::new(),
+    };
+    Ok((attributes, payload.into()))
 }
 
 #[cfg(test)]

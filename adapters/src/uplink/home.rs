@@ -7,7 +7,7 @@ use bytestring::ByteString;
 use waystation_store::{Fields, Hints, Id, Queue, QueueKind};
 
 use super::Health;
-use crate::{Client, Draft, Ingress, ListenerStats, broker::Broker};
+use crate::{Client, Draft, Ingress, ListenerStats, broker::Broker, envelope};
 
 /// Longer ids and origins are not kept.
 const MAX_NAME: usize = 1024;
@@ -32,6 +32,27 @@ pub struct Command {
     pub origin: Option<String>,
     /// In milliseconds since 1970.
     pub time: Option<i64>,
+}
+
+impl Command {
+    /// Reads a JSON envelope, of which only `subject` is required. The extension `ttl` is its expiry in seconds.
+    pub fn from_envelope(json: &[u8]) -> Result<Self, String> {
+        let (mut attributes, payload) = envelope::read(json)?;
+        let mut take = |name: &str| attributes.remove(name).filter(|value| !value.is_empty());
+        let (topic, id, origin) =
+            (take("subject").ok_or("it has no subject to be its topic")?, take("id"), take("source"));
+        let time = take("time").and_then(|time| time.parse::<jiff::Timestamp>().ok()).map(|time| time.as_millisecond());
+        let mut hints = Hints {
+            qos: 1,
+            expiry: take("ttl").map(|ttl| ttl.parse().map_err(|_| "ttl is not a number of seconds")).transpose()?,
+            content_type: take("datacontenttype").map(Into::into),
+            event_type: take("type").filter(|kind| kind != envelope::EVENT_TYPE).map(Into::into),
+            ..Hints::default()
+        };
+        let extensions = attributes.into_iter().filter(|(name, _)| !envelope::RESERVED.contains(&name.as_str()));
+        hints.headers = extensions.map(|(name, value)| (name.into(), value.into())).collect();
+        Ok(Self { topic: topic.into(), payload, hints, id, origin, time })
+    }
 }
 
 impl Home {
