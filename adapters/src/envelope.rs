@@ -65,6 +65,18 @@ pub fn is_json_type(content_type: &str) -> bool {
 
 /// Appends the JSON envelope. With `one_line` it holds no line break.
 pub fn write(message: &Fields, one_line: bool, out: &mut Vec<u8>) {
+    write_as(message, one_line && message.payload.iter().any(|byte| matches!(byte, b'\n' | b'\r')), out);
+}
+
+/// An envelope on one line, of characters that XML allows and leaves as they are.
+pub fn for_xml(message: &Fields) -> String {
+    let (mut out, payload) = (Vec::new(), String::from_utf8_lossy(&message.payload));
+    write_as(message, payload.contains(['\n', '\r', '\u{fffe}', '\u{ffff}']), &mut out);
+    // What is left of the two is in attributes, and so inside JSON strings.
+    String::from_utf8_lossy(&out).replace('\u{fffe}', "\\ufffe").replace('\u{ffff}', "\\uffff")
+}
+
+fn write_as(message: &Fields, base64: bool, out: &mut Vec<u8>) {
     let content_type = message.hints.content_type.as_deref();
     let mut separator = b'{';
     for (name, value) in
@@ -81,7 +93,7 @@ pub fn write(message: &Fields, one_line: bool, out: &mut Vec<u8>) {
     // not JSON it would take a string's quotes for the envelope's.
     let changes = payload.trim_ascii().len() != payload.len()
         || (payload.starts_with(b"\"") && content_type.is_some_and(|text| !is_json_type(text)))
-        || (one_line && payload.iter().any(|byte| matches!(byte, b'\n' | b'\r')));
+        || base64;
     if !changes && is_json(payload) {
         out.extend(b",\"data\":");
         out.extend(payload);

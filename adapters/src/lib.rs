@@ -5,12 +5,16 @@
 //! does the rest. No adapter knows another's insides, or the YAML file.
 
 pub mod amqp;
+pub mod amqp10;
 pub mod coap;
 pub mod file;
 pub mod handover;
 pub mod http;
 pub mod mqtt;
 pub mod mqtt_sn;
+pub mod stomp;
+pub mod websocket;
+pub mod xmpp;
 
 pub mod access;
 pub mod broker;
@@ -18,6 +22,7 @@ mod budget;
 mod credit;
 pub mod dtls;
 pub mod envelope;
+pub mod expr;
 mod ingress;
 pub mod listener;
 pub mod settings;

@@ -4,6 +4,7 @@ use std::{collections::BTreeMap, io, net::SocketAddr, sync::Arc, time::Duration}
 
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
+use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
 use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
 use tokio::{
@@ -25,7 +26,7 @@ use crate::{
 };
 
 /// An adapter's own keys under `listeners`.
-pub trait ListenerSettings: DeserializeOwned {
+pub trait ListenerSettings: DeserializeOwned + JsonSchema {
     /// Checks the settings and reads the files that they name. It opens no port.
     fn build(self, site: &Site) -> Result<Box<dyn Listener>, SettingError>;
 }
@@ -47,6 +48,12 @@ pub struct Bound {
 
 pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
+
+impl std::fmt::Debug for dyn Stream {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Stream")
+    }
+}
 
 /// The far end of an accepted connection.
 pub struct Peer {

@@ -8,8 +8,10 @@ use std::{
 };
 
 use percent_encoding::percent_decode_str;
+use schemars::JsonSchema;
 use serde::{Deserialize, Deserializer, de::Error};
 use url::{Host, Url};
+use waystation_store::Priority;
 
 /// A setting that cannot work. The gateway finds `key` in the file and points at it.
 #[derive(Debug, thiserror::Error)]
@@ -23,6 +25,14 @@ pub struct SettingError {
 impl SettingError {
     pub fn new(key: &'static str, message: impl fmt::Display) -> Self {
         Self { key, message: message.to_string() }
+    }
+
+    /// Refuses the first key that is set and cannot take effect. Each comes with whether that is so, and when.
+    pub fn if_idle<'a>(keys: impl IntoIterator<Item = (&'static str, bool, &'a str)>) -> Result<(), Self> {
+        match keys.into_iter().find(|(_, idle, _)| *idle) {
+            Some((key, _, when)) => Err(Self::new(key, format!("it has no effect {when}"))),
+            None => Ok(()),
+        }
     }
 }
 
@@ -54,6 +64,17 @@ impl Site {
         (!user.is_empty() || password.is_some()).then(|| (decode(user), decode(password.unwrap_or_default())))
     }
 
+    /// Whether the scheme is the one of its pair that has TLS or DTLS.
+    pub fn is_secure(&self) -> bool {
+        self.url.scheme().ends_with('s') && !self.url.scheme().ends_with("ws")
+    }
+
+    /// Refuses a path or a query, for a protocol that has no use for one.
+    pub fn without_path(&self, instead: &str) -> Result<(), SettingError> {
+        let has_path = !matches!(self.url.path(), "" | "/") || self.url.query().is_some();
+        SettingError::if_idle([("url", has_path, &*format!("with a path or a query; set {instead}"))])
+    }
+
     /// The address that a listener binds.
     pub fn listen_address(&self, default_port: u16) -> Result<SocketAddr, SettingError> {
         if self.login().is_some() || !matches!(self.url.path(), "" | "/") || self.url.query().is_some() {
@@ -79,8 +100,8 @@ impl Site {
 }
 
 /// A number of bytes, written like `512KiB` or `2GiB`.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Size(pub u64);
+#[derive(Debug, Clone, Copy, PartialEq, Eq, JsonSchema)]
+pub struct Size(#[schemars(with = "String")] pub u64);
 
 impl Size {
     pub fn bytes(self) -> usize {
@@ -97,8 +118,8 @@ impl<'de> Deserialize<'de> for Size {
 }
 
 /// A time longer than zero, written like `500ms`, `30s` or `7d`.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Period(pub Duration);
+#[derive(Debug, Clone, Copy, PartialEq, Eq, JsonSchema)]
+pub struct Period(#[schemars(with = "String")] pub Duration);
 
 impl Period {
     /// Far enough to mean never, and near enough that no sum of times overflows.
@@ -115,8 +136,27 @@ impl<'de> Deserialize<'de> for Period {
     }
 }
 
+/// A [`Priority`] as it is written.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Level {
+    High,
+    Normal,
+    Low,
+}
+
+impl From<Level> for Priority {
+    fn from(level: Level) -> Self {
+        match level {
+            Level::High => Self::High,
+            Level::Normal => Self::Normal,
+            Level::Low => Self::Low,
+        }
+    }
+}
+
 /// The `limits` section: bounds on what peers can make the gateway hold.
-#[derive(Debug, Clone, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Limits {
     /// One message's payload.

@@ -11,12 +11,13 @@ use rustls::{
     pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
     server::WebPkiClientVerifier,
 };
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::settings::{SettingError, Site};
 
 /// PEM files.
-#[derive(Debug, Clone, Default, Deserialize)]
+#[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct TlsSettings {
     /// Who may vouch for the peer. An uplink without it trusts the system's authorities.
@@ -28,10 +29,10 @@ pub struct TlsSettings {
 type Identity = (Vec<CertificateDer<'static>>, PrivateKeyDer<'static>);
 
 impl TlsSettings {
-    /// The settings if the scheme is the secure one, which ends in `s`.
+    /// The settings if the scheme is the secure one.
     pub fn for_scheme(settings: Option<Self>, site: &Site) -> Result<Option<Self>, SettingError> {
         match (site.url.scheme(), settings) {
-            (scheme, settings) if scheme.ends_with('s') => Ok(Some(settings.unwrap_or_default())),
+            (_, settings) if site.is_secure() => Ok(Some(settings.unwrap_or_default())),
             (scheme, Some(_)) => {
                 Err(SettingError::new("tls", format!("it has no effect on {scheme}://; use {scheme}s://")))
             }

@@ -10,17 +10,16 @@ use tokio_util::sync::CancellationToken;
 use waystation_adapters::{
     Ingress,
     broker::{Broker, Node},
-    handover::Logbook,
-    uplink::{Health, Home, describe},
+    uplink::describe,
 };
 use waystation_store::{Options, QueueKind, Store};
 
 use crate::{
     admin,
-    config::{Carrier, Config, Core, Identity, ListenerConfig, UplinkConfig},
-    forwarder::Forwarder,
-    status::{ListenerEntry, Registry, UplinkEntry},
+    config::{Config, Core, Identity, ListenerConfig, UplinkConfig},
+    status::{ListenerEntry, Registry},
     sys_topics,
+    uplink::RunningUplink,
 };
 
 /// How long listeners and uplinks get to finish, which leaves the store time to close within five seconds.
@@ -154,30 +153,15 @@ impl Gateway {
 
     fn start_uplinks(&mut self, uplinks: Vec<UplinkConfig>) {
         let mut entries = BTreeMap::new();
-        for UplinkConfig { name, url, carrier, timing } in uplinks {
-            let (queue, health) = (self.registry.broker.store.queue(QueueKind::Uplink, &name), Health::new(&name));
-            tracing::info!(uplink = name, url, queued = queue.stats().held, "forwarding");
-            let stop = CancellationToken::new();
-            let (broker, mut entry) = (
-                &self.registry.broker,
-                UplinkEntry { url, queue: queue.clone(), health: Arc::clone(&health), logbook: None },
-            );
-            let work = match carrier {
-                Carrier::Forwarder(uplink) => {
-                    let home = Home::new(broker, &name, Arc::clone(&health));
-                    Forwarder::new(uplink, home, queue, health, timing).run(stop.clone()).boxed()
-                }
-                Carrier::Handover(handover) => {
-                    let logbook = Arc::clone(entry.logbook.insert(Logbook::open(&broker.store, &name)));
-                    handover.start(Arc::clone(broker), queue, health, logbook, stop.clone()).boxed()
-                }
-            };
-            self.uplinks.push(Task::spawn(stop, &self.failed, work));
-            entries.insert(name, entry);
+        for config in uplinks {
+            let (name, stop) = (config.name.clone(), CancellationToken::new());
+            let (running, work) = RunningUplink::start(&self.registry.broker, config, &stop);
+            self.uplinks.extend(work.into_iter().map(|work| Task::spawn(stop.clone(), &self.failed, work)));
+            entries.insert(name, running);
         }
         for queue in self.registry.broker.store.queues() {
             let name = queue.owner();
-            if queue.kind() == QueueKind::Uplink && !entries.contains_key(name) {
+            if queue.kind() == QueueKind::Uplink && !entries.contains_key(name) && !name.contains(':') {
                 tracing::warn!(
                     "uplink {name:?} is not configured and still has a backlog; put it back, or run `waystation purge {name}`"
                 );

@@ -18,6 +18,7 @@ mod replay;
 mod router;
 mod status;
 mod sys_topics;
+mod uplink;
 
 use std::{process::ExitCode, time::Duration};
 

@@ -30,6 +30,8 @@ static EXPRESSIONS: LazyLock<Environment<'static>> = LazyLock::new(|| {
 pub struct Rule {
     pub filters: Vec<String>,
     pub uplinks: Vec<String>,
+    /// Handover listeners, whose stations the message is a command for.
+    pub stations: Vec<String>,
     pub when: Option<Condition>,
     pub priority: Priority,
     pub ttl: Option<Duration>,
@@ -77,15 +79,16 @@ impl Routes {
         self.rules.len()
     }
 
-    pub fn leads_to(&self, uplink: &str) -> bool {
-        self.rules.iter().flat_map(|rule| &rule.uplinks).any(|name| name == uplink)
+    /// The lowest priority at which a route leads to an uplink.
+    pub fn least_priority(&self, uplink: &str) -> Option<Priority> {
+        self.rules.iter().filter(|rule| rule.uplinks.iter().any(|name| name == uplink)).map(|rule| rule.priority).min()
     }
 
     /// An uplink that several routes name gets one copy, at their highest priority and longest life.
-    fn targets(&self, matched: &[usize]) -> Vec<Target> {
+    fn targets(&self, matched: &[usize], names: fn(&Rule) -> &[String]) -> Vec<Target> {
         let mut targets: Vec<Target> = Vec::new();
-        for Rule { uplinks, priority, ttl, .. } in matched.iter().map(|number| &self.rules[*number]) {
-            for uplink in uplinks {
+        for rule @ Rule { priority, ttl, .. } in matched.iter().map(|number| &self.rules[*number]) {
+            for uplink in names(rule) {
                 match targets.iter_mut().find(|target| target.queue.owner() == uplink) {
                     Some(target) => {
                         target.priority = target.priority.max(*priority);
@@ -114,11 +117,11 @@ impl Router for Routes {
         if let Some(plan) = self.plans.read().get(&matched) {
             return plan.clone();
         }
-        let (targets, mut plans) = (self.targets(&matched), self.plans.write());
+        let (targets, mut plans) = (self.targets(&matched, |rule| &rule.uplinks), self.plans.write());
         // Series 0 is for messages that no uplink gets. Plans that send alike share theirs.
         let alike = plans.values().find(|plan| *plan.targets == targets).map(|plan| plan.series);
         let series = if targets.is_empty() { 0 } else { alike.unwrap_or((plans.len() % 255) as u8 + 1) };
-        let plan = Route { targets: targets.into(), series };
+        let plan = Route { targets: targets.into(), series, commands: self.targets(&matched, |rule| &rule.stations) };
         if plans.len() < MAX_PLANS {
             plans.insert(matched, plan.clone());
         }

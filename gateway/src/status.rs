@@ -8,28 +8,22 @@ use waystation_adapters::{
     Ingress,
     broker::{Broker, BrokerStats},
     handover::{HandoverStatus, Logbook},
-    uplink::{Health, State},
+    uplink::State,
 };
 use waystation_store::{Exit, Queue, QueueKind};
+
+use crate::uplink::RunningUplink;
 
 /// The running parts, for those who report on them.
 pub struct Registry {
     pub broker: Arc<Broker>,
     pub listeners: RwLock<BTreeMap<String, ListenerEntry>>,
-    pub uplinks: RwLock<BTreeMap<String, UplinkEntry>>,
+    pub uplinks: RwLock<BTreeMap<String, RunningUplink>>,
 }
 
 pub struct ListenerEntry {
     pub url: String,
     pub ingress: Ingress,
-    pub logbook: Option<Arc<Logbook>>,
-}
-
-#[derive(Clone)]
-pub struct UplinkEntry {
-    pub url: String,
-    pub queue: Queue,
-    pub health: Arc<Health>,
     pub logbook: Option<Arc<Logbook>>,
 }
 
@@ -85,6 +79,35 @@ pub struct UplinkStatus {
     pub damaged: u64,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub handover: Option<HandoverStatus>,
+    #[serde(default)]
+    pub commands: CommandStatus,
+    /// With `paths`: the one in use, and why.
+    pub path: Option<String>,
+    pub path_reason: Option<String>,
+    #[serde(default)]
+    pub paths: Vec<PathStatus>,
+}
+
+/// What has come down an uplink.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct CommandStatus {
+    pub accepted: u64,
+    /// Kept as dead letters, for their topic or their size.
+    pub dead: u64,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct PathStatus {
+    pub name: String,
+    pub url: String,
+    pub state: State,
+    pub last_error: Option<String>,
+    pub min_priority: String,
+    /// Since the last reload. A handover has its contacts instead.
+    pub delivered: Option<u64>,
+    /// Measured when it last carried traffic.
+    pub confirm_ms: Option<f64>,
+    pub bytes_per_s: Option<u64>,
 }
 
 impl UplinkStatus {
@@ -105,7 +128,7 @@ impl Registry {
     pub fn status(&self) -> Status {
         let (store, broker) = (&self.broker.store, self.broker.stats());
         let usage = store.usage();
-        let mut uplinks: BTreeMap<String, Option<UplinkEntry>> = BTreeMap::new();
+        let mut uplinks: BTreeMap<String, Option<RunningUplink>> = BTreeMap::new();
         let held =
             store.queues().into_iter().filter(|queue| matches!(queue.kind(), QueueKind::Uplink | QueueKind::Dead));
         uplinks.extend(held.filter(|queue| !queue.owner().contains(':')).map(|queue| (queue.owner().into(), None)));
@@ -131,7 +154,10 @@ impl Registry {
         ListenerStatus {
             url: url.clone(),
             clients: stats.clients,
-            handover: logbook.as_ref().map(|logbook| logbook.status()),
+            handover: logbook.as_ref().map(|logbook| HandoverStatus {
+                commands: self.broker.mailbags.status(&self.broker.store, ingress.name()),
+                ..logbook.status()
+            }),
             accepted: stats.accepted,
             refused: stats.refused.iter().map(|(_, count)| count).sum(),
             refused_by_reason: stats.refused.into_iter().map(|(reason, count)| (reason.into(), count)).collect(),
@@ -139,15 +165,23 @@ impl Registry {
         }
     }
 
-    fn uplink(&self, name: &str, entry: Option<UplinkEntry>) -> UplinkStatus {
+    fn uplink(&self, name: &str, entry: Option<RunningUplink>) -> UplinkStatus {
         let store = &self.broker.store;
         let (queue, dead) = (store.queue(QueueKind::Uplink, name), store.queue(QueueKind::Dead, name).stats());
         let (stats, (state, last_error)) =
-            (queue.stats(), entry.as_ref().map_or((State::Removed, None), |entry| entry.health.get()));
+            (queue.stats(), entry.as_ref().map_or((State::Removed, None), RunningUplink::health));
         let logbook = entry.as_ref().and_then(|entry| entry.logbook.as_ref());
+        let (path, path_reason) = entry.as_ref().and_then(RunningUplink::path).unzip();
         UplinkStatus {
             handover: logbook.map(|logbook| HandoverStatus { waiting: stats.held - stats.parked, ..logbook.status() }),
-            url: entry.map(|entry| entry.url).unwrap_or_default(),
+            url: entry.as_ref().map(RunningUplink::url).unwrap_or_default(),
+            commands: CommandStatus {
+                accepted: entry.as_ref().map_or(0, |entry| entry.home.stats().accepted),
+                dead: store.queue(QueueKind::Dead, &format!("commands:{name}")).stats().held,
+            },
+            path,
+            path_reason,
+            paths: entry.as_ref().map(RunningUplink::paths).unwrap_or_default(),
             state,
             last_error,
             queued: stats.held,

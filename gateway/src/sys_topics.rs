@@ -53,8 +53,8 @@ impl Publisher {
             ["state", "queued"].into_iter().for_each(|key| announce(gone, key, ""));
         }
         for (name, uplink) in &uplinks {
-            announce(name, "state", uplink.health.get().0.name());
-            announce(name, "queued", &uplink.queue.stats().held.to_string());
+            announce(name, "state", uplink.health().0.name());
+            announce(name, "queued", &uplink.home.backlog().to_string());
         }
         self.uplinks = uplinks.into_keys().collect();
     }

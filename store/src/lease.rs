@@ -114,6 +114,12 @@ impl Lease {
         self.items.clear();
     }
 
+    /// Takes out those whose time to live has run out.
+    pub fn discard_expired(&mut self) {
+        let now = self.queue.shared.now();
+        self.take(|item| item.expires.is_some_and(|at| at <= now)).discard(Exit::Expired);
+    }
+
     pub fn into_hold(mut self) -> Hold {
         let hold = Hold { queue: self.queue.clone(), priority: self.priority, ordinals: self.ordinals() };
         self.items.clear();

@@ -4,28 +4,7 @@ use std::{borrow::Borrow, fmt, io, ops::ControlFlow, sync::Arc, time::Duration};
 
 use tokio::sync::Notify;
 
-use crate::{Item, Lease, RangeSet, shared::Shared, wire::Malformed};
-
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Priority {
-    Low = 0,
-    #[default]
-    Normal = 1,
-    High = 2,
-}
-
-impl Priority {
-    /// Lowest first.
-    pub const ALL: [Self; 3] = [Self::Low, Self::Normal, Self::High];
-}
-
-impl TryFrom<u8> for Priority {
-    type Error = Malformed;
-
-    fn try_from(code: u8) -> Result<Self, Malformed> {
-        Self::ALL.get(usize::from(code)).copied().ok_or(Malformed)
-    }
-}
+use crate::{Item, Lease, Priorities, Priority, RangeSet, shared::Shared, wire::Malformed};
 
 /// A message's place in a queue. It is never given to another message.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -184,43 +163,57 @@ impl Queue {
 
     /// Waits until a message is ready.
     pub async fn ready(&self) {
+        self.ready_among(Priorities::ALL).await;
+    }
+
+    pub async fn ready_among(&self, wanted: Priorities) {
         loop {
             let woken = self.notify.notified();
-            if self.stats().ready > 0 {
+            if !self.waiting().and(wanted).is_empty() {
                 return;
             }
             woken.await;
         }
     }
 
+    /// The priorities at which a message is ready.
+    pub fn waiting(&self) -> Priorities {
+        let index = self.shared.index.lock();
+        Priorities::of(|priority| index.lane(self.name.as_str(), priority).is_some_and(|lane| !lane.ready.is_empty()))
+    }
+
     /// [`Self::try_lease`] on a thread that may block. Run it to its end: a second lease taken while an
     /// abandoned one is still being read would overtake it.
     pub async fn lease(&self, count: usize, bytes: usize) -> io::Result<Lease> {
-        let queue = self.clone();
-        tokio::task::spawn_blocking(move || queue.try_lease(count, bytes)).await?
+        self.lease_at(self.waiting().highest().unwrap_or_default(), count, bytes).await
     }
 
-    /// Leases up to `count` ready messages of one priority, and stops with the one that reaches `bytes`.
+    /// The same for [`Self::try_lease_at`].
+    pub async fn lease_at(&self, priority: Priority, count: usize, bytes: usize) -> io::Result<Lease> {
+        let queue = self.clone();
+        tokio::task::spawn_blocking(move || queue.try_lease_at(priority, count, bytes)).await?
+    }
+
+    /// Leases from the highest priority at which a message is ready.
     pub fn try_lease(&self, count: usize, bytes: usize) -> io::Result<Lease> {
-        let (mut claimed, mut priority) = (RangeSet::default(), Priority::Normal);
-        {
-            let mut index = self.shared.index.lock();
-            let lanes = index.queues.get_mut(&self.name).into_iter().flat_map(|queue| &mut queue.lanes);
-            if let Some((lane, highest)) = lanes.zip(Priority::ALL).filter(|(lane, _)| !lane.ready.is_empty()).last() {
-                for range in lane.ready.ranges() {
-                    let room = count as u64 - claimed.len();
-                    claimed.insert(range.start..range.end.min(range.start.saturating_add(room)));
-                    if claimed.len() == count as u64 {
-                        break;
-                    }
+        self.try_lease_at(self.waiting().highest().unwrap_or_default(), count, bytes)
+    }
+
+    /// Leases up to `count` ready messages, and stops with the one that reaches `bytes`.
+    pub fn try_lease_at(&self, priority: Priority, count: usize, bytes: usize) -> io::Result<Lease> {
+        let mut claimed = RangeSet::default();
+        if let Some(lane) = self.shared.index.lock().lane_mut(self.name.as_str(), priority) {
+            for range in lane.ready.ranges() {
+                let room = count as u64 - claimed.len();
+                claimed.insert(range.start..range.end.min(range.start.saturating_add(room)));
+                if claimed.len() == count as u64 {
+                    break;
                 }
-                lane.ready.subtract(&claimed);
-                priority = highest;
             }
+            lane.ready.subtract(&claimed);
         }
         let mut lease = self.read_claimed(priority, claimed, bytes)?;
-        let now = self.shared.now();
-        lease.take(|item| item.expires.is_some_and(|at| at <= now)).discard(Exit::Expired);
+        lease.discard_expired();
         Ok(lease)
     }
 
@@ -280,6 +273,11 @@ impl Queue {
     /// How long an item has been in the store, on the store's clock.
     pub fn age(&self, item: &Item) -> Duration {
         Duration::from_millis(self.shared.now().saturating_sub(item.stored_at))
+    }
+
+    /// What is left of an item's time to live, if it has one.
+    pub fn remaining(&self, item: &Item) -> Option<Duration> {
+        item.expires.map(|at| Duration::from_millis(at.saturating_sub(self.shared.now())))
     }
 
     /// Keeps messages from being read while another node holds a copy. They are the first to go when

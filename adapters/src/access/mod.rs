@@ -12,6 +12,7 @@ use std::{
 
 use ring::digest::{SHA256, digest};
 use rustls::ServerConfig;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 pub use self::acl::Right;
@@ -23,7 +24,7 @@ use crate::{
 };
 
 /// The keys that all listeners have in common.
-#[derive(Debug, Default, Deserialize)]
+#[derive(Debug, Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct AccessSettings {
     /// Lets in peers that show no credentials.

@@ -6,7 +6,7 @@ use lapin::{
 };
 use waystation_store::Fields;
 
-use crate::envelope;
+use crate::{expr::Template, uplink::stamps};
 
 const PERSISTENT: u8 = 2;
 
@@ -14,26 +14,18 @@ pub fn text(value: &str) -> AMQPValue {
     AMQPValue::LongString(value.into())
 }
 
-/// The default routing key, or why the message can have none.
-pub fn routing_key(message: &Fields) -> Result<ShortString, String> {
-    ShortString::try_new(message.topic.replace('/', "."))
-        .map_err(|_| "the topic is longer than the 255 bytes of an AMQP routing key; set routing_key".into())
+/// A message's routing key, or why it can have none.
+pub fn routing_key(template: Option<&Template>, message: &Fields) -> Result<ShortString, String> {
+    let key =
+        template.map_or_else(|| Ok(message.topic.replace('/', ".")), |key| key.address("routing_key", message))?;
+    ShortString::try_new(key)
+        .map_err(|_| "its key is longer than the 255 bytes of an AMQP routing key; set a shorter routing_key".into())
 }
 
 pub fn properties(message: &Fields) -> BasicProperties {
     let mut headers = FieldTable::default();
-    // RabbitMQ acts on these names, and a sensor's text must stay text.
-    let inert = |name: &str| !matches!(name, "CC" | "BCC" | "time_quality") && !name.starts_with("x-");
-    for (name, value) in message.hints.headers.iter().filter(|(name, _)| inert(name)) {
-        if let Ok(name) = ShortString::try_new(&**name) {
-            headers.insert(name, text(value));
-        }
-    }
-    headers.insert("origin".into(), text(&message.origin));
-    headers.insert("topic".into(), text(&message.topic));
-    headers.insert("time".into(), text(&envelope::format_time(message.time)));
-    if let Some(quality) = envelope::time_quality(message) {
-        headers.insert("time_quality".into(), text(quality));
+    for (name, value) in stamps::headers(message, |_| true) {
+        headers.insert(name.into(), text(&value));
     }
     let id = ShortString::try_new(message.id_text()).unwrap_or_else(|_| message.id.to_string().into());
     let properties = BasicProperties::default()

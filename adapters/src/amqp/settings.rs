@@ -5,24 +5,30 @@ use lapin::{
     types::ShortString,
     uri::{AMQPScheme, AMQPUri},
 };
+use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::uplink::{AmqpUplink, Binding};
+use super::{
+    commands::Subscription,
+    uplink::{AmqpUplink, Binding},
+};
 use crate::{
+    expr::{Place, Template},
     settings::{SettingError, Site},
     tls::TlsSettings,
+    topic,
     uplink::{Remote, Uplink, UplinkSettings},
 };
 
 /// Seconds, unless the URL has `?heartbeat=`. It is what finds a dead broker while nothing is being sent.
 const HEARTBEAT: u16 = 30;
 
-#[derive(Debug, Default, Deserialize)]
+#[derive(Debug, Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
     /// `amq.topic` if not given. The empty name is the default exchange, which routes by queue name.
     exchange: Option<String>,
-    /// The topic with `.` for `/` if not given.
+    /// A template. The topic with `.` for `/` if not given.
     routing_key: Option<String>,
     /// Makes the exchange, and the queue and its binding, where they are missing.
     declare: bool,
@@ -31,10 +37,23 @@ pub struct Settings {
     binding_key: Option<String>,
     /// What a headers exchange matches on.
     binding_headers: BTreeMap<String, String>,
+    /// Of the queues that it declares.
+    queue_type: Option<QueueType>,
+    /// Topic filters for commands. A queue is made for them, and bound to the exchange.
+    subscribe: Vec<String>,
+    /// The queue that commands are taken from. Without `subscribe` it must exist.
+    command_queue: Option<String>,
     tls: Option<TlsSettings>,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+enum QueueType {
+    Classic,
+    Quorum,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 enum ExchangeType {
     Direct,
@@ -62,6 +81,16 @@ impl Settings {
         let keyed = matches!(kind, ExchangeType::Direct | ExchangeType::Topic);
         let idle = [
             ("exchange_type", self.exchange_type.is_some() && !self.declare, "without declare: true"),
+            (
+                "queue_type",
+                self.queue_type.is_some() && !bound && self.subscribe.is_empty(),
+                "without queue or subscribe",
+            ),
+            (
+                "subscribe",
+                !self.subscribe.is_empty() && kind != ExchangeType::Topic,
+                "without a topic exchange; set command_queue",
+            ),
             ("queue", bound && !self.declare, "without declare: true"),
             (
                 "binding_key",
@@ -74,10 +103,18 @@ impl Settings {
                 "without a queue on a headers exchange",
             ),
         ];
-        match idle.into_iter().find(|(_, idle, _)| *idle) {
-            Some((key, _, when)) => Err(SettingError::new(key, format!("it has no effect {when}"))),
-            None => Ok(()),
-        }
+        SettingError::if_idle(idle)
+    }
+
+    fn subscription(&self) -> Result<Option<Subscription>, SettingError> {
+        let binding_key = |filter: &String| {
+            topic::check_filter(filter)
+                .map_err(|error| SettingError::new("subscribe", format!("{filter:?}: {error}")))?;
+            short("subscribe", &filter.replace('/', ".").replace('+', "*"))
+        };
+        let binding_keys: Vec<ShortString> = self.subscribe.iter().map(binding_key).collect::<Result<_, _>>()?;
+        let queue = self.command_queue.as_deref().map(|queue| short("command_queue", queue)).transpose()?;
+        Ok((queue.is_some() || !binding_keys.is_empty()).then_some(Subscription { queue, binding_keys }))
     }
 
     fn binding(&self, exchange: &str, kind: ExchangeType) -> Result<Option<Binding>, SettingError> {
@@ -85,9 +122,11 @@ impl Settings {
         let key = match (self.binding_key.as_deref(), kind) {
             (Some(key), _) => key,
             (None, ExchangeType::Topic) => "#",
-            (None, ExchangeType::Direct) if !exchange.is_empty() => self.routing_key.as_deref().ok_or_else(|| {
-                SettingError::new("queue", "a direct exchange binds by exact key; give routing_key or binding_key")
-            })?,
+            (None, ExchangeType::Direct) if !exchange.is_empty() => {
+                self.routing_key.as_deref().filter(|key| !key.contains("{{")).ok_or_else(|| {
+                    SettingError::new("queue", "a direct exchange binds by exact key; give routing_key or binding_key")
+                })?
+            }
             (None, _) => "",
         };
         let headers =
@@ -121,10 +160,17 @@ impl UplinkSettings for Settings {
             ExchangeType::Headers => ExchangeKind::Headers,
         });
         let routing_key = self.routing_key.as_deref().or(self.queue.as_deref().filter(|_| exchange.is_empty()));
+        let template = |key: &str| {
+            let template = Template::for_uplink(key, Place::RoutingKey)
+                .map_err(|fault| SettingError::new("routing_key", fault))?;
+            template.fixed().map(|key| short("routing_key", key)).transpose().map(|_| template)
+        };
         Ok(Arc::new(AmqpUplink {
             uri,
             exchange: short("exchange", exchange)?,
-            routing_key: routing_key.map(|key| short("routing_key", key)).transpose()?,
+            routing_key: routing_key.map(template).transpose()?,
+            quorum: self.queue_type == Some(QueueType::Quorum),
+            subscription: self.subscription()?,
             declared,
             binding: self.binding(exchange, kind)?,
             remote: Remote::new(site, self.tls, (5672, 5671))?,

@@ -1,6 +1,5 @@
 use std::{
     collections::{HashMap, VecDeque},
-    net::Shutdown,
     pin::Pin,
     sync::Arc,
     time::Duration,
@@ -10,7 +9,7 @@ use async_compat::Compat;
 use async_trait::async_trait;
 use futures_util::{
     FutureExt, StreamExt,
-    future::{BoxFuture, MaybeDone, maybe_done},
+    future::{BoxFuture, MaybeDone, OptionFuture, maybe_done},
     stream::BoxStream,
 };
 use lapin::{
@@ -21,10 +20,14 @@ use lapin::{
     uri::AMQPUri,
 };
 use parking_lot::Mutex;
+use tokio_util::task::AbortOnDropHandle;
 use waystation_store::Message;
 
-use super::encode;
-use crate::uplink::{Answer, Fault, Home, Link, Outage, Remote, Uplink, Window, describe};
+use super::{commands::Subscription, encode};
+use crate::{
+    expr::Template,
+    uplink::{Answer, Fault, Home, Link, Outage, Plug, Remote, Uplink, Window, describe},
+};
 
 const ACCESS_REFUSED: u16 = 403;
 const NOT_FOUND: u16 = 404;
@@ -35,9 +38,11 @@ pub struct AmqpUplink {
     pub remote: Remote,
     pub uri: AMQPUri,
     pub exchange: ShortString,
-    pub routing_key: Option<ShortString>,
+    pub routing_key: Option<Template>,
     pub declared: Option<ExchangeKind>,
     pub binding: Option<Binding>,
+    pub quorum: bool,
+    pub subscription: Option<Subscription>,
 }
 
 pub struct Binding {
@@ -46,24 +51,19 @@ pub struct Binding {
     pub headers: Vec<(ShortString, String)>,
 }
 
-/// Closes the socket when it is dropped. lapin's thread would otherwise wait on a silent peer for ever.
-struct Plug(socket2::Socket);
-
-impl Drop for Plug {
-    fn drop(&mut self) {
-        let _ = self.0.shutdown(Shutdown::Both);
-    }
-}
-
 #[async_trait]
 impl Uplink for AmqpUplink {
     fn window(&self) -> Window {
         Window { batch: 256, batches: 8 }
     }
 
-    async fn connect(&self, _: &Home) -> Result<Box<dyn Link>, Fault> {
+    fn subscribes(&self) -> bool {
+        self.subscription.is_some()
+    }
+
+    async fn connect(&self, home: &Home) -> Result<Box<dyn Link>, Fault> {
         let socket = self.remote.dial().await?;
-        let plug = Plug(socket2::SockRef::from(&socket).try_clone().map_err(Fault::outage)?);
+        let plug = Plug::of(&socket)?;
         let mut stream = AsyncTcpStream::Plain(Compat::new(socket));
         if let Some(config) = &self.remote.tls {
             let connector = RustlsConnector::from(Arc::clone(config));
@@ -73,13 +73,19 @@ impl Uplink for AmqpUplink {
         let stream = Mutex::new(Some(stream));
         let hand_over =
             async move |_, _| stream.lock().take().ok_or_else(|| std::io::Error::other("no second try").into());
-        let properties = ConnectionProperties::default().with_connection_name("waystation".into());
+        let properties = ConnectionProperties::default().with_connection_name(home.client_name().into());
         let connecting =
             Connection::connector(self.uri.clone(), async_rs::Runtime::tokio_current(), hand_over, properties);
         let connection = connecting.await.map_err(|error| fault(&error, &self.exchange))?;
         let events = connection.events_listener().boxed();
         let channel = self.prepare(&connection).await.map_err(|error| fault(&error, &self.exchange))?;
-        Ok(Box::new(AmqpLink {
+        let mut commands = None;
+        if let Some(subscription) = &self.subscription {
+            let consume =
+                subscription.open(self, &connection, home).await.map_err(|error| fault(&error, &self.exchange))?;
+            commands = Some(AbortOnDropHandle::new(tokio::spawn(consume)));
+        }
+        let publisher = Publisher {
             connection,
             channel,
             events,
@@ -87,8 +93,8 @@ impl Uplink for AmqpUplink {
             routing_key: self.routing_key.clone(),
             batches: VecDeque::new(),
             returned: HashMap::new(),
-            _plug: plug,
-        }))
+        };
+        Ok(Box::new(AmqpLink { publisher, commands, _plug: plug }))
     }
 }
 
@@ -111,10 +117,18 @@ impl AmqpUplink {
         self.prepare_queue(channel).await
     }
 
+    pub async fn declare_queue(&self, channel: &Channel, queue: &ShortString) -> lapin::Result<()> {
+        let (durable, mut arguments) =
+            (QueueDeclareOptions { durable: true, ..Default::default() }, FieldTable::default());
+        if self.quorum {
+            arguments.insert("x-queue-type".into(), encode::text("quorum"));
+        }
+        channel.queue_declare(queue.clone(), durable, arguments).await.map(drop)
+    }
+
     async fn prepare_queue(&self, channel: Channel) -> lapin::Result<Channel> {
         if let Some(Binding { queue, key, headers }) = &self.binding {
-            let durable = QueueDeclareOptions { durable: true, ..Default::default() };
-            channel.queue_declare(queue.clone(), durable, FieldTable::default()).await?;
+            self.declare_queue(&channel, queue).await?;
             let mut arguments = FieldTable::default();
             for (name, value) in headers {
                 arguments.insert(name.clone(), encode::text(value));
@@ -131,15 +145,20 @@ impl AmqpUplink {
 }
 
 struct AmqpLink {
+    publisher: Publisher,
+    commands: Option<AbortOnDropHandle<Fault>>,
+    _plug: Plug,
+}
+
+struct Publisher {
     connection: Connection,
     channel: Channel,
     events: BoxStream<'static, Event>,
     exchange: ShortString,
-    routing_key: Option<ShortString>,
+    routing_key: Option<Template>,
     batches: VecDeque<Vec<Flight>>,
     /// Routing keys by the id of the message that came back.
     returned: HashMap<String, String>,
-    _plug: Plug,
 }
 
 struct Flight {
@@ -165,7 +184,7 @@ impl Flight {
     }
 }
 
-impl AmqpLink {
+impl Publisher {
     /// Waits for the confirmations of the first `batches`, and takes in any others that have come.
     async fn collect(&mut self, batches: usize) {
         for flight in self.batches.iter_mut().take(batches).flatten().filter(|flight| flight.answer.is_none()) {
@@ -186,15 +205,12 @@ impl AmqpLink {
         }
         Fault::outage("the broker closed the connection")
     }
-}
 
-#[async_trait]
-impl Link for AmqpLink {
     fn send(&mut self, batch: Vec<Message>) {
         let launch = |message: Message| {
             let properties = encode::properties(&message);
             let id = properties.message_id().as_ref().map(ToString::to_string).unwrap_or_default();
-            let key = match self.routing_key.clone().map_or_else(|| encode::routing_key(&message), Ok) {
+            let key = match encode::routing_key(self.routing_key.as_ref(), &message) {
                 Ok(key) => key,
                 Err(reason) => {
                     return Flight { id, confirm: MaybeDone::Gone, answer: Some(Ok(Answer::Rejected(reason))) };
@@ -236,9 +252,25 @@ impl Link for AmqpLink {
         };
         self.batches.pop_front().unwrap_or_default().into_iter().map(answer).collect()
     }
+}
+
+#[async_trait]
+impl Link for AmqpLink {
+    fn send(&mut self, batch: Vec<Message>) {
+        self.publisher.send(batch);
+    }
+
+    async fn answer(&mut self) -> Result<Vec<Answer>, Fault> {
+        tokio::select! {
+            biased;
+            answers = self.publisher.answer() => answers,
+            Some(ended) = OptionFuture::from(self.commands.as_mut()) => Err(ended.unwrap_or_else(Fault::outage)),
+        }
+    }
 
     fn blocked(&self) -> Option<String> {
-        let blocked = self.connection.status().blocked() && self.connection.status().connected();
+        let status = self.publisher.connection.status();
+        let blocked = status.blocked() && status.connected();
         blocked.then(|| "the broker has blocked publishing: it is short of memory or disk".into())
     }
 }

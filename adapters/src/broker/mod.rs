@@ -7,6 +7,7 @@
 mod devices;
 mod flights;
 mod latest;
+mod mailbags;
 mod publish;
 mod records;
 mod retained;
@@ -32,6 +33,7 @@ pub(crate) use self::{devices::Device, publish::MAX_PROPERTIES, seats::Seat, ses
 pub use self::{
     devices::DeviceStatus,
     flights::Outgoing,
+    mailbags::{MailbagStatus, Mailbags},
     session::{Attachment, Ending, SubscribeError},
     sessions::{ConnectError, Terms, Will},
     subscriber::{Delivery, Feed},
@@ -56,6 +58,8 @@ pub struct Route {
     pub targets: Arc<[Target]>,
     /// Which series of ids the message draws from: see [`Run`].
     pub series: u8,
+    /// Targets that name a handover listener, whose stations the message is a command for.
+    pub commands: Vec<Target>,
 }
 
 /// This gateway, as its messages name it.
@@ -77,6 +81,7 @@ pub struct Broker {
     pub node: Node,
     pub store: Store,
     pub limits: Limits,
+    pub mailbags: Mailbags,
     pub(crate) connections: Arc<Budget>,
     pub(crate) partial_packets: Arc<Budget>,
     pub(crate) devices: Devices,
@@ -134,6 +139,7 @@ impl Broker {
             partial_packets: Budget::new(PARTIAL_BYTES.max(4 * limits.message_size.bytes())),
             devices: Devices::restore(&store),
             seats: Seats::default(),
+            mailbags: Mailbags::restore(&store),
             searching: tokio::sync::Mutex::default(),
             stopping: AtomicBool::new(false),
             router: RwLock::new(router),
@@ -217,6 +223,10 @@ impl Broker {
         self.retained.lock().set(message.clone(), None, now);
         let recipients = self.subscriptions.read().recipients(&message, None);
         self.deliver(&message, recipients, now);
+    }
+
+    pub(crate) fn retained(&self, topic: &str) -> Option<Message> {
+        self.retained.lock().get(topic, self.store.clock())
     }
 
     pub fn devices(&self) -> Vec<DeviceStatus> {

@@ -100,7 +100,8 @@ impl Broker {
             return (entry, Plan { refused: Some(refused), ..Plan::default() });
         }
         let routed = source != Source::Local && checked.is_ok();
-        let Route { mut targets, series } = if routed { batch.router.route(&fields) } else { Route::default() };
+        let Route { mut targets, series, commands } =
+            if routed { batch.router.route(&fields) } else { Route::default() };
         if let Some(uplink) = came_down {
             targets = targets.iter().filter(|target| target.queue.owner() != uplink.name()).cloned().collect();
         }
@@ -108,12 +109,21 @@ impl Broker {
             self.stamp(&mut fields, series, batch.time, batch.uptime);
         }
 
-        let mut plan = Plan { claim, wanted: !targets.is_empty(), ..Plan::default() };
-        let mut more = Vec::new();
-        if (source == Source::Custody || checked.is_err()) && targets.is_empty() {
-            let reason = checked.map_or_else(|refused| refused.to_string(), |()| "no route wants this topic".into());
-            let owner = batch.client.map(|client| client.ingress.dead_letter_owner()).unwrap_or_default();
-            let queue = QueueName::new(QueueKind::Dead, &owner);
+        let (mut more, mut stranded) = (Vec::new(), checked.err().map(|refused| refused.to_string()));
+        // What a station has handed over does not go back to the stations.
+        for listener in commands.iter().filter(|_| source != Source::Custody) {
+            match self.mailbags.address(&self.store, listener, &fields) {
+                Ok(target) => more.push(target),
+                Err(reason) => stranded = Some(reason.into()),
+            }
+        }
+        if source == Source::Custody && targets.is_empty() {
+            stranded.get_or_insert_with(|| "no route wants this topic".into());
+        }
+        let mut plan = Plan { claim, wanted: !targets.is_empty() || !more.is_empty(), ..Plan::default() };
+        if let Some((reason, client)) = stranded.zip(batch.client) {
+            client.warn(format_args!("a message is kept in the dead letters: {reason}"));
+            let queue = QueueName::new(QueueKind::Dead, &client.ingress.dead_letter_owner());
             more.push(Target { note: reason.into(), ..Target::new(queue, Priority::Normal) });
         }
         if checked.is_ok() {

@@ -1,4 +1,4 @@
-//! The CoAP listener (RFC 7252, 7641, 7959). The path is the topic.
+//! The CoAP listener (RFC 7252, 7641, 7959), and in `uplink` the client. The path is the topic.
 //!
 //! `listener` moves datagrams, `exchange` is the message layer with no socket and no clock, and `resources`
 //! answers requests, with `blocks` and `observers` beside it. Packets are coap-lite's.
@@ -12,5 +12,7 @@ pub(crate) mod packet;
 mod poll;
 mod resources;
 mod settings;
+mod uplink;
 
 pub use settings::Settings;
+pub use uplink::UplinkConfig;

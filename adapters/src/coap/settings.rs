@@ -1,6 +1,7 @@
 use std::{io, net::SocketAddr, time::Duration};
 
 use futures_util::{FutureExt, future::join_all};
+use schemars::JsonSchema;
 use serde::Deserialize;
 use tokio_util::sync::CancellationToken;
 
@@ -13,14 +14,14 @@ use crate::{
     topic,
 };
 
-#[derive(Debug, Default, Deserialize)]
+#[derive(Debug, Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
     /// Sensors that are CoAP servers.
     poll: Vec<Polled>,
 }
 
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Polled {
     url: String,

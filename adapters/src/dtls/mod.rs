@@ -4,4 +4,4 @@ mod server;
 mod session;
 
 pub use server::{Received, Server, SessionId};
-pub use session::{Error, Keys, Session};
+pub use session::{Error, Keys, MAX_PLAINTEXT, Session};

@@ -1,6 +1,7 @@
 use std::sync::Arc;
 
 use percent_encoding::percent_decode_str;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::uplink::FileUplink;
@@ -9,7 +10,7 @@ use crate::{
     uplink::{Uplink, UplinkSettings},
 };
 
-#[derive(Debug, Default, Deserialize)]
+#[derive(Debug, Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
     /// The size at which a new file is begun: 64 MiB if not given.

@@ -14,6 +14,8 @@ use waystation_store::{
     wire::{Malformed, Put, Reader},
 };
 
+use crate::broker::Broker;
+
 pub const MAX_MESSAGES: usize = 8192;
 /// zstd may refer this far back, which is what a train must be able to keep in memory while it inflates.
 const WINDOW_LOG: u32 = 23;
@@ -35,6 +37,12 @@ impl From<Malformed> for BundleError {
 /// What a bundle's messages count against a train's limit. Its encoded form is never longer.
 pub fn weight<'a>(messages: impl IntoIterator<Item = &'a Fields>) -> usize {
     32 + messages.into_iter().map(Fields::weight).sum::<usize>()
+}
+
+/// What a gateway takes: room for the largest message with all its properties, and for a good bundle of small ones.
+pub fn max_weight(broker: &Broker) -> usize {
+    let fits_the_store = usize::try_from(broker.store.largest_message()).unwrap_or(usize::MAX);
+    (broker.limits.message_size.bytes().max(1 << 20) + (128 << 10)).min(fits_the_store)
 }
 
 pub fn pack(messages: &[Fields], level: i32) -> std::io::Result<Vec<u8>> {

@@ -9,6 +9,8 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use waystation_store::Store;
 
+use crate::broker::MailbagStatus;
+
 const MAX_CONTACTS: usize = 20;
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -45,6 +47,9 @@ pub struct HandoverStatus {
     pub waiting: u64,
     /// On a station: how far its clock is ahead of the last train's.
     pub clock_error_s: Option<f64>,
+    /// On a train: by station.
+    #[serde(default)]
+    pub commands: BTreeMap<String, MailbagStatus>,
 }
 
 pub struct Logbook {
@@ -78,7 +83,7 @@ impl Logbook {
         Arc::new(Self { store: store.clone(), key, entries: Mutex::new(entries) })
     }
 
-    /// `waiting` is for the caller to fill in.
+    /// `waiting` and `commands` are for the caller to fill in.
     pub fn status(&self) -> HandoverStatus {
         let (entries, now) = (self.entries.lock(), self.store.clock().as_secs());
         let custody = |(train, (messages, since)): (&String, &(u64, u64))| {
@@ -88,6 +93,7 @@ impl Logbook {
             contacts: entries.contacts.iter().map(|(_, contact)| contact.clone()).collect(),
             custody: entries.custody.iter().map(custody).collect(),
             waiting: 0,
+            commands: BTreeMap::new(),
             clock_error_s: entries.clock_error_s,
         }
     }

@@ -2,12 +2,14 @@
 //! the specification.
 //!
 //! `station` and `train` are the two ends, with no socket and no clock; `uplink` and `listener` put them on
-//! the network. `wire` and `bundle` are the bytes, and `flow` decides how much is in flight.
+//! the network. `wire` and `bundle` are the bytes, and `flow` decides how much is in flight. Commands go
+//! the other way, in a `parcel`.
 
 mod bundle;
 mod flow;
 mod listener;
 mod logbook;
+mod parcel;
 mod settings;
 mod station;
 #[cfg(test)]

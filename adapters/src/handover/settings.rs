@@ -1,6 +1,7 @@
 use std::{fmt, io, net::SocketAddr, path::Path, str::FromStr, time::Duration};
 
 use ring::hmac;
+use schemars::JsonSchema;
 use serde::{Deserialize, Deserializer, de::Error};
 use tokio_util::sync::CancellationToken;
 
@@ -13,8 +14,8 @@ use crate::{
 };
 
 /// The line's pre-shared key.
-#[derive(Clone, PartialEq, Eq)]
-pub struct Key(pub(super) [u8; 32]);
+#[derive(Clone, PartialEq, Eq, JsonSchema)]
+pub struct Key(#[schemars(with = "String")] pub(super) [u8; 32]);
 
 impl Key {
     pub fn random() -> Self {
@@ -53,7 +54,7 @@ impl<'de> Deserialize<'de> for Key {
 }
 
 /// When a station lets go of a message.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Release {
     /// When a train brings word that the cloud has confirmed it.
@@ -64,7 +65,7 @@ pub enum Release {
 }
 
 /// When a train gives stations its time.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum TimeSource {
     #[default]
@@ -82,7 +83,7 @@ impl TimeSource {
 }
 
 /// A station's keys.
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct UplinkConfig {
     key: Key,
@@ -133,7 +134,7 @@ impl UplinkConfig {
 }
 
 /// A train's keys.
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct ListenerConfig {
     /// One, or several while the line's key is being changed.

@@ -17,8 +17,9 @@ use waystation_store::RangeSet;
 use super::{
     ContactStatus, Key, Logbook,
     bundle::{self, BundleError},
+    parcel::Parcels,
     settings::TimeSource,
-    wire::{self, Block, Sync, SyncAnswer},
+    wire::{self, Block, Fetch, Sync, SyncAnswer},
 };
 use crate::{
     Client, Draft, Ingress, Presence, Verdict,
@@ -61,6 +62,7 @@ struct Visit {
     busy: bool,
     /// The answer to `next` and to all after it, which must not overtake it.
     refusal: Option<Packet>,
+    parcels: Parcels,
     contact: (u64, ContactStatus),
     began: Instant,
     heard: Instant,
@@ -103,10 +105,8 @@ impl Train {
         }
     }
 
-    /// Room for the largest message with all its properties, and for a good bundle of small ones.
     fn max_bundle(&self) -> usize {
-        let fits_the_store = usize::try_from(self.ingress.broker().store.largest_message()).unwrap_or(usize::MAX);
-        (self.ingress.limits().message_size.bytes().max(1 << 20) + (128 << 10)).min(fits_the_store)
+        bundle::max_weight(self.ingress.broker())
     }
 
     pub fn receive(&mut self, from: SocketAddr, datagram: &[u8], now: Instant) {
@@ -139,6 +139,9 @@ impl Train {
             }
             [wire::BUNDLE] => Block::decode(&request.payload)
                 .map_or_else(malformed, |block| self.block(session, block, request.get_token())),
+            [wire::COMMANDS] => {
+                Fetch::decode(&request.payload).map_or_else(malformed, |fetch| Some(self.fetch(session, fetch)))
+            }
             _ => Some(failure(ResponseType::NotFound, "this train speaks version 1 of the handover")),
         };
         let datagram = match response {
@@ -172,10 +175,14 @@ impl Train {
                 bundles,
                 busy: false,
                 refusal: None,
+                parcels: Parcels::default(),
                 contact,
                 began: now,
                 heard: now,
             };
+            // The station has given up on its earlier session, which must not keep commands from this one.
+            let earlier = self.visits.values_mut().filter(|other| other.client.name == sync.station);
+            earlier.for_each(|other| other.parcels.recall());
             self.visits.insert(session, visit);
         }
         if let Some(visit) = self.visits.get_mut(&session) {
@@ -187,10 +194,20 @@ impl Train {
         let (covered, standing) = SyncAnswer::first_page(&sync.ids, &broker.store.standing(&sync.ids));
         let time = Some(clock).filter(|clock| *clock >= wire::EARLIEST_TIME && self.time.is_good());
         let mut response = packet::response(ResponseType::Content);
+        let has_commands =
+            broker.mailbags.get(self.ingress.name(), &sync.station).is_some_and(|bag| bag.stats().held > 0);
+        let train = broker.node.name.to_string();
         response.payload =
-            SyncAnswer { train: broker.node.name.to_string(), time, max_bundle: self.max_bundle(), covered, standing }
-                .encode();
+            SyncAnswer { train, time, max_bundle: self.max_bundle(), covered, standing, has_commands }.encode();
         response
+    }
+
+    fn fetch(&mut self, session: SessionId, fetch: Fetch) -> Packet {
+        let Some(visit) = self.visits.get_mut(&session) else {
+            return failure(ResponseType::BadRequest, "no sync came first");
+        };
+        let mailbag = self.ingress.broker().mailbags.get(self.ingress.name(), &visit.client.name);
+        visit.parcels.serve(mailbag.as_ref(), fetch)
     }
 
     /// `None` while the bundle is whole and its verdict is not in.

@@ -19,9 +19,8 @@ use super::{
     wire,
 };
 use crate::{
-    broker::Broker,
     listener::bind_udp,
-    uplink::{Health, State, describe},
+    uplink::{Health, Home, State, describe},
 };
 
 /// How long a stopping station waits for the verdicts that it is owed, which saves repeats.
@@ -52,17 +51,10 @@ impl Handover {
 
     /// Takes up its custody records at once, so that status is right from the start. Reading and compressing
     /// bundles blocks, so the rest runs on a thread of its own.
-    pub fn start(
-        self,
-        broker: Arc<Broker>,
-        queue: Queue,
-        health: Arc<Health>,
-        logbook: Arc<Logbook>,
-        stop: CancellationToken,
-    ) -> impl Future<Output = ()> + use<> {
-        let fixed = matches!(self.lookout, Lookout::Fixed { .. });
-        let station =
-            Station::new(self.terms, fixed, broker, queue.clone(), Arc::clone(&health), logbook, Instant::now());
+    pub fn start(self, home: Home, logbook: Arc<Logbook>, stop: CancellationToken) -> impl Future<Output = ()> + use<> {
+        let (fixed, queue, health) =
+            (matches!(self.lookout, Lookout::Fixed { .. }), home.queue.clone(), Arc::clone(&home.health));
+        let station = Station::new(self.terms, fixed, home, logbook, Instant::now());
         on_own_thread(async move {
             match open_socket(&self.lookout) {
                 Ok(socket) => Driver::new(station, socket, self.lookout, health).run(queue, stop).await,

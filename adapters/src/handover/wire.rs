@@ -23,6 +23,7 @@ pub const EARLIEST_TIME: i64 = 1_767_225_600_000;
 /// The resources. The digit is the protocol's version.
 pub const SYNC: &[u8] = b"s1";
 pub const BUNDLE: &[u8] = b"b1";
+pub const COMMANDS: &[u8] = b"c1";
 
 const RESOURCE_TYPE: &str = "rt=ws.handover";
 /// What names may take, which leaves room for ids in every datagram.
@@ -116,6 +117,28 @@ impl<'a> Block<'a> {
     }
 }
 
+/// Asks for a block of a parcel of commands. It also says that all parcels before it are on the station's disk.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Fetch {
+    pub parcel: u64,
+    pub offset: usize,
+    /// The most that a parcel may inflate to.
+    pub max_weight: usize,
+}
+
+impl Fetch {
+    pub fn encode(&self) -> Vec<u8> {
+        let mut out = Vec::new();
+        [self.parcel, self.offset as u64, self.max_weight as u64].into_iter().for_each(|number| out.varint(number));
+        out
+    }
+
+    pub fn decode(payload: &[u8]) -> Result<Self, Malformed> {
+        let input = &mut Reader(payload);
+        Ok(Self { parcel: input.varint()?, offset: input.number()?, max_weight: input.number()? })
+    }
+}
+
 /// The station's greeting, its sign of life, and its question about the ids that it has in custody.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Sync {
@@ -135,6 +158,8 @@ pub struct SyncAnswer {
     /// The part of the question that `standing` answers in full.
     pub covered: IdSet,
     pub standing: Standing,
+    /// Whether commands wait for this station.
+    pub has_commands: bool,
 }
 
 fn name(input: &mut Reader<'_>) -> Result<String, Malformed> {
@@ -207,6 +232,7 @@ impl SyncAnswer {
         for set in [&self.covered, &self.standing.held, &self.standing.confirmed, &self.standing.rejected] {
             set.encode(&mut out);
         }
+        out.push(self.has_commands.into());
         out
     }
 
@@ -222,6 +248,7 @@ impl SyncAnswer {
                 confirmed: IdSet::decode(input)?,
                 rejected: IdSet::decode(input)?,
             },
+            has_commands: input.byte().is_ok_and(|flags| flags & 1 == 1),
         })
     }
 }

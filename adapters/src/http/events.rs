@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 
-use base64::{Engine, prelude::BASE64_STANDARD as BASE64};
 use bytes::Bytes;
 use http::HeaderMap;
 use percent_encoding::percent_decode;
@@ -76,25 +75,7 @@ impl Event {
     }
 
     pub fn structured(json: &[u8]) -> Result<Self, EventError> {
-        let mut members: BTreeMap<String, &RawValue> = serde_json::from_slice(json).map_err(invalid)?;
-        let (data, encoded) = (members.remove("data"), members.remove("data_base64"));
-        let text = |value: &RawValue| serde_json::from_str::<String>(value.get()).ok();
-        let given = members.into_iter().filter(|(_, value)| value.get() != "null");
-        let attributes: BTreeMap<String, String> =
-            given.map(|(name, value)| (name, text(value).unwrap_or_else(|| value.get().into()))).collect();
-        let is_json = attributes.get("datacontenttype").is_none_or(|kind| envelope::is_json_type(kind));
-        let payload = match (encoded.and_then(text), data) {
-            (Some(encoded), data) if data.is_none_or(|data| data.get() == "null") => {
-                BASE64.decode(encoded).map_err(|_| invalid("data_base64 is not Base64"))?
-            }
-            (Some(_), _) => return Err(invalid("it has both data and data_base64")),
-            (None, _) if encoded.is_some_and(|encoded| encoded.get() != "null") => {
-                return Err(invalid("data_base64 is not a string"));
-            }
-            (None, Some(data)) => text(data).filter(|_| !is_json).unwrap_or_else(|| data.get().into()).into(),
-            (None, None) => Vec::new(),
-        };
-        Ok(Self { attributes, payload: payload.into() })
+        envelope::read(json).map(|(attributes, payload)| Self { attributes, payload }).map_err(invalid)
     }
 
     /// The events of a JSON array, not yet read.

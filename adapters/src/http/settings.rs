@@ -1,25 +1,25 @@
 use std::{collections::BTreeMap, io, net::SocketAddr, sync::Arc};
 
-use base64::{Engine, prelude::BASE64_STANDARD as BASE64};
-use http::{HeaderMap, HeaderName, HeaderValue, header};
+use schemars::JsonSchema;
 use serde::Deserialize;
 use tokio_util::sync::CancellationToken;
 use url::Position;
 
-use super::uplink::{Endpoint, HttpUplink};
+use super::{endpoint::Endpoint, uplink::HttpUplink};
 use crate::{
     Ingress,
     access::Guard,
+    expr::{Place, Template},
     listener::{Bound, Listener, ListenerSettings},
     settings::{SettingError, Site},
     tls::TlsSettings,
-    uplink::{Remote, Uplink, UplinkSettings},
+    uplink::{Proxy, Remote, Uplink, UplinkSettings, web},
 };
 
 const MAX_BATCH: usize = 100_000;
 const MAX_CONNECTIONS: usize = 64;
 
-#[derive(Debug, Default, Deserialize)]
+#[derive(Debug, Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct UplinkConfig {
     /// Sends a JSON array of up to this many envelopes, instead of one POST for each message.
@@ -28,10 +28,22 @@ pub struct UplinkConfig {
     connections: Option<usize>,
     compress: Option<Compression>,
     headers: BTreeMap<String, String>,
+    /// If not given: 2 where the server offers it during the TLS handshake, and otherwise 1.1.
+    version: Option<Version>,
+    /// An HTTP proxy's URL.
+    proxy: Option<String>,
     tls: Option<TlsSettings>,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, JsonSchema)]
+pub enum Version {
+    #[serde(rename = "1.1")]
+    One,
+    #[serde(rename = "2")]
+    Two,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Compression {
     Gzip,
@@ -52,13 +64,29 @@ impl UplinkSettings for UplinkConfig {
                 "it has no effect with batch: batches go one at a time, in order",
             ));
         }
+        let path = path(site)?;
+        SettingError::if_idle([(
+            "batch",
+            self.batch.is_some() && path.fixed().is_none(),
+            "with a template in the URL, which is for one message",
+        )])?;
+        let mut remote = Remote::new(site, self.tls, (80, 443))?;
+        if let Some(tls) = &mut remote.tls {
+            let offers = [(&b"h2"[..], Version::One), (b"http/1.1", Version::Two)];
+            Arc::make_mut(tls).alpn_protocols = offers
+                .iter()
+                .filter(|(_, unless)| self.version != Some(*unless))
+                .map(|(name, _)| name.to_vec())
+                .collect();
+        }
         let endpoint = Endpoint {
-            path: site.url[Position::BeforePath..Position::AfterQuery]
-                .parse()
-                .map_err(|error| SettingError::new("url", error))?,
-            headers: headers(site, self.headers)?,
+            origin: format!("{}://{}", site.url.scheme(), &site.url[Position::BeforeHost..Position::AfterPort]),
+            headers: web::headers(site, self.headers)?,
+            proxy: self.proxy.map(|url| Proxy::new(&url, site)).transpose()?,
             compress: self.compress,
-            remote: Remote::new(site, self.tls, (80, 443))?,
+            version: self.version,
+            path,
+            remote,
         };
         Ok(Arc::new(HttpUplink {
             endpoint: Arc::new(endpoint),
@@ -68,29 +96,17 @@ impl UplinkSettings for UplinkConfig {
     }
 }
 
-fn headers(site: &Site, given: BTreeMap<String, String>) -> Result<HeaderMap, SettingError> {
-    let login = site.login().map(|(user, password)| format!("Basic {}", BASE64.encode(format!("{user}:{password}"))));
-    let own = [
-        ("host", Some(site.url[Position::BeforeHost..Position::AfterPort].to_owned())),
-        ("user-agent", Some(concat!("waystation/", env!("CARGO_PKG_VERSION")).to_owned())),
-        ("authorization", login),
-    ];
-    let mut headers = HeaderMap::new();
-    for (name, value) in own.into_iter().filter_map(|(name, value)| Some((name.to_owned(), value?))).chain(given) {
-        let bad = |fault: &str| SettingError::new("headers", format!("{name:?} {fault}"));
-        let parsed = HeaderName::try_from(&name).map_err(|_| bad("is not a header's name"))?;
-        if [header::CONTENT_LENGTH, header::TRANSFER_ENCODING, header::CONTENT_ENCODING].contains(&parsed) {
-            return Err(bad("follows from the body, and cannot be set"));
-        }
-        headers.insert(
-            parsed,
-            HeaderValue::try_from(value).map_err(|_| bad("has a line break or a control character in its value"))?,
-        );
-    }
-    Ok(headers)
+/// The path and query. A template is taken as it was written, since parsing has percent-encoded its braces.
+fn path(site: &Site) -> Result<Template, SettingError> {
+    let written = site.written_url.splitn(4, '/').nth(3).filter(|path| path.contains("{{"));
+    let path =
+        written.map_or_else(|| site.url[Position::BeforePath..Position::AfterQuery].into(), |path| format!("/{path}"));
+    let template = Template::for_uplink(&path, Place::UrlPath).map_err(|fault| SettingError::new("url", fault))?;
+    template.fixed().map(str::parse::<http::Uri>).transpose().map_err(|error| SettingError::new("url", error))?;
+    Ok(template)
 }
 
-#[derive(Debug, Default, Deserialize)]
+#[derive(Debug, Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct ListenerConfig {
     /// Web origins whose pages may use the listener, or `*`.

@@ -6,7 +6,7 @@ use axum::{
     Extension,
     extract::{
         State, WebSocketUpgrade,
-        ws::{Message as Frame, WebSocket},
+        ws::{CloseFrame, Message as Frame, WebSocket, close_code},
     },
     response::Response,
 };
@@ -24,12 +24,13 @@ use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     time::{Instant, timeout},
 };
-use waystation_store::Hints;
+use waystation_store::{Fields, Hints};
 
 use super::{
     events::Event,
     failure::Failure,
     listener::{Admitted, Site, Visitor},
+    mailbox::Mailbox,
     meter::Meter,
     topics,
 };
@@ -116,6 +117,10 @@ struct Command<'a> {
     publish: Option<String>,
     subscribe: Option<String>,
     unsubscribe: Option<String>,
+    /// With `subscribe` or `unsubscribe`: the name of a persistent session.
+    session: Option<String>,
+    /// The ids of that session's events that the peer has stored.
+    ack: Option<Vec<Value>>,
     #[serde(default, borrow, deserialize_with = "even_null")]
     data: Option<&'a RawValue>,
     text: Option<String>,
@@ -123,6 +128,8 @@ struct Command<'a> {
     content_type: Option<String>,
     #[serde(default)]
     retain: bool,
+    /// Seconds after which it is not delivered.
+    ttl: Option<u32>,
 }
 
 fn even_null<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Option<&'de RawValue>, D::Error> {
@@ -142,8 +149,14 @@ pub async fn json(
         let mut connection = site.ingress.broker().connections.empty_share();
         connection.force(1);
         let presence = client.connect_with(connection);
-        let conversation =
-            Conversation { feed: Feed::new(&client), client, socket, answers: FuturesOrdered::new(), deaf: false };
+        let conversation = Conversation {
+            feed: Feed::new(&client),
+            client,
+            socket,
+            answers: FuturesOrdered::new(),
+            mailbox: None,
+            deaf: false,
+        };
         site.upgraded.clone().track_future(conversation.run(site, meter).map(move |()| drop(presence)))
     })
 }
@@ -152,6 +165,7 @@ struct Conversation {
     socket: WebSocket,
     client: Arc<Client>,
     feed: Feed,
+    mailbox: Option<Mailbox>,
     /// In the order of the requests.
     answers: FuturesOrdered<BoxFuture<'static, Value>>,
     /// A send has failed. What the peer sent before it went is still read.
@@ -162,6 +176,7 @@ impl Conversation {
     async fn run(mut self, site: Site, meter: Meter) {
         let (mut heard, mut pings) =
             (Instant::now(), tokio::time::interval_at(Instant::now() + PING_EVERY, PING_EVERY));
+        let mut farewell = None;
         while heard.elapsed() < PATIENCE {
             let out = tokio::select! {
                 biased;
@@ -175,26 +190,30 @@ impl Conversation {
                         Some(Ok(Frame::Text(text))) => self.handle(text.as_bytes()),
                         Some(Ok(Frame::Binary(bytes))) => self.handle(&bytes),
                         Some(Ok(Frame::Ping(_) | Frame::Pong(_))) => {}
+                        Some(Err(error)) if error.to_string().contains("too long") => {
+                            farewell = Some(CloseFrame { code: close_code::SIZE, reason: "above limits.message_size".into() });
+                            break;
+                        }
                         Some(Ok(Frame::Close(_)) | Err(_)) | None => break,
                     }
                     continue;
                 }
                 _ = pings.tick() => Frame::Ping(Bytes::new()),
-                delivery = self.feed.next() => {
-                    let mut event = b"{\"event\":".to_vec();
-                    envelope::write(&delivery.message, false, &mut event);
-                    Frame::text(String::from_utf8_lossy(&event).into_owned() + "}")
-                }
+                delivery = self.feed.next() => event(&delivery.message),
+                Some(next) = OptionFuture::from(self.mailbox.as_mut().map(Mailbox::next)) => match next {
+                    Some(message) => event(&message),
+                    None => break,
+                },
             };
             self.deaf = self.deaf || !matches!(timeout(PATIENCE, self.socket.send(out)).await, Ok(Ok(())));
         }
-        let farewell = async {
+        let leave = async {
             while let Some(answer) = self.answers.next().await {
                 let _ = self.socket.send(Frame::text(answer.to_string())).await;
             }
-            let _ = self.socket.close().await;
+            let _ = self.socket.send(Frame::Close(farewell)).await;
         };
-        let _ = timeout(LINGER, farewell).await;
+        let _ = timeout(LINGER, leave).await;
     }
 
     fn handle(&mut self, text: &[u8]) {
@@ -204,6 +223,9 @@ impl Conversation {
             (ids, outcome)
         } else {
             match serde_json::from_slice::<Command<'_>>(text) {
+                Ok(Command { ack: Some(ids), .. }) => {
+                    return self.mailbox.iter_mut().for_each(|mailbox| mailbox.acknowledge(&ids));
+                }
                 Ok(mut command) => (vec![command.id.take()], self.obey(command)),
                 Err(error) => (vec![id_of(text)], Err(Failure::new(StatusCode::BAD_REQUEST, error))),
             }
@@ -232,7 +254,26 @@ impl Conversation {
         ids.extend(events.iter().map(|event| event.id().into()));
         let drafts =
             events.into_iter().map(|event| event.into_draft(&self.client, None, false)).collect::<Result<_, _>>()?;
-        Ok(Some(self.client.submit(drafts)))
+        Ok(Some(self.submit(drafts)))
+    }
+
+    /// Through the session if there is one, which then is not sent these back.
+    fn submit(&self, drafts: Vec<Draft>) -> Receipt {
+        match &self.mailbox {
+            Some(mailbox) => mailbox.session.publish(drafts),
+            None => self.client.submit(drafts),
+        }
+    }
+
+    fn mailbox(&mut self, name: &str) -> Result<&Mailbox, Failure> {
+        let mailbox = match self.mailbox.take() {
+            Some(mailbox) => mailbox,
+            None => Mailbox::open(&self.client, name)?,
+        };
+        let is_same = mailbox.session.client().name == name;
+        Some(&*self.mailbox.insert(mailbox))
+            .filter(|_| is_same)
+            .ok_or_else(|| Failure::new(StatusCode::BAD_REQUEST, "a connection has one session"))
     }
 
     fn obey(&mut self, command: Command<'_>) -> Result<Option<Receipt>, Failure> {
@@ -250,19 +291,29 @@ impl Conversation {
                 let hints = Hints {
                     qos: 1,
                     retain: command.retain,
+                    expiry: command.ttl,
                     content_type: command.content_type.map(Into::into),
                     ..Hints::default()
                 };
-                Ok(Some(self.client.submit(vec![Draft::new(topic.into(), payload.into(), hints)])))
+                Ok(Some(self.submit(vec![Draft::new(topic.into(), payload.into(), hints)])))
             }
-            (None, Some(filter), None) => Ok(self.feed.subscribe(&filter, true).map(|()| None)?),
+            (None, Some(filter), None) => match command.session {
+                Some(name) => self.mailbox(&name)?.subscribe(filter).map(Some),
+                None => Ok(self.feed.subscribe(&filter, true).map(|()| None)?),
+            },
             (None, None, Some(filter)) => {
                 self.feed.unsubscribe(&filter);
-                Ok(None)
+                command.session.map(|name| Ok(self.mailbox(&name)?.session.unsubscribe(&[filter]).1)).transpose()
             }
             _ => Err(bad("give one of publish, subscribe and unsubscribe")),
         }
     }
+}
+
+fn event(message: &Fields) -> Frame {
+    let mut event = b"{\"event\":".to_vec();
+    envelope::write(message, false, &mut event);
+    Frame::text(String::from_utf8_lossy(&event).into_owned() + "}")
 }
 
 /// The id of a request that is otherwise not understood.

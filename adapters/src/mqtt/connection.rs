@@ -14,7 +14,10 @@ use bytestring::ByteString;
 use futures_util::{FutureExt, future::OptionFuture};
 use waystation_store::Refusal;
 
-use super::codec::{self, Ack, Connect, Frame, Packet, Publish, PublishOut, Version, Violation, Welcome, reason};
+use super::{
+    codec::{self, Ack, Connect, Frame, Packet, Publish, PublishOut, Version, Violation, Welcome, reason},
+    stamps,
+};
 use crate::{
     Accepted, Draft, Receipt, Refused, Verdict,
     broker::{Attachment, Ending, MAX_PROPERTIES, Outgoing, Seat, SubscribeError},
@@ -41,6 +44,7 @@ pub struct Connection {
     pub keep_alive: u16,
     pub output: BytesMut,
     bridge: bool,
+    gateway: bool,
     max_packet_in: usize,
     max_packet_out: usize,
     aliases_in: HashMap<u16, ByteString>,
@@ -101,6 +105,7 @@ impl Connection {
             keep_alive: connect.keep_alive,
             output: BytesMut::new(),
             bridge: connect.bridge,
+            gateway: connect.gateway,
             max_packet_in: welcome.max_packet as usize,
             max_packet_out: connect.max_packet.map_or(usize::MAX, |max| max as usize),
             aliases_in: HashMap::new(),
@@ -229,7 +234,8 @@ impl Connection {
         if topic::has_wildcard(&topic) {
             return Err(Violation { code: reason::BAD_TOPIC, what: "PUBLISH to a topic with + or # in it" });
         }
-        let mut draft = Draft::new(topic, payload, hints);
+        let relays = self.gateway && self.attachment.client().is_trusted();
+        let mut draft = if relays { stamps::draft(topic, payload, hints) } else { Draft::new(topic, payload, hints) };
         if qos == 2 {
             let Some(claimed) = self.attachment.claim(id, draft) else {
                 self.submit();
@@ -324,13 +330,10 @@ impl Connection {
                     {
                         return Err(None);
                     }
-                    codec::write_ack(
-                        out,
-                        version,
-                        if qos == 1 { Ack::PubAck } else { Ack::PubRec },
-                        id,
-                        code_of(*verdict),
-                    );
+                    // A gateway must tell this from a full store. The standard lists no such code for a PUBACK.
+                    let too_large = self.gateway && *verdict == Err(Refused::TooLarge);
+                    let code = if too_large { reason::TOO_LARGE } else { code_of(*verdict) };
+                    codec::write_ack(out, version, if qos == 1 { Ack::PubAck } else { Ack::PubRec }, id, code);
                 }
             }
             (Reply::Connack(_), Some(refused)) => {

@@ -1,4 +1,4 @@
-//! The MQTT listener: 3.1, 3.1.1 and 5 on one port.
+//! The MQTT listener, which takes 3.1, 3.1.1 and 5 on one port, and in `uplink` the bridge to another broker.
 //!
 //! `listener` moves bytes, `login` and `connection` are the protocol with no socket, and `codec` is the
 //! packets. Sessions belong to the [`crate::broker`].
@@ -8,6 +8,9 @@ mod connection;
 mod listener;
 mod login;
 mod settings;
+mod stamps;
+mod uplink;
 
 pub use listener::serve;
 pub use settings::Settings;
+pub use uplink::UplinkConfig;

@@ -1,5 +1,6 @@
 use std::{io, net::SocketAddr};
 
+use schemars::JsonSchema;
 use serde::Deserialize;
 use tokio_util::sync::CancellationToken;
 
@@ -11,7 +12,7 @@ use crate::{
 };
 
 /// An MQTT listener has only the keys that all listeners have.
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Settings {}
 
@@ -29,7 +30,7 @@ impl Listener for MqttListener {
     }
 
     fn guard(&self) -> Guard {
-        Guard { keys: &["anonymous", "passwords", "acl", "tls"], alpn: &[] }
+        Guard { keys: &["anonymous", "passwords", "acl", "trusted", "tls"], alpn: &[] }
     }
 
     fn bind(&self, ingress: Ingress, stop: CancellationToken) -> io::Result<Bound> {

@@ -15,9 +15,12 @@ const MAX_NAME: usize = 1024;
 /// Clones belong to the same uplink.
 #[derive(Clone)]
 pub struct Home {
-    pub(super) client: Arc<Client>,
-    queue: Queue,
-    health: Arc<Health>,
+    pub(crate) client: Arc<Client>,
+    pub queue: Queue,
+    /// Of this path.
+    pub health: Arc<Health>,
+    /// The path's name, if the uplink has several.
+    path: Option<String>,
 }
 
 /// A message that has come down an uplink.
@@ -58,7 +61,21 @@ impl Command {
 impl Home {
     pub fn new(broker: &Arc<Broker>, uplink: &str, health: Arc<Health>) -> Self {
         let client = Ingress::of_uplink(Arc::clone(broker), uplink).own_client((Ipv4Addr::UNSPECIFIED, 0).into());
-        Self { client, queue: broker.store.queue(QueueKind::Uplink, uplink), health }
+        Self { client, queue: broker.store.queue(QueueKind::Uplink, uplink), health, path: None }
+    }
+
+    /// For one of the uplink's several paths.
+    pub fn for_path(&self, path: &str, health: Arc<Health>) -> Self {
+        Self { health, path: Some(path.into()), ..self.clone() }
+    }
+
+    /// What a far end knows this connection by. Two paths to one server must not take each other's session.
+    pub fn client_name(&self) -> String {
+        ["waystation", self.node(), self.uplink()]
+            .into_iter()
+            .chain(self.path.as_deref())
+            .collect::<Vec<&str>>()
+            .join("-")
     }
 
     /// This gateway's `node`.
@@ -78,6 +95,11 @@ impl Home {
     /// The largest payload that a command may have.
     pub fn message_size(&self) -> usize {
         self.client.ingress.limits().message_size.bytes()
+    }
+
+    /// The payload that is retained on a topic here.
+    pub fn retained(&self, topic: &str) -> Option<Bytes> {
+        self.client.ingress.broker().retained(topic).map(|message| message.payload.clone())
     }
 
     /// How many commands were taken in, and how many refused.

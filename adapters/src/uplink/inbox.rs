@@ -42,6 +42,10 @@ impl<T> Inbox<T> {
         !self.is_full() || self.retry_at.is_some()
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.waiting.is_empty()
+    }
+
     pub fn push(&mut self, command: Command, token: T) {
         self.add(Some(command), token);
     }

@@ -1,23 +1,39 @@
 //! What an uplink is: connect, send batches, answer for each message. Backoff, time-outs, dead letters and
 //! counts live once, in the forwarder.
 
+mod duplex;
+mod framed;
 mod home;
 mod inbox;
 mod outbox;
+mod proxy;
 mod remote;
+pub mod stamps;
+pub mod web;
 
-use std::{fmt, sync::Arc, time::Duration};
+use std::{
+    fmt,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
+    time::Duration,
+};
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use waystation_store::Message;
 
 pub use self::{
+    duplex::Duplex,
+    framed::Framed,
     home::{Command, Home},
     inbox::Inbox,
     outbox::{Outbox, Ticket},
-    remote::Remote,
+    proxy::Proxy,
+    remote::{Plug, Remote},
 };
 use crate::{
     settings::{SettingError, Site},
@@ -25,7 +41,7 @@ use crate::{
 };
 
 /// An adapter's own keys under `uplinks`.
-pub trait UplinkSettings: DeserializeOwned {
+pub trait UplinkSettings: DeserializeOwned + JsonSchema {
     /// Checks the settings and reads the files that they name. It makes no connection.
     fn build(self, site: &Site) -> Result<Arc<dyn Uplink>, SettingError>;
 }
@@ -108,6 +124,13 @@ impl Fault {
     }
 }
 
+impl fmt::Display for Fault {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (Self::Outage(Outage { cause, .. }) | Self::Rejected(cause)) = self;
+        f.write_str(cause)
+    }
+}
+
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum State {
@@ -126,21 +149,35 @@ impl State {
     }
 }
 
-/// How an uplink is doing. Changes are logged, and a fault that repeats is logged once with a count.
+/// How an uplink, or one of its paths, is doing. Changes are logged, and a fault that repeats is logged once with a count.
 pub struct Health {
     name: String,
     current: Mutex<(State, Option<String>)>,
+    delivered: AtomicU64,
     log: Throttle,
 }
 
 impl Health {
     pub fn new(name: &str) -> Arc<Self> {
-        Arc::new(Self { name: name.into(), current: Mutex::default(), log: Throttle::default() })
+        Arc::new(Self {
+            name: name.into(),
+            current: Mutex::default(),
+            delivered: AtomicU64::default(),
+            log: Throttle::default(),
+        })
     }
 
     /// The state, and its cause if it is not online.
     pub fn get(&self) -> (State, Option<String>) {
         self.current.lock().clone()
+    }
+
+    pub fn delivered(&self) -> u64 {
+        self.delivered.load(Ordering::Relaxed)
+    }
+
+    pub fn count_delivered(&self, count: u64) {
+        self.delivered.fetch_add(count, Ordering::Relaxed);
     }
 
     pub fn online(&self) {
@@ -176,4 +213,10 @@ pub fn describe(error: &(dyn std::error::Error + 'static)) -> String {
         }
     }
     text
+}
+
+/// A peer's words, cut short and on one line.
+pub fn quote(said: &[u8]) -> String {
+    let words = String::from_utf8_lossy(&said[..said.len().min(1000)]);
+    words.trim().chars().take(200).map(|letter| if letter.is_control() { ' ' } else { letter }).collect()
 }

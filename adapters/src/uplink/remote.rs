@@ -35,10 +35,13 @@ impl Remote {
         Ok(Self { host: site.host()?, port, tls })
     }
 
-    pub async fn dial(&self) -> Result<TcpStream, Fault> {
+    pub async fn addresses(&self) -> Result<Vec<SocketAddr>, Fault> {
         let found = tokio::net::lookup_host((self.host.as_str(), self.port)).await;
-        let addresses: Vec<SocketAddr> =
-            found.map_err(|error| Fault::outage(format!("cannot find {}: {}", self.host, describe(&error))))?.collect();
+        Ok(found.map_err(|error| Fault::outage(format!("cannot find {}: {}", self.host, describe(&error))))?.collect())
+    }
+
+    pub async fn dial(&self) -> Result<TcpStream, Fault> {
+        let addresses = self.addresses().await?;
         let attempt = |(place, address): (u32, SocketAddr)| async move {
             if place > 0 {
                 tokio::time::sleep(Self::HEAD_START * place).await;
@@ -60,11 +63,36 @@ impl Remote {
 
     /// Dials, and shakes hands if there is TLS.
     pub async fn connect(&self) -> Result<Box<dyn Stream>, Fault> {
-        let stream = self.dial().await?;
-        let Some(config) = &self.tls else { return Ok(Box::new(stream)) };
-        let name = ServerName::try_from(self.host.clone()).map_err(Fault::outage)?;
+        self.secure(self.dial().await?, &self.host).await
+    }
+
+    /// Shakes hands if there is TLS, with a server whose certificate must be for `name`.
+    pub async fn secure(&self, stream: impl Stream + 'static, name: &str) -> Result<Box<dyn Stream>, Fault> {
+        self.negotiate(stream, name).await.map(|(stream, _)| stream)
+    }
+
+    /// Also returns the protocol that the server chose, if any was offered.
+    pub async fn negotiate(
+        &self,
+        stream: impl Stream + 'static,
+        name: &str,
+    ) -> Result<(Box<dyn Stream>, Vec<u8>), Fault> {
+        let Some(config) = &self.tls else { return Ok((Box::new(stream), Vec::new())) };
+        let name = ServerName::try_from(name.to_owned()).map_err(Fault::outage)?;
         let secured = TlsConnector::from(Arc::clone(config)).connect(name, stream).await;
-        Ok(Box::new(secured.map_err(|error| Self::tls_fault(&error))?))
+        let secured = secured.map_err(|error| Self::tls_fault(&error))?;
+        let protocol = secured.get_ref().1.alpn_protocol().unwrap_or_default().to_vec();
+        Ok((Box::new(secured), protocol))
+    }
+
+    /// Why a connection was lost.
+    pub fn fault(error: &std::io::Error) -> Fault {
+        match error.kind() {
+            std::io::ErrorKind::UnexpectedEof => Fault::outage("the far end closed the connection"),
+            // Under TLS 1.3 a server refuses a client's certificate after the handshake.
+            _ if error.get_ref().is_some_and(|inner| inner.is::<rustls::Error>()) => Self::tls_fault(error),
+            _ => Fault::outage(describe(error)),
+        }
     }
 
     pub fn tls_fault(error: &std::io::Error) -> Fault {
@@ -77,5 +105,20 @@ impl Remote {
             () => "",
         };
         Fault::outage(format!("TLS: {cause}{advice}"))
+    }
+}
+
+/// Closes a socket when it is dropped. A library's own task or thread would wait on a silent peer for ever.
+pub struct Plug(socket2::Socket);
+
+impl Plug {
+    pub fn of(stream: &TcpStream) -> Result<Self, Fault> {
+        socket2::SockRef::from(stream).try_clone().map(Self).map_err(Fault::outage)
+    }
+}
+
+impl Drop for Plug {
+    fn drop(&mut self) {
+        let _ = self.0.shutdown(std::net::Shutdown::Both);
     }
 }

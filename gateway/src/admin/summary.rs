@@ -44,10 +44,37 @@ pub fn render(status: &Status) -> String {
                 .filter(|(_, count)| *count > 0)
                 .map(|(how, count)| format!("{name}: {count} {how}")),
         );
+        notes.extend(
+            uplink
+                .path
+                .iter()
+                .zip(&uplink.path_reason)
+                .map(|(path, reason)| format!("{name} uses path {path}: {reason}")),
+        );
+        if let dead @ 1.. = uplink.commands.dead {
+            notes.push(format!(
+                "{name}: {dead} commands could not be taken in; see `waystation dead list commands:{name}`"
+            ));
+        }
         let [queued, delivered, dead] = [uplink.queued, uplink.delivered, uplink.dead].map(|count| count.to_string());
         [name.clone(), uplink.state.name().into(), queued, uplink.oldest_age_s.map_or("-".into(), age), delivered, dead]
     });
     out += &table(["UPLINK", "STATE", "QUEUED", "OLDEST", "DELIVERED", "DEAD"], uplinks.collect());
+
+    let or_dash = |cell: Option<String>| cell.unwrap_or_else(|| "-".into());
+    let paths = status.uplinks.iter().flat_map(|(name, uplink)| uplink.paths.iter().map(move |path| (name, path))).map(
+        |(name, path)| {
+            [
+                format!("{name}/{}", path.name),
+                path.url.clone(),
+                path.state.name().into(),
+                or_dash(path.delivered.map(|count| count.to_string())),
+                or_dash(path.confirm_ms.map(|time| format!("{time} ms"))),
+                path.last_error.clone().unwrap_or_default(),
+            ]
+        },
+    );
+    out += &table(["PATH", "URL", "STATE", "DELIVERED", "CONFIRMS IN", "ERROR"], paths.collect());
 
     let stations = status.uplinks.iter().filter_map(|(name, uplink)| Some((name, uplink.handover.as_ref()?)));
     for (name, handover) in stations.clone() {
@@ -58,6 +85,16 @@ pub fn render(status: &Status) -> String {
         );
     }
     let trains = status.listeners.values().filter_map(|listener| listener.handover.as_ref());
+    let commands = trains.clone().flat_map(|handover| &handover.commands).map(|(station, bag)| {
+        [
+            station.clone(),
+            bag.waiting.to_string(),
+            bag.delivered.to_string(),
+            bag.expired.to_string(),
+            bag.dead.to_string(),
+        ]
+    });
+    out += &table(["COMMANDS FOR", "WAITING", "DELIVERED", "EXPIRED", "DEAD"], commands.collect());
     out.extend(stations.map(|(_, handover)| handover).chain(trains).map(contacts));
 
     if status.unrouted > 0 {

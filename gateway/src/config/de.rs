@@ -57,6 +57,14 @@ impl<'de> Deserializer<'de> for &Node {
         visitor.visit_u64(self.number()?)
     }
 
+    fn deserialize_f64<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        let word = self.word()?;
+        let number = word.replace('_', "").parse::<f64>().ok().filter(|number| number.is_finite());
+        visitor.visit_f64(number.ok_or_else(|| {
+            Error::at(self.place, format!("{word:?} is not a number")).help("write it like 12 or 0.5")
+        })?)
+    }
+
     fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
         if self.value == Value::Null { visitor.visit_none() } else { visitor.visit_some(self) }
     }
@@ -82,7 +90,7 @@ impl<'de> Deserializer<'de> for &Node {
     }
 
     forward_to_deserialize_any! {
-        i8 i16 i32 i64 u8 u32 f32 f64 char str string bytes byte_buf unit unit_struct newtype_struct tuple
+        i8 i16 i32 i64 u8 u32 f32 char str string bytes byte_buf unit unit_struct newtype_struct tuple
         tuple_struct identifier
     }
 }

@@ -7,12 +7,12 @@ mod schemes;
 #[cfg(test)]
 mod tests;
 mod tree;
+mod uplinks;
 mod variables;
 
 use std::{
     net::{SocketAddr, ToSocketAddrs},
     path::{Path, PathBuf},
-    time::Duration,
 };
 
 use anyhow::{Context, anyhow};
@@ -20,14 +20,17 @@ use serde::Deserialize;
 use waystation_adapters::{
     access::{Access, AccessSettings},
     listener::Listener,
-    settings::{Limits, Period, SettingError, Site, Size},
+    settings::{Limits, SettingError, Site, Size},
     text,
 };
 use waystation_store::{Options, WhenFull};
 
-pub use self::schemes::Carrier;
 use self::{error::Error, tree::Node};
-use crate::{forwarder::Timing, router::Routes};
+pub use self::{
+    schemes::Carrier,
+    uplinks::{PathConfig, UplinkConfig},
+};
+use crate::router::Routes;
 
 /// What `waystation run` uses when it is given no file.
 pub const BUILT_IN: &str = include_str!("built_in.yaml");
@@ -35,7 +38,6 @@ pub const DEFAULT_ADMIN: &str = "127.0.0.1:8780";
 
 const SECTIONS: [&str; 7] = ["node", "store", "admin", "limits", "listeners", "uplinks", "routes"];
 const ACCESS_KEYS: [&str; 7] = ["anonymous", "passwords", "acl", "tokens", "psk", "trusted", "tls"];
-const TIMING_KEYS: [&str; 2] = ["timeout", "max_backoff"];
 const MAX_NAME: usize = 64;
 /// The journal holds larger records, but a message is in memory whole at several points of its way.
 const MAX_MESSAGE: u64 = 32 << 20;
@@ -73,14 +75,6 @@ pub struct ListenerConfig {
 #[derive(PartialEq)]
 pub struct Identity(Node, Node);
 
-pub struct UplinkConfig {
-    pub name: String,
-    /// Without its password or query.
-    pub url: String,
-    pub carrier: Carrier,
-    pub timing: Timing,
-}
-
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct StoreSection {
@@ -100,13 +94,6 @@ enum Policy {
 #[serde(default, deny_unknown_fields)]
 struct AdminSection {
     listen: Option<String>,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(default)]
-struct TimingKeys {
-    timeout: Option<Period>,
-    max_backoff: Option<Period>,
 }
 
 /// A file's text, and where it came from.
@@ -166,7 +153,7 @@ impl Source {
         }
         let uplinks: Vec<UplinkConfig> =
             uplinks.pairs()?.iter().map(|(name, entry)| self.uplink(name, entry)).collect::<Result<_, _>>()?;
-        let lets_go = |uplink: &&UplinkConfig| matches!(&uplink.carrier, Carrier::Handover(handover) if handover.lets_go_to_anyone());
+        let lets_go = |uplink: &&UplinkConfig| uplink.handovers().any(|handover| handover.lets_go_to_anyone());
         if let Some(uplink) =
             uplinks.iter().find(lets_go).filter(|_| built.iter().any(|listener| listener.scheme == "handover"))
         {
@@ -176,11 +163,24 @@ impl Source {
                 .help("use on_receipt, or a fixed address"));
         }
         let names: Vec<&str> = uplinks.iter().map(|uplink| uplink.name.as_str()).collect();
-        let routes = routes::read(&root.get("routes"), &names)?;
-        let idle = names.iter().filter(|name| !routes.leads_to(name));
-        let warnings = idle
-            .map(|name| format!("no route leads to uplink {name:?}, so it sends only what it already holds"))
+        let trains: Vec<&str> = built
+            .iter()
+            .filter(|listener| listener.scheme == "handover")
+            .map(|listener| listener.name.as_str())
             .collect();
+        let routes = routes::read(&root.get("routes"), &names, &trains)?;
+        let doubt = |uplink: &UplinkConfig| match routes.least_priority(&uplink.name) {
+            None if !uplink.subscribes() => {
+                Some(format!("no route leads to uplink {:?}, so it sends only what it already holds", uplink.name))
+            }
+            Some(least) if least < uplink.least() => Some(format!(
+                "routes give uplink {:?} messages of {} priority, which min_priority leaves in its queue for good",
+                uplink.name,
+                least.name()
+            )),
+            _ => None,
+        };
+        let warnings = uplinks.iter().filter_map(doubt).collect();
         Ok(Config { core, listeners: built, uplinks, routes, warnings })
     }
 
@@ -217,14 +217,7 @@ impl Source {
     }
 
     fn site(&self, name: &Node, entry: &Node, common: &[&str]) -> Result<Site, Error> {
-        let (text, url) = (name.word()?, entry.get("url"));
-        if text.is_empty()
-            || text.len() > MAX_NAME
-            || !text.chars().all(|letter| letter.is_alphanumeric() || "-_.".contains(letter))
-        {
-            return Err(Error::at(name.place, format!("{text:?} cannot be a name"))
-                .help("use up to 64 letters, digits, - _ and ."));
-        }
+        let (text, url) = (self::name(name)?, entry.get("url"));
         if let Some(written) = entry.text() {
             let example = if written.contains('@') { "…" } else { written };
             return Err(
@@ -267,27 +260,6 @@ impl Source {
             identity: Identity(url, own),
         })
     }
-
-    fn uplink(&self, name: &Node, entry: &Node) -> Result<UplinkConfig, Error> {
-        let site = self.site(name, entry, &TIMING_KEYS)?;
-        let (timing, rest) = entry.split(&TIMING_KEYS)?;
-        let build =
-            schemes::find(schemes::UPLINKS, site.url.scheme()).map_err(|error| error.near(entry.get("url").place))?;
-        let carrier = build(&rest.split(&["url"])?.1, entry, &site)
-            .map_err(|error| error.also_known(&TIMING_KEYS).also_known(&["url"]))?;
-        let (TimingKeys { timeout, max_backoff }, mut url) = (timing.read()?, site.url.clone());
-        let _ = url.set_password(None);
-        url.set_query(None);
-        Ok(UplinkConfig {
-            url: if url.scheme() == "file" { site.written_url } else { url.into() },
-            name: site.name,
-            carrier,
-            timing: Timing {
-                timeout: timeout.map_or(Duration::from_secs(20), |period| period.0),
-                max_backoff: max_backoff.map_or(Duration::from_secs(5), |period| period.0),
-            },
-        })
-    }
 }
 
 impl ListenerConfig {
@@ -298,6 +270,16 @@ impl ListenerConfig {
             || (ours.is_ipv4() == theirs.is_ipv4() && (ours.ip().is_unspecified() || theirs.ip().is_unspecified()));
         ours.port() != 0 && ours.port() == theirs.port() && same_host && is_tcp(self) == is_tcp(other)
     }
+}
+
+fn name(node: &Node) -> Result<&str, Error> {
+    let (text, is_allowed) = (node.word()?, |letter: char| letter.is_alphanumeric() || "-_.".contains(letter));
+    if !(1..=MAX_NAME).contains(&text.len()) || !text.chars().all(is_allowed) {
+        return Err(
+            Error::at(node.place, format!("{text:?} cannot be a name")).help("use up to 64 letters, digits, - _ and .")
+        );
+    }
+    Ok(text)
 }
 
 fn admin(section: &Node) -> Result<Option<SocketAddr>, Error> {

@@ -1,7 +1,10 @@
 //! The `routes` section.
 
 use serde::Deserialize;
-use waystation_adapters::{settings::Period, topic};
+use waystation_adapters::{
+    settings::{Level, Period},
+    topic,
+};
 use waystation_store::Priority;
 
 use super::{error::Error, tree::Node};
@@ -24,19 +27,12 @@ struct RouteKeys {
     ttl: Option<Period>,
 }
 
-#[derive(Deserialize)]
-#[serde(rename_all = "lowercase")]
-enum Level {
-    High,
-    Normal,
-    Low,
+/// `trains` are the handover listeners, which take commands for stations.
+pub fn read(section: &Node, uplinks: &[&str], trains: &[&str]) -> Result<Routes, Error> {
+    section.items().iter().map(|route| rule(route, uplinks, trains)).collect::<Result<_, _>>().map(Routes::new)
 }
 
-pub fn read(section: &Node, uplinks: &[&str]) -> Result<Routes, Error> {
-    section.items().iter().map(|route| rule(route, uplinks)).collect::<Result<_, _>>().map(Routes::new)
-}
-
-fn rule(route: &Node, uplinks: &[&str]) -> Result<Rule, Error> {
+fn rule(route: &Node, uplinks: &[&str], trains: &[&str]) -> Result<Rule, Error> {
     let keys: RouteKeys = route.read()?;
     if keys.filters.is_empty() {
         let help = "YAML takes a bare # for a comment; to match every topic write  match: \"#\"";
@@ -50,8 +46,11 @@ fn rule(route: &Node, uplinks: &[&str]) -> Result<Rule, Error> {
         topic::check_filter(filter)
             .map_err(|error| Error::at(node.place, format!("{filter:?}: {error}")).help(help))?;
     }
-    if let Some((name, node)) =
-        keys.to.iter().zip(route.get("to").items()).find(|(name, _)| !uplinks.contains(&name.as_str()))
+    if let Some((name, node)) = keys
+        .to
+        .iter()
+        .zip(route.get("to").items())
+        .find(|(name, _)| !uplinks.contains(&name.as_str()) && !trains.contains(&name.as_str()))
     {
         return Err(Error::unknown("uplink", name, uplinks).help("define it under `uplinks`").near(node.place));
     }
@@ -59,15 +58,13 @@ fn rule(route: &Node, uplinks: &[&str]) -> Result<Rule, Error> {
         Condition::new(text)
             .map_err(|fault| Error::at(route.get("when").place, fault).help("write it like  payload.celsius > 55"))
     };
+    let (uplinks, stations) = keys.to.into_iter().partition(|name| uplinks.contains(&name.as_str()));
     Ok(Rule {
         filters: keys.filters,
-        uplinks: keys.to,
+        uplinks,
+        stations,
         when: keys.when.map(condition).transpose()?,
-        priority: match keys.priority {
-            Some(Level::High) => Priority::High,
-            Some(Level::Normal) | None => Priority::Normal,
-            Some(Level::Low) => Priority::Low,
-        },
+        priority: keys.priority.map_or(Priority::Normal, Into::into),
         ttl: keys.ttl.map(|ttl| ttl.0),
     })
 }

@@ -3,14 +3,16 @@
 use std::sync::Arc;
 
 use waystation_adapters::{
-    amqp, coap, file, handover, http,
+    amqp, amqp10, coap, file, handover, http,
     listener::{Listener, ListenerSettings},
     mqtt, mqtt_sn,
     settings::Site,
+    stomp,
     uplink::{Uplink, UplinkSettings},
+    websocket, xmpp,
 };
 
-use super::{TIMING_KEYS, error::Error, setting_error, tree::Node};
+use super::{error::Error, setting_error, tree::Node, uplinks::FORWARDER_KEYS};
 
 /// Takes the adapter's own keys, and the whole entry to point into.
 type Build<T> = fn(&Node, &Node, &Site) -> Result<T, Error>;
@@ -28,6 +30,12 @@ pub const LISTENERS: &Table<Box<dyn Listener>> = &[
 pub const UPLINKS: &Table<Carrier> = &[
     (&["amqp", "amqps"], uplink::<amqp::Settings>),
     (&["http", "https"], uplink::<http::UplinkConfig>),
+    (&["mqtt", "mqtts", "mqtt+ws", "mqtt+wss"], uplink::<mqtt::UplinkConfig>),
+    (&["amqp10", "amqp10s"], uplink::<amqp10::Settings>),
+    (&["ws", "wss"], uplink::<websocket::Settings>),
+    (&["stomp", "stomps"], uplink::<stomp::Settings>),
+    (&["xmpp", "xmpps"], uplink::<xmpp::Settings>),
+    (&["coap", "coaps"], uplink::<coap::UplinkConfig>),
     (&["file"], uplink::<file::Settings>),
     (&["handover"], station),
 ];
@@ -48,10 +56,12 @@ fn uplink<S: UplinkSettings>(own: &Node, entry: &Node, site: &Site) -> Result<Ca
 }
 
 fn station(own: &Node, entry: &Node, site: &Site) -> Result<Carrier, Error> {
-    if let Some((key, _)) = entry.split(&TIMING_KEYS)?.0.pairs()?.first() {
-        return Err(
-            Error::at(key.place, "it has no effect on a handover, which times itself by the link").help("remove it")
-        );
+    if let Some((key, _)) = entry.split(&FORWARDER_KEYS)?.0.pairs()?.first() {
+        return Err(Error::at(
+            key.place,
+            "it has no effect on a handover, which paces itself by the link and takes every priority",
+        )
+        .help("remove it"));
     }
     own.read::<handover::UplinkConfig>()?
         .build(site)

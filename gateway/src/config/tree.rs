@@ -190,6 +190,12 @@ impl Node {
         }
     }
 
+    /// This map, with those pairs of another whose keys it lacks.
+    pub fn inheriting(&self, other: &Self) -> Result<Self, Error> {
+        let more = other.pairs()?.iter().filter(|(key, _)| key.text().is_some_and(|key| self.entry(key).is_none()));
+        Ok(Self { place: self.place, value: Value::Map(self.pairs()?.iter().chain(more).cloned().collect()) })
+    }
+
     /// The pairs that have one of `keys`, and the others.
     pub fn split(&self, keys: &[&str]) -> Result<(Self, Self), Error> {
         let (chosen, rest) =

@@ -126,8 +126,8 @@ impl Train {
             cloud.uplink_keys()?
         );
         let (mut config, (online, coverage)) = (configure(folder, name, &yaml)?, watch::channel(false));
-        for uplink in &mut config.uplinks {
-            if let Carrier::Forwarder(inner) = &mut uplink.carrier {
+        for path in config.uplinks.iter_mut().flat_map(|uplink| &mut uplink.paths) {
+            if let Carrier::Forwarder(inner) = &mut path.carrier {
                 *inner = Arc::new(radio::Mobile { inner: Arc::clone(inner), coverage: coverage.clone() });
             }
         }

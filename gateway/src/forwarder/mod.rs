@@ -1,9 +1,15 @@
-//! Takes one uplink's queue to the far end, whatever the protocol.
+//! Takes one uplink's queue to the far end over one path, whatever the protocol.
 //!
 //! A message leaves the queue in two places only, both in [`Forwarder::settle`]: when the far end has
-//! confirmed it, and when it has been written to the dead letters. On every other path its lease is dropped,
+//! confirmed it, and when it has been written to the dead letters. On every other way its lease is dropped,
 //! and it is sent again.
+//!
+//! `pace` decides how much is in flight, and `cap` how much goes in a second. The paths of one uplink meet in a
+//! `junction`, where `choice` says which carries what.
 
+mod cap;
+mod choice;
+mod junction;
 mod pace;
 
 use std::{collections::VecDeque, sync::Arc, time::Duration};
@@ -11,10 +17,15 @@ use std::{collections::VecDeque, sync::Arc, time::Duration};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
 use waystation_adapters::uplink::{Answer, Fault, Health, Home, Link, Outage, State, Uplink};
-use waystation_store::{Lease, Queue, Unmoved};
+use waystation_store::{Lease, Priorities, Queue, Turns, Unmoved};
 
-use self::pace::Pace;
-pub use self::pace::Timing;
+use self::{cap::Cap, pace::Pace};
+pub use self::{
+    cap::Rates,
+    choice::{Choice, Select},
+    junction::Junction,
+    pace::Timing,
+};
 
 /// How long a stopping forwarder waits for the answers that it is owed, which saves repeats.
 const LINGER: Duration = Duration::from_secs(2);
@@ -28,8 +39,13 @@ pub struct Forwarder {
     home: Home,
     queue: Queue,
     health: Arc<Health>,
+    junction: Arc<Junction>,
+    /// Which of the junction's paths this is.
+    path: usize,
     timing: Timing,
     pace: Pace,
+    cap: Cap,
+    turns: Turns,
     /// Sending has failed, so a mere connection does not show that the uplink works again.
     doubted: bool,
     /// Rejected messages that a full store could not move to the dead letters. They are passed over until then.
@@ -41,17 +57,29 @@ pub struct Forwarder {
 struct Flight {
     lease: Lease,
     bytes: usize,
+    /// All bytes in flight when it was sent, its own too.
+    load: usize,
     sent: Instant,
 }
 
 impl Forwarder {
-    pub fn new(uplink: Arc<dyn Uplink>, home: Home, queue: Queue, health: Arc<Health>, timing: Timing) -> Self {
+    pub fn new(
+        uplink: Arc<dyn Uplink>,
+        home: Home,
+        (junction, path): (Arc<Junction>, usize),
+        timing: Timing,
+        rates: Rates,
+    ) -> Self {
         Self {
             pace: Pace::new(uplink.window(), timing),
+            cap: Cap::new(rates),
+            turns: Turns::default(),
+            queue: home.queue.clone(),
+            health: Arc::clone(&home.health),
             uplink,
             home,
-            queue,
-            health,
+            junction,
+            path,
             timing,
             doubted: false,
             unmoved: Vec::new(),
@@ -69,6 +97,12 @@ impl Forwarder {
                 Ok(Err(Fault::Rejected(cause))) => Err(Outage::new(cause)),
                 Err(_) => Err(self.silence()),
             };
+            self.junction.tell(|choice, _| {
+                choice.holds(self.path, Priorities::default());
+                if ended.is_err() {
+                    choice.failed(self.path);
+                }
+            });
             if let Err(Outage { cause, retry_after }) = ended {
                 self.unmoved.clear();
                 self.health.down(State::Offline, &cause);
@@ -86,6 +120,7 @@ impl Forwarder {
         if !self.doubted || self.queue.stats().held == 0 {
             self.health.online();
         }
+        self.junction.tell(|choice, now| choice.connected(self.path, now));
         let (mut flights, mut ahead) = (VecDeque::<Flight>::new(), None::<Lease>);
         // Once either is set nothing more is sent, and the answers that are owed are collected.
         let (mut outage, mut stop_by) = (None::<Outage>, None::<Instant>);
@@ -96,26 +131,30 @@ impl Forwarder {
                 return outage.map_or(Ok(()), Err);
             }
             let bytes: usize = flights.iter().map(|flight| flight.bytes).sum();
+            let leases = || flights.iter().map(|flight| &flight.lease).chain(&ahead);
+            let held = Priorities::of(|priority| leases().any(|lease| lease.priority() == priority));
+            self.junction.tell(|choice, _| choice.holds(self.path, held));
             let has_next = async {
                 if ahead.is_none() {
-                    self.queue.ready().await
+                    self.junction.work_for(self.path, &self.queue).await;
+                }
+                let free_at = self.cap.free_at().max(self.junction.cap.free_at());
+                if free_at > Instant::now() {
+                    sleep_until(free_at).await;
                 }
             };
             tokio::select! {
                 biased;
                 () = stop.cancelled(), if stop_by.is_none() => stop_by = Some(Instant::now() + LINGER),
                 () = has_next, if !ending && self.pace.has_room(flights.len(), bytes) => {
-                    let lease = self.next_batch(&mut ahead).await?;
-                    if !lease.is_empty() {
-                        link.send(lease.iter().map(|item| item.message.clone()).collect());
-                        let bytes = lease.iter().map(|item| item.message.weight()).sum();
-                        flights.push_back(Flight { lease, bytes, sent: Instant::now() });
+                    if let Some(lease) = self.next_batch(&mut ahead, held).await?.filter(|lease| !lease.is_empty()) {
+                        flights.push_back(self.launch(lease, &mut *link, bytes));
                     }
                 }
                 answered = link.answer() => {
                     heard = Instant::now();
                     match (answered, flights.pop_front()) {
-                        (Ok(answers), Some(flight)) => outage = self.settle(flight, answers, bytes).await.err().or(outage),
+                        (Ok(answers), Some(flight)) => outage = self.settle(flight, answers, flights.is_empty()).await.err().or(outage),
                         (Err(Fault::Rejected(reason)), Some(flight)) => {
                             ahead = None;
                             self.narrow_down(flight, std::mem::take(&mut flights), reason).await?;
@@ -133,13 +172,13 @@ impl Forwarder {
                 () = sleep_until(self.unmoved_until), if !self.unmoved.is_empty() && flights.is_empty() => self.unmoved.clear(),
                 () = sleep_until(watch), if !flights.is_empty() => {
                     watch = Instant::now() + WATCH_EVERY;
-                    if let Some(cause) = link.blocked() {
-                        self.health.down(State::Blocked, &cause);
+                    let blocked = link.blocked().inspect(|cause| self.health.down(State::Blocked, cause));
+                    if blocked.is_some() && !self.junction.choice().has_stand_in(self.path) {
                         heard = Instant::now();
                     } else if flights.front().is_some_and(|oldest| self.is_overdue(oldest, heard)) {
                         self.pace.timed_out();
                         self.doubted = true;
-                        return Err(outage.unwrap_or_else(|| self.silence()));
+                        return Err(outage.or(blocked.map(Outage::new)).unwrap_or_else(|| self.silence()));
                     }
                 }
             }
@@ -151,30 +190,51 @@ impl Forwarder {
         oldest.sent.max(heard).elapsed() > self.pace.patience(largest)
     }
 
-    async fn next_batch(&self, ahead: &mut Option<Lease>) -> Result<Lease, Outage> {
-        let (count, bytes) = self.pace.batch();
-        let mut batch = match ahead.take() {
-            Some(lease) => lease,
-            None => {
-                let read = self.queue.lease(count.max(READ_AHEAD), bytes).await;
+    /// `None` if there is nothing that this path may take. It `held` these priorities already.
+    async fn next_batch(&mut self, ahead: &mut Option<Lease>, held: Priorities) -> Result<Option<Lease>, Outage> {
+        let (queued, read) = (self.queue.waiting(), ahead.as_ref().map(Lease::priority));
+        let waiting = Priorities::of(|priority| queued.contains(priority) || read == Some(priority));
+        let priority = self.junction.tell(|choice, _| {
+            let next = self.turns.next(waiting.and(choice.allowed(self.path)));
+            choice.holds(self.path, Priorities::of(|priority| held.contains(priority) || next == Some(priority)));
+            next
+        });
+        let (count, bytes) = self.junction.cap.fit(self.cap.fit(self.pace.batch()));
+        let mut batch = match (ahead.take().filter(|_| read == priority), priority) {
+            (Some(lease), _) => lease,
+            (None, Some(priority)) => {
+                let read = self.queue.lease_at(priority, count.max(READ_AHEAD), bytes).await;
                 read.map_err(|error| Outage::new(format!("the queue cannot be read: {error}")))?
             }
+            (None, None) => return Ok(None),
         };
+        batch.discard_expired();
         *ahead = Some(batch.split_off(count)).filter(|rest| !rest.is_empty());
-        Ok(batch)
+        Ok(Some(batch))
+    }
+
+    fn launch(&self, lease: Lease, link: &mut dyn Link, in_flight: usize) -> Flight {
+        link.send(lease.iter().map(|item| item.message.clone()).collect());
+        let (content, sent) =
+            (lease.iter().map(|item| item.message.topic.len() + item.message.payload.len()).sum(), Instant::now());
+        [&self.cap, &self.junction.cap].into_iter().for_each(|cap| cap.charge(lease.len(), content, sent));
+        self.junction.tell(|choice, now| choice.sent(self.path, now));
+        let bytes = lease.iter().map(|item| item.message.weight()).sum();
+        Flight { lease, bytes, load: in_flight + bytes, sent }
     }
 
     /// An error is the cause for which some of the messages must be sent again.
     async fn settle(
         &mut self,
-        Flight { mut lease, sent, .. }: Flight,
+        Flight { mut lease, bytes, load, sent }: Flight,
         answers: Vec<Answer>,
-        in_flight: usize,
+        is_last: bool,
     ) -> Result<(), Outage> {
         let (count, mut each) = (lease.len(), answers.iter());
         lease.take(|_| each.next() == Some(&Answer::Confirmed)).confirm();
         let (mut outage, mut moves) = (None, Vec::new());
         let confirmed = count - lease.len();
+        self.health.count_delivered(confirmed as u64);
         for (single, answer) in
             lease.into_singles().zip(answers.into_iter().filter(|answer| *answer != Answer::Confirmed))
         {
@@ -206,7 +266,8 @@ impl Forwarder {
         }
         self.doubted = outage.is_some();
         if outage.is_none() {
-            self.pace.answered(count, in_flight, sent.elapsed());
+            self.pace.answered(count, load, sent.elapsed());
+            self.junction.tell(|choice, now| choice.confirmed(self.path, bytes, sent.elapsed(), is_last, now));
             if confirmed > 0 {
                 self.health.online();
             }
@@ -217,7 +278,7 @@ impl Forwarder {
     /// One of the unanswered messages is rejected. If it was alone it is known; otherwise they go again in halves.
     async fn narrow_down(&mut self, oldest: Flight, others: VecDeque<Flight>, reason: String) -> Result<(), Outage> {
         match oldest.lease.len() + others.iter().map(|flight| flight.lease.len()).sum::<usize>() {
-            1 => self.settle(oldest, vec![Answer::Rejected(reason)], 0).await,
+            1 => self.settle(oldest, vec![Answer::Rejected(reason)], true).await,
             messages => {
                 self.pace.suspect(messages);
                 Ok(())

@@ -5,8 +5,11 @@ use std::time::Duration;
 use waystation_adapters::uplink::Window;
 
 /// What a 20 kbit/s link carries well within the default time-out.
-const FIRST_BYTES: usize = 32 << 10;
-const MIN_BYTES: usize = 2 << 10;
+const SAFE_BYTES: usize = 32 << 10;
+const FIRST_BYTES: usize = 4 << 10;
+const MIN_BYTES: usize = 1 << 10;
+/// What is in flight may wait this long on the link, beyond the round trip. An alarm waits as long behind it.
+const QUEUEING: Duration = Duration::from_millis(300);
 const MAX_BYTES: usize = 4 << 20;
 /// Bytes a second: one large message is given the time that it takes at this speed.
 const SLOWEST_LINK: u64 = 1500;
@@ -19,12 +22,15 @@ pub struct Timing {
     pub max_backoff: Duration,
 }
 
-/// Keeps what is in flight to what the link has shown that it can answer in time, so that a slow link is
-/// not taken for a dead one. It also narrows batches down to a message that the far end rejects.
+/// Keeps what is in flight to what the link has shown that it can answer soon, so that a slow link is not taken for
+/// a dead one, and a backlog does not hold up an alarm.
+/// It also narrows batches down to a message that the far end rejects.
 pub struct Pace {
     window: Window,
     timing: Timing,
     bytes: usize,
+    /// The quickest answer on this connection.
+    round_trip: Duration,
     batch: usize,
     /// This many of the next messages include a rejected one, so they go one batch at a time.
     suspects: usize,
@@ -33,7 +39,15 @@ pub struct Pace {
 
 impl Pace {
     pub fn new(window: Window, timing: Timing) -> Self {
-        Self { window, timing, bytes: FIRST_BYTES, batch: window.batch, suspects: 0, backoff: FIRST_BACKOFF }
+        Self {
+            window,
+            timing,
+            bytes: FIRST_BYTES,
+            round_trip: Duration::MAX,
+            batch: window.batch,
+            suspects: 0,
+            backoff: FIRST_BACKOFF,
+        }
     }
 
     pub fn has_room(&self, batches: usize, bytes: usize) -> bool {
@@ -47,16 +61,18 @@ impl Pace {
 
     /// How long an answer may take, if the largest message that it is for has this size.
     pub fn patience(&self, largest: usize) -> Duration {
-        self.timing.timeout + Duration::from_secs(largest.saturating_sub(FIRST_BYTES) as u64 / SLOWEST_LINK)
+        self.timing.timeout + Duration::from_secs(largest.saturating_sub(SAFE_BYTES) as u64 / SLOWEST_LINK)
     }
 
-    pub fn answered(&mut self, messages: usize, bytes_in_flight: usize, took: Duration) {
+    /// `load` is the bytes that were in flight when the batch was sent.
+    pub fn answered(&mut self, messages: usize, load: usize, took: Duration) {
         self.backoff = FIRST_BACKOFF;
-        if took < self.timing.timeout / 8 {
-            self.bytes = self.bytes.max(4 * bytes_in_flight).min(MAX_BYTES);
-        } else if took > self.timing.timeout / 2 {
-            self.bytes = (self.bytes / 2).max(MIN_BYTES);
-        }
+        // A link that has become slower for good shows when little is in flight.
+        self.round_trip = if load <= 2 * MIN_BYTES { took } else { self.round_trip.min(took) };
+        let aim = (self.round_trip + QUEUEING).min(self.timing.timeout / 2);
+        let fits = (load as f64 * aim.div_duration_f64(took).min(4.0)) as usize;
+        let bytes = if took <= aim { self.bytes.max(fits) } else { fits.clamp(self.bytes / 2, self.bytes) };
+        self.bytes = bytes.clamp(MIN_BYTES, MAX_BYTES);
         self.suspects = self.suspects.saturating_sub(messages);
         self.batch = match self.suspects {
             0 => (self.batch * 2).min(self.window.batch),
@@ -75,12 +91,12 @@ impl Pace {
     }
 
     pub fn timed_out(&mut self) {
-        self.bytes = (self.bytes.min(2 * FIRST_BYTES) / 2).max(MIN_BYTES);
+        self.bytes = (self.bytes.min(FIRST_BYTES) / 2).max(MIN_BYTES);
     }
 
     /// How long to wait before the next connection. It may be a slower one, so the pace starts over.
     pub fn back_off(&mut self) -> Duration {
-        self.bytes = self.bytes.min(FIRST_BYTES);
+        (self.bytes, self.round_trip) = (self.bytes.min(FIRST_BYTES), Duration::MAX);
         let limit = self.backoff.min(self.timing.max_backoff);
         self.backoff = limit * 2;
         limit.mul_f64(0.5 + fastrand::f64() / 2.0)

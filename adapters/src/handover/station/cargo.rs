@@ -5,7 +5,7 @@ use std::{
     io,
 };
 
-use waystation_store::{Fields, Hold, Lease, Queue, Slot};
+use waystation_store::{Fields, Hold, Lease, Queue, Slot, Turns};
 
 use super::Yard;
 use crate::{
@@ -36,11 +36,19 @@ pub struct Cargo {
     passed_over: VecDeque<(Slot, Hold)>,
     /// The bulky message whose turn it is.
     admitted: Option<Slot>,
+    turns: Turns,
 }
 
 impl Default for Cargo {
     fn default() -> Self {
-        Self { closed: false, ratio: 8.0, bulky: HashSet::new(), passed_over: VecDeque::new(), admitted: None }
+        Self {
+            closed: false,
+            ratio: 8.0,
+            bulky: HashSet::new(),
+            passed_over: VecDeque::new(),
+            admitted: None,
+            turns: Turns::default(),
+        }
     }
 }
 
@@ -83,12 +91,12 @@ impl Yard {
 
     fn next_lease(&mut self, bytes: usize) -> io::Result<Option<Lease>> {
         while !self.cargo.closed {
-            if self.queue.stats().ready == 0 {
+            let Some(priority) = self.cargo.turns.next(self.queue.waiting()) else {
                 let Some((slot, _held)) = self.cargo.passed_over.pop_front() else { break };
                 self.cargo.admitted = Some(slot);
                 continue;
-            }
-            let mut lease = self.queue.try_lease(bundle::MAX_MESSAGES, bytes)?;
+            };
+            let mut lease = self.queue.try_lease_at(priority, bundle::MAX_MESSAGES, bytes)?;
             for single in lease
                 .take(|item| self.cargo.bulky.contains(&item.slot) && self.cargo.admitted != Some(item.slot))
                 .into_singles()

@@ -11,6 +11,7 @@ use waystation_store::IdSet;
 
 use super::{
     Yard,
+    commands::Pickup,
     transfer::{Piece, Transfer},
 };
 use crate::{
@@ -21,7 +22,7 @@ use crate::{
         ContactStatus, Key,
         flow::Flow,
         settings::Release,
-        wire::{self, Sync, SyncAnswer},
+        wire::{self, Fetch, Sync, SyncAnswer},
     },
     uplink::State,
 };
@@ -51,6 +52,7 @@ enum Request {
         floor: u64,
     },
     Piece(Piece),
+    Fetch(Fetch),
 }
 
 pub struct Contact {
@@ -60,6 +62,7 @@ pub struct Contact {
     outbox: VecDeque<Vec<u8>>,
     flow: Flow<Request>,
     transfer: Transfer,
+    pickup: Pickup,
     /// Known from the first answer on.
     train: Option<Train>,
     /// `None` while a sync is unanswered.
@@ -96,6 +99,7 @@ impl Contact {
             outbox: VecDeque::new(),
             flow: Flow::new(now),
             transfer: Transfer::default(),
+            pickup: Pickup::default(),
             train: None,
             next_sync: Some(now),
             unasked: IdSet::default(),
@@ -131,7 +135,10 @@ impl Contact {
     pub fn deadline(&self) -> Option<Instant> {
         let sync = self.next_sync.filter(|_| self.session.is_established());
         let verdict = self.transfer.deadline().filter(|_| self.flow.has_room());
-        [self.session.next_timeout(), self.flow.deadline(), sync, verdict].into_iter().flatten().min()
+        [self.session.next_timeout(), self.flow.deadline(), sync, verdict, self.pickup.deadline()]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     pub fn receive(&mut self, yard: &mut Yard, datagram: &[u8], now: Instant) -> Result<(), Ended> {
@@ -160,6 +167,10 @@ impl Contact {
             Some((Request::Piece(piece), _)) => {
                 self.transfer.arrived(piece, now + self.flow.timeout(), now);
                 Some(piece.bundle)
+            }
+            Some((Request::Fetch(fetch), _)) => {
+                self.pickup.answered(yard, fetch, response, now);
+                None
             }
             None => self.transfer.bundle_of(number),
         };
@@ -240,6 +251,9 @@ impl Contact {
             }
         }
         self.log(yard);
+        if answer.has_commands {
+            self.pickup.announce();
+        }
         self.paused.take_if(|until| *until <= now && floor == self.transfer.floor());
 
         let before = self.unasked.len();
@@ -264,7 +278,13 @@ impl Contact {
             match lost {
                 Request::Sync { .. } => self.next_sync = Some(now),
                 Request::Piece(piece) => self.transfer.lost(piece),
+                Request::Fetch(fetch) => self.pickup.lost(fetch),
             }
+        }
+        if let Some(fetch) = self.pickup.advance(yard, now) {
+            // Its answer is a block, and takes as long as one.
+            let number = self.flow.send(Request::Fetch(fetch), true, now);
+            self.transmit(&wire::request(wire::COMMANDS, number, fetch.encode()))?;
         }
         self.fill(yard, now)?;
         if self.transfer.is_empty() {

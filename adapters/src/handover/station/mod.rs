@@ -2,9 +2,11 @@
 //!
 //! This file finds trains. A `contact` talks to one, a `transfer` is the bundles on their way to it, `cargo`
 //! makes bundles from the queue, and `custody` remembers what each train has until the cloud confirms it.
+//! `commands` fetches what a train has brought.
 
 mod cargo;
 mod clock;
+mod commands;
 mod contact;
 mod custody;
 mod transfer;
@@ -27,7 +29,7 @@ use self::{
 use super::{Logbook, settings::Terms, wire};
 use crate::{
     broker::Broker,
-    uplink::{Health, State},
+    uplink::{Health, Home, State},
 };
 
 /// A probe is some 80 bytes on the air: 6% of a 20 kbit/s link at this pace, and half that during a contact.
@@ -48,6 +50,7 @@ pub enum Destination {
 
 /// What all contacts work on.
 pub struct Yard {
+    home: Home,
     broker: Arc<Broker>,
     queue: Queue,
     terms: Terms,
@@ -71,15 +74,9 @@ pub struct Station {
 }
 
 impl Station {
-    pub fn new(
-        terms: Terms,
-        fixed: bool,
-        broker: Arc<Broker>,
-        queue: Queue,
-        health: Arc<Health>,
-        logbook: Arc<Logbook>,
-        now: Instant,
-    ) -> Self {
+    pub fn new(terms: Terms, fixed: bool, home: Home, logbook: Arc<Logbook>, now: Instant) -> Self {
+        let (broker, queue, health) =
+            (Arc::clone(home.client.ingress.broker()), home.queue.clone(), Arc::clone(&home.health));
         health.waiting(NO_TRAIN);
         let custody = Custody::restore(&broker.store, &queue, &logbook);
         Self {
@@ -87,6 +84,7 @@ impl Station {
                 cargo: Cargo::default(),
                 clock: Clock::default(),
                 custody,
+                home,
                 broker,
                 queue,
                 terms,

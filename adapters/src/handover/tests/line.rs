@@ -26,7 +26,7 @@ use crate::{
         train::Train,
     },
     settings::Limits,
-    uplink::Health,
+    uplink::{Health, Home},
 };
 
 /// The true time when a simulation starts.
@@ -35,16 +35,28 @@ pub const KEY: Key = Key([7; 32]);
 const STEP: u64 = 10;
 const WIRE_OVERHEAD: usize = 42;
 
-/// Topics that start with `urgent` have high priority, and those with `nowhere` no route.
-struct ByName;
+/// Topics that start with `urgent` have high priority, and those with `nowhere` no route. Those with `commands`
+/// go to the stations, and at a station to the queue `applied`.
+struct ByName {
+    is_train: bool,
+}
 
 impl Router for ByName {
     fn route(&self, message: &Fields) -> Route {
+        if message.topic.starts_with("commands") {
+            let to = |owner| vec![Target::new(QueueName::new(QueueKind::Uplink, owner), Priority::Normal)];
+            return if self.is_train {
+                Route { commands: to("in"), ..Route::default() }
+            } else {
+                Route { targets: [to("applied"), to("up")].concat().into(), ..Route::default() }
+            };
+        }
         let priority = if message.topic.starts_with("urgent") { Priority::High } else { Priority::Normal };
         let target = Target::new(QueueName::new(QueueKind::Uplink, "up"), priority);
         Route {
             targets: Some(target).filter(|_| !message.topic.starts_with("nowhere")).into_iter().collect(),
             series: priority as u8,
+            commands: Vec::new(),
         }
     }
 }
@@ -169,22 +181,21 @@ impl Line {
         let wall_clock = Box::new(move || EPOCH + wall.load(Ordering::Relaxed) as i64 + error);
         let node = Node { name: machine.name.as_str().into(), run: Run::new(self.rng.u64(..)), wall_clock };
         let queue = store.queue(QueueKind::Uplink, "up");
-        let broker = Broker::open(node, store, Limits::default(), Arc::new(ByName)).unwrap();
+        let broker = Broker::open(
+            node,
+            store,
+            Limits::default(),
+            Arc::new(ByName { is_train: machine.name.starts_with("train") }),
+        )
+        .unwrap();
         (Ingress::new(broker, "in", Access::open()), queue, Health::new("up"))
     }
 
     fn boot_station(&mut self, at: usize, machine: Machine) -> Host<Station> {
         let (ingress, queue, health) = self.boot(&machine);
-        let (broker, logbook) = (Arc::clone(ingress.broker()), Logbook::open(&ingress.broker().store, "up"));
-        let end = Station::new(
-            machine.terms.clone(),
-            false,
-            broker,
-            queue.clone(),
-            Arc::clone(&health),
-            Arc::clone(&logbook),
-            self.now(),
-        );
+        let (home, logbook) =
+            (Home::new(ingress.broker(), "up", Arc::clone(&health)), Logbook::open(&ingress.broker().store, "up"));
+        let end = Station::new(machine.terms.clone(), false, home, Arc::clone(&logbook), self.now());
         Host {
             machine,
             ingress,

@@ -1,5 +1,6 @@
 //! The handover in virtual time. `SEEDS=500 cargo test handover` tries more lines.
 
+mod commands;
 mod line;
 
 use std::{collections::HashSet, ops::Range};
@@ -426,7 +427,7 @@ proptest! {
         }
         let (covered, standing) = SyncAnswer::first_page(&asked, &standing);
         prop_assert!(!covered.is_empty());
-        let answer = SyncAnswer { train: "t".repeat(255), time: Some(i64::MAX), max_bundle: 1 << 30, covered, standing };
+        let answer = SyncAnswer { train: "t".repeat(255), time: Some(i64::MAX), max_bundle: 1 << 30, covered, standing, has_commands: true };
         prop_assert!(answer.encode().len() <= wire::BLOCK);
     }
 }

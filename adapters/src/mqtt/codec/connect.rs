@@ -10,11 +10,13 @@ use super::{
 };
 use crate::broker::{Terms, Will};
 
-const CLEAN: u8 = 0x02;
-const WILL: u8 = 0x04;
-const WILL_RETAIN: u8 = 0x20;
-const PASSWORD: u8 = 0x40;
-const USER: u8 = 0x80;
+pub(super) const CLEAN: u8 = 0x02;
+pub(super) const WILL: u8 = 0x04;
+pub(super) const WILL_RETAIN: u8 = 0x20;
+pub(super) const PASSWORD: u8 = 0x40;
+pub(super) const USER: u8 = 0x80;
+/// The user property by which our own uplink makes itself known.
+pub(super) const GATEWAY: &str = "waystation";
 
 #[derive(Debug)]
 pub struct Connect {
@@ -29,6 +31,8 @@ pub struct Connect {
     pub wants_auth: bool,
     /// It is a Mosquitto bridge, which must not be sent its own messages back.
     pub bridge: bool,
+    /// It is another gateway's uplink, whose messages carry their id, origin and time.
+    pub gateway: bool,
 }
 
 impl Connect {
@@ -81,8 +85,20 @@ impl Connect {
         let for_ever = if version == Version::V5 || has(CLEAN) { 0 } else { u32::MAX };
         let window = own.receive_maximum.unwrap_or(u16::MAX).into();
         let terms = Terms { clean_start: has(CLEAN), expiry: own.session_expiry.unwrap_or(for_ever), will, window };
+        let gateway = own.hints.headers.iter().any(|(name, _)| name == GATEWAY);
         let Properties { alias_maximum, max_packet, wants_auth, .. } = own;
-        Ok(Self { client_id, user, password, keep_alive, terms, alias_maximum, max_packet, wants_auth, bridge })
+        Ok(Self {
+            client_id,
+            user,
+            password,
+            keep_alive,
+            terms,
+            alias_maximum,
+            max_packet,
+            wants_auth,
+            bridge,
+            gateway,
+        })
     }
 
     /// Writes the CONNECT of a simple sensor: MQTT 3.1.1, a clean session and no keep-alive.

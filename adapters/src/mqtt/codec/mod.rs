@@ -2,7 +2,9 @@
 //!
 //! PUBLISH and its acknowledgements are the hot path, and are sliced straight from the read buffer.
 //! CONNECT and DISCONNECT are ours because rumqttd gets them wrong. The rest is rumqttd's, behind `guard`.
+//! `client` has the other side of each exchange, for the uplink.
 
+pub mod client;
 mod connect;
 mod guard;
 mod properties;
@@ -34,8 +36,10 @@ pub mod reason {
     pub const UNSPECIFIED: u8 = 0x80;
     pub const MALFORMED: u8 = 0x81;
     pub const PROTOCOL_ERROR: u8 = 0x82;
+    pub const IMPLEMENTATION: u8 = 0x83;
     pub const BAD_VERSION: u8 = 0x84;
     pub const BAD_CLIENT_ID: u8 = 0x85;
+    pub const BAD_LOGIN: u8 = 0x86;
     pub const NOT_AUTHORIZED: u8 = 0x87;
     pub const UNAVAILABLE: u8 = 0x88;
     pub const BUSY: u8 = 0x89;
@@ -49,6 +53,9 @@ pub mod reason {
     pub const BAD_ALIAS: u8 = 0x94;
     pub const TOO_LARGE: u8 = 0x95;
     pub const QUOTA: u8 = 0x97;
+    pub const BAD_PAYLOAD: u8 = 0x99;
+    pub const NO_RETAIN: u8 = 0x9a;
+    pub const BAD_QOS: u8 = 0x9b;
 }
 
 /// Why a client loses its connection.

@@ -58,19 +58,32 @@ pub struct PublishOut<'a> {
     pub expiry: Option<u32>,
     pub alias: Option<u16>,
     pub subscription_ids: &'a [u32],
+    /// User properties that take the place of those in `hints` with the same names. One with no value only removes.
+    pub stamps: &'a [(&'a str, Option<&'a str>)],
 }
 
 impl<'a> PublishOut<'a> {
     /// As its first sender would write it.
     pub fn new(topic: &'a str, payload: &'a [u8], hints: &'a Hints, id: u16) -> Self {
         let Hints { qos, retain, expiry, .. } = *hints;
-        Self { topic, payload, hints, id, qos, retain, duplicate: false, expiry, alias: None, subscription_ids: &[] }
+        Self {
+            topic,
+            payload,
+            hints,
+            id,
+            qos,
+            retain,
+            duplicate: false,
+            expiry,
+            alias: None,
+            subscription_ids: &[],
+            stamps: &[],
+        }
     }
 
     /// Returns false, and writes nothing, if the packet would be longer than `max_len`.
     pub fn write(&self, out: &mut BytesMut, version: Version, max_len: usize) -> bool {
-        let properties = (version == Version::V5)
-            .then(|| properties::encode(self.hints, self.expiry, self.alias, self.subscription_ids));
+        let properties = (version == Version::V5).then(|| properties::encode(self));
         let with_length = |len: usize| len + 1 + len.max(1).ilog2() as usize / 7;
         let id_len = if self.qos > 0 { 2 } else { 0 };
         let len = 2

@@ -1,0 +1,58 @@
+//! A payload as a value for expressions. The stored bytes are never changed by this.
+
+use ciborium::Value as Cbor;
+use minijinja::Value;
+use waystation_store::Fields;
+
+use super::{lenient, senml};
+
+/// A value takes some thirty times the room of its bytes at worst.
+const MAX_BYTES: usize = 256 << 10;
+pub(super) const MAX_DEPTH: usize = 32;
+
+/// JSON, CBOR, SenML in either, a bare number, or else text.
+pub fn decode(message: &Fields) -> Result<Value, &'static str> {
+    let bytes = &message.payload[..];
+    if bytes.len() > MAX_BYTES {
+        return Err("it is larger than the 256 KiB that expressions look into");
+    }
+    let declared = message.hints.content_type.as_deref().unwrap_or_default().to_ascii_lowercase();
+    let text = std::str::from_utf8(bytes).ok().filter(|_| !declared.contains("cbor"));
+    let value = match text {
+        Some(text) => {
+            // A sketch often sends its whole buffer, or a line.
+            let text = text.split('\0').next().unwrap_or_default().trim_start_matches('\u{feff}').trim();
+            match lenient::parse(text) {
+                Some(value) => value,
+                None if text.starts_with(['{', '[']) => return Err("it starts as JSON, and is cut short or broken"),
+                None => text.into(),
+            }
+        }
+        None => cbor(bytes).ok_or("it is neither text nor CBOR")?,
+    };
+    Ok(senml::resolve(&value, message.time).unwrap_or(value))
+}
+
+/// What is not a number to compare, such as NaN, is none.
+pub(super) fn finite(number: f64) -> Value {
+    number.is_finite().then_some(number).into()
+}
+
+fn cbor(mut bytes: &[u8]) -> Option<Value> {
+    let value: Cbor = ciborium::de::from_reader_with_recursion_limit(&mut bytes, MAX_DEPTH).ok()?;
+    bytes.is_empty().then(|| convert(value))
+}
+
+fn convert(value: Cbor) -> Value {
+    match value {
+        Cbor::Integer(number) => i64::try_from(number).map_or_else(|_| i128::from(number).into(), Value::from),
+        Cbor::Float(number) => finite(number),
+        Cbor::Bytes(bytes) => Value::from_bytes(bytes),
+        Cbor::Text(text) => text.into(),
+        Cbor::Bool(truth) => truth.into(),
+        Cbor::Tag(_, inner) => convert(*inner),
+        Cbor::Array(items) => items.into_iter().map(convert).collect(),
+        Cbor::Map(pairs) => pairs.into_iter().map(|(key, value)| (convert(key), convert(value))).collect(),
+        _ => ().into(),
+    }
+}

@@ -1,0 +1,111 @@
+use proptest::prelude::*;
+use waystation_store::{Fields, Hints};
+
+use super::*;
+
+const RECEIVED: i64 = 1_800_000_000_000;
+
+fn scope(topic: &str, payload: &[u8]) -> Scope {
+    let hints = Hints { headers: vec![("unit".into(), "C".into())], ..Hints::default() };
+    let message =
+        Fields { topic: topic.into(), payload: payload.to_vec().into(), time: RECEIVED, hints, ..Fields::default() };
+    Scope::new(&message, Sender { via: "sensors", client: "esp-7", user: None })
+}
+
+fn eval(expression: &str, payload: &[u8]) -> Result<String, String> {
+    Expression::new(expression)
+        .unwrap()
+        .eval(&scope("track/7/temperature", payload))
+        .map(|value| serde_json::to_string(&value).unwrap())
+}
+
+#[test]
+fn reading_is_the_same_however_a_sketch_prints_it() {
+    let cbor = b"\xa1\x67celsius\xf9\x4d\x60";
+    for payload in [
+        &b"{\"celsius\":21.5}"[..],
+        b"{'celsius': 21.50, 'ok': True,}\r\n",
+        b"\xef\xbb\xbf{celsius: +021.5, humidity: nan, peak: ovf}\0\0stale",
+        b"[{\"bn\":\"urn:dev:7:\",\"bv\":20,\"n\":\"celsius\",\"v\":1.5},{\"n\":\"celsius\",\"v\":9,\"t\":-5}]",
+        cbor,
+        b"\x81\xa2\x00\x67celsius\x02\xf9\x4d\x60",
+    ] {
+        assert_eq!(eval("payload.celsius", payload).unwrap(), "21.5", "{}", payload.escape_ascii());
+    }
+    assert_eq!(eval("payload * 2", b" 21.5\n").unwrap(), "43.0");
+    assert_eq!(eval("payload", b"door open\0").unwrap(), "\"door open\"");
+}
+
+#[test]
+fn senml_times_are_resolved_at_receipt() {
+    let pack = br#"[{"bn":"a:","bu":"Cel","n":"t","v":1,"t":-5},{"bt":1.7e9,"n":"t","u":"K","v":2,"t":1}]"#;
+    assert_eq!(
+        eval("payload", pack).unwrap(),
+        r#"[{"n":"a:t","t":1799999995.0,"u":"Cel","v":1},{"n":"a:t","t":1700000001.0,"u":"K","v":2}]"#
+    );
+    assert_eq!(eval("payload", br#"[{"n":1,"v":2}]"#).unwrap(), r#"[{"n":1,"v":2}]"#);
+}
+
+#[test]
+fn what_is_not_a_number_is_neither_above_nor_below_one() {
+    for payload in
+        ["{\"celsius\":\"error\"}", "{\"celsius\":null}", "{\"celsius\":nan}", "{\"celsius\":[1]}", "{}", "{\"cel", "x"]
+    {
+        for condition in ["payload.celsius > 55", "payload.celsius <= -5", "55 < payload.celsius"] {
+            assert!(eval(condition, payload.as_bytes()).is_err(), "{condition} of {payload}");
+        }
+    }
+    assert_eq!(eval("payload.celsius|float >= 55 and 1 < levels|length < 4", b"{\"celsius\":\"55\"}").unwrap(), "true");
+    assert_eq!(eval("timestamp > '2026' and 'a>b' == \"a\" ~ '>b'", b"").unwrap(), "true");
+}
+
+#[test]
+fn expression_sees_the_sender_and_decodes_only_on_demand() {
+    let scope = scope("track/7/temperature", b"\xff");
+    let all = "levels[1] == '7' and headers.unit == 'C' and client == 'esp-7' and via == 'sensors' and hour == 8 and size == 1";
+    assert!(Expression::new(all).unwrap().eval(&scope).unwrap().is_true() && !scope.has_decoded());
+    assert!(eval("payload.a", b"\xff").unwrap_err().contains("neither text nor CBOR"));
+}
+
+#[test]
+fn work_and_depth_are_bounded() {
+    let spin =
+        Template::new("{% for a in range(9999) %}{% for b in range(9999) %}{% endfor %}{% endfor %}", Place::Line);
+    assert_eq!(spin.unwrap().render(&scope("t", b"")).unwrap_err(), "it takes too much work");
+    for nest in [b'[', 0x81] {
+        assert!(eval("payload[0]", &vec![nest; 200_000]).is_err());
+    }
+}
+
+#[test]
+fn device_text_cannot_break_out_of_a_template() {
+    let scope = scope("a.b/../c d", br#"{"x":"../#.*+\n?y=1"}"#);
+    let render =
+        |place| Template::new("<{{ topic }}|{{ payload.x }}|{{ levels[2:] }}>", place).unwrap().render(&scope).unwrap();
+    assert_eq!(render(Place::Topic), "<a.b/../c d|..__.*__?y=1|c d>");
+    assert_eq!(render(Place::RoutingKey), "<a_b.__.c d|______+__y=1|c d>");
+    assert_eq!(render(Place::UrlPath), "<a.b/_/c%20d|..%2F%23.%2A%2B%0A%3Fy%3D1|c%20d>");
+    assert!(!render(Place::Line).contains('\n'));
+}
+
+fn json() -> impl Strategy<Value = serde_json::Value> {
+    let leaf = prop_oneof![
+        any::<i64>().prop_map(Into::into),
+        any::<bool>().prop_map(Into::into),
+        any::<String>().prop_map(Into::into)
+    ];
+    leaf.prop_recursive(4, 32, 6, |inner: BoxedStrategy<serde_json::Value>| {
+        prop_oneof![
+            prop::collection::vec(inner.clone(), 0..6).prop_map(Into::into),
+            prop::collection::btree_map(any::<String>(), inner, 0..6).prop_map(serde_json::Value::from_iter),
+        ]
+    })
+}
+
+proptest! {
+    #[test]
+    fn strict_json_reads_as_serde_reads_it(value in json()) {
+        let read = lenient::parse(&format!("{value:#}")).unwrap();
+        prop_assert_eq!(serde_json::to_value(read).unwrap(), value);
+    }
+}

@@ -1,0 +1,100 @@
+//! The station's side of commands: it fetches a parcel, stores it, and only then asks for the next.
+
+use std::time::{Duration, Instant};
+
+use coap_lite::{MessageClass, Packet, ResponseType};
+
+use super::Yard;
+use crate::{
+    Draft, Receipt,
+    handover::{
+        bundle,
+        wire::{Block, Fetch},
+    },
+};
+
+/// How often it looks whether the disk is done.
+const POLL: Duration = Duration::from_millis(5);
+
+#[derive(Default)]
+pub struct Pickup {
+    parcel: u64,
+    bytes: Vec<u8>,
+    step: Step,
+}
+
+#[derive(Default)]
+enum Step {
+    #[default]
+    Idle,
+    Due,
+    Asked,
+    Storing(Receipt, Instant),
+}
+
+impl Pickup {
+    /// The train has said that commands wait.
+    pub fn announce(&mut self) {
+        if matches!(self.step, Step::Idle) {
+            self.step = Step::Due;
+        }
+    }
+
+    pub fn lost(&mut self, fetch: Fetch) {
+        if self.awaits(fetch) {
+            self.step = Step::Due;
+        }
+    }
+
+    fn awaits(&self, fetch: Fetch) -> bool {
+        matches!(self.step, Step::Asked | Step::Due) && (fetch.parcel, fetch.offset) == (self.parcel, self.bytes.len())
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        if let Step::Storing(_, look_at) = self.step { Some(look_at) } else { None }
+    }
+
+    /// The request that is due, if one is.
+    pub fn advance(&mut self, yard: &Yard, now: Instant) -> Option<Fetch> {
+        if let Step::Storing(receipt, look_at) = &mut self.step {
+            *look_at = now + POLL;
+            // After a refusal the same parcel is fetched again at the next sync, and its ids sort out the repeats.
+            let stored = receipt.try_take()?.iter().all(Result::is_ok);
+            self.parcel += u64::from(stored);
+            self.step = if stored { Step::Due } else { Step::Idle };
+        }
+        matches!(self.step, Step::Due).then(|| {
+            self.step = Step::Asked;
+            Fetch { parcel: self.parcel, offset: self.bytes.len(), max_weight: bundle::max_weight(&yard.broker) }
+        })
+    }
+
+    pub fn answered(&mut self, yard: &Yard, fetch: Fetch, response: &Packet, now: Instant) {
+        if !self.awaits(fetch) {
+            return;
+        }
+        let block = Block::decode(&response.payload).ok().filter(|block| {
+            response.header.code == MessageClass::Response(ResponseType::Content)
+                && (block.bundle, block.offset) == (fetch.parcel, fetch.offset)
+                && block.len <= 2 * fetch.max_weight
+        });
+        let Some(block) = block else {
+            (self.step, self.bytes) = (Step::Idle, Vec::new());
+            return;
+        };
+        self.bytes.extend_from_slice(block.bytes);
+        if self.bytes.len() < block.len {
+            self.step = Step::Due;
+            return;
+        }
+        self.step = match bundle::unpack(&std::mem::take(&mut self.bytes), fetch.max_weight) {
+            Ok(commands) => {
+                Step::Storing(yard.home.client.submit(commands.into_iter().map(Draft::relayed).collect()), now)
+            }
+            Err(error) => {
+                yard.health.warn(&format!("a train's commands are refused: {error}"));
+                Step::Idle
+            }
+        };
+    }
+}

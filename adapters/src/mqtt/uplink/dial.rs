@@ -1,0 +1,124 @@
+//! From an address to a connection that the broker has accepted, in the best form that it takes.
+
+use super::{
+    reasons::{self, Ending},
+    websocket,
+    wire::Wire,
+};
+use crate::{
+    broker::MAX_PROPERTIES,
+    mqtt::codec::{
+        Version,
+        client::{Decoder, Granted, Hello, Reply},
+        reason,
+    },
+    uplink::{Fault, Home, Remote},
+};
+
+/// How many commands the broker may have in flight.
+const RECEIVE_MAXIMUM: u16 = 256;
+/// The state topic's payloads are those of a Mosquitto bridge.
+pub const ONLINE: &[u8] = b"1";
+const OFFLINE: &[u8] = b"0";
+
+pub struct Dialer {
+    pub remote: Remote,
+    pub websocket: Option<http::Uri>,
+    pub version: Option<Version>,
+    pub bridge_flag: bool,
+    pub client_id: Option<String>,
+    pub login: Option<(String, String)>,
+    pub keep_alive: u16,
+    pub persistent: bool,
+    pub state_topic: Option<String>,
+    pub retain: bool,
+}
+
+/// What holds on one connection.
+#[derive(Debug, Clone, Copy)]
+pub struct Terms {
+    pub version: Version,
+    /// The broker sends our own messages back where they match a filter.
+    pub echoes: bool,
+    pub session_present: bool,
+    pub receive_maximum: u16,
+    pub max_packet: usize,
+    pub keep_alive: u16,
+    pub retain: bool,
+}
+
+impl Dialer {
+    /// Nothing is remembered of an earlier refusal, so a broker that is upgraded is used to the full at once.
+    pub async fn dial(&self, home: &Home) -> Result<(Wire, Terms), Fault> {
+        let named = home.client_name();
+        let mut hello = Hello {
+            version: self.version.unwrap_or(Version::V5),
+            bridge: self.bridge_flag,
+            client_id: self.client_id.as_deref().unwrap_or(&named),
+            login: self.login.as_ref(),
+            keep_alive: self.keep_alive,
+            persistent: self.persistent,
+            will: self.state_topic.as_deref().map(|topic| (topic, OFFLINE)),
+            retain_will: self.retain,
+            receive_maximum: RECEIVE_MAXIMUM,
+            // Well past the limit, so that a command which is over it can be kept as a dead letter.
+            max_packet: u32::try_from(2 * (home.message_size() + MAX_PROPERTIES)).unwrap_or(u32::MAX),
+        };
+        let mut hang_ups = 0;
+        loop {
+            let (mut wire, v5) = (self.open(&hello).await?, hello.version == Version::V5);
+            match wire.reply().await {
+                Ok(Reply::Connack(Ok(granted))) => return Ok((wire, Terms::agree(&hello, granted)?)),
+                Ok(Reply::Connack(Err(why))) => match why.code {
+                    // Only on its word. A cut connection must not cost the ids and the refusals that 5 carries.
+                    reason::BAD_VERSION if v5 && self.version.is_none() => hello.version = Version::V311,
+                    reason::BAD_VERSION if !v5 && hello.bridge => hello.bridge = false,
+                    reason::NO_RETAIN if hello.retain_will => hello.retain_will = false,
+                    _ => return Err(reasons::refused_login(&why)),
+                },
+                Ok(Reply::Disconnect(why)) => return Err(reasons::refused_login(&why)),
+                Ok(_) => return Err(Fault::outage("the far end does not answer as an MQTT broker; check the URL")),
+                // Some refuse the flag without a word. Twice, so that one cut is not taken for that.
+                Err(Ending::HungUp(_)) if !v5 && hello.bridge => {
+                    hang_ups += 1;
+                    hello.bridge = hang_ups < 2;
+                }
+                Err(Ending::HungUp(_)) => {
+                    let hint = if v5 { ", and set version: 3.1.1 if it lacks MQTT 5" } else { "" };
+                    return Err(Fault::outage(format!(
+                        "the connection was closed before the login; if that goes on, check the scheme, port and tls{hint}"
+                    )));
+                }
+                Err(Ending::Fault(fault)) => return Err(fault),
+            }
+        }
+    }
+
+    async fn open(&self, hello: &Hello<'_>) -> Result<Wire, Fault> {
+        let mut stream = self.remote.connect().await?;
+        if let Some(url) = &self.websocket {
+            stream = websocket::upgrade(stream, url).await?;
+        }
+        let mut wire = Wire::new(stream, Decoder::new(hello.version, hello.max_packet as usize));
+        hello.write(&mut wire.output);
+        Ok(wire)
+    }
+}
+
+impl Terms {
+    fn agree(hello: &Hello<'_>, granted: Granted) -> Result<Self, Fault> {
+        if !granted.qos_1 {
+            return Err(Fault::outage("the broker allows only QoS 0, which confirms nothing; it must allow QoS 1"));
+        }
+        Ok(Self {
+            version: hello.version,
+            echoes: hello.version != Version::V5 && !hello.bridge,
+            session_present: granted.session_present,
+            receive_maximum: granted.receive_maximum,
+            max_packet: granted.max_packet,
+            // Zero frees us from pings, but they are also how a dead broker is found.
+            keep_alive: granted.keep_alive.filter(|seconds| *seconds > 0).unwrap_or(hello.keep_alive),
+            retain: granted.retain && hello.retain_will,
+        })
+    }
+}

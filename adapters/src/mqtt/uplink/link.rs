@@ -1,0 +1,302 @@
+//! One connection's task: messages up, commands down, and pings between them.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use futures_util::FutureExt;
+use parking_lot::Mutex;
+use tokio::{
+    sync::oneshot,
+    time::{Instant, MissedTickBehavior, interval_at},
+};
+use waystation_store::{Hints, Message};
+
+use super::{
+    commands::{Echoes, Mark, Marks, Replay},
+    dial::{Dialer, ONLINE, Terms},
+    mapping::{self, Mapping},
+    reasons::{self, Ending},
+    session::{Beat, Flights, LAST_MESSAGE_ID, Pulse},
+    trial::{Case, Trial},
+    wire::Wire,
+};
+use crate::{
+    mqtt::codec::{
+        self, Ack, Publish, PublishOut, Version,
+        client::{self, Reason, Reply},
+        reason,
+    },
+    uplink::{Answer, Fault, Home, Inbox, Link, Outbox, Ticket, Uplink, Window},
+};
+
+const STATE_ID: u16 = u16::MAX;
+/// Messages are taken while less than this waits to be written.
+const OUTPUT_TARGET: usize = 64 << 10;
+/// Commands are not read while this much waits, in case the broker sends them and takes no acknowledgements.
+const OUTPUT_LIMIT: usize = 64 << 20;
+
+pub struct MqttUplink(pub Arc<Bridge>);
+
+pub struct Bridge {
+    pub dialer: Dialer,
+    pub mapping: Mapping,
+    pub max_inflight: u16,
+    pub memory: Mutex<Memory>,
+}
+
+/// What outlives a connection.
+#[derive(Default)]
+pub struct Memory {
+    /// The last one was closed on messages in flight.
+    wary: bool,
+    pub case: Option<Case>,
+    /// The last message that the broker confirmed.
+    pub witness: Option<Message>,
+    echoes: Echoes,
+    retained: Marks,
+}
+
+#[async_trait]
+impl Uplink for MqttUplink {
+    fn window(&self) -> Window {
+        Window { batch: 256, batches: 8 }
+    }
+
+    async fn connect(&self, home: &Home) -> Result<Box<dyn Link>, Fault> {
+        let (wire, terms) = self.0.dialer.dial(home).await?;
+        let (tell, ready) = oneshot::channel();
+        let mut link = Outbox::spawn(|outbox| Connection::new(&self.0, home, outbox, wire, terms, tell).run());
+        // A refused subscription or state topic is a failure to connect, so the uplink never shows as online.
+        tokio::select! {
+            biased;
+            Ok(()) = ready => Ok(link),
+            Err(fault) = link.answer() => Err(fault),
+        }
+    }
+
+    fn subscribes(&self) -> bool {
+        !self.0.mapping.filters.is_empty()
+    }
+}
+
+struct Connection {
+    bridge: Arc<Bridge>,
+    home: Home,
+    outbox: Outbox,
+    wire: Wire,
+    terms: Terms,
+    wary: bool,
+    flights: Flights,
+    /// A token is the packet id, which is zero at QoS 0, and the mark of a retained command.
+    inbox: Inbox<(u16, Option<Mark>)>,
+    replay: Option<Replay>,
+    /// How many filters have their SUBACK, and whether the state topic still lacks its PUBACK.
+    subscribed: usize,
+    announcing: bool,
+    ready: Option<oneshot::Sender<()>>,
+}
+
+impl Connection {
+    fn new(
+        bridge: &Arc<Bridge>,
+        home: &Home,
+        outbox: Outbox,
+        wire: Wire,
+        terms: Terms,
+        ready: oneshot::Sender<()>,
+    ) -> Self {
+        let wary = bridge.memory.lock().wary;
+        Self {
+            flights: Flights::new(terms.receive_maximum.min(bridge.max_inflight), wary),
+            inbox: Inbox::new(home),
+            bridge: Arc::clone(bridge),
+            home: home.clone(),
+            outbox,
+            wire,
+            terms,
+            wary,
+            replay: None,
+            subscribed: 0,
+            announcing: false,
+            ready: Some(ready),
+        }
+    }
+
+    async fn run(mut self) -> Fault {
+        self.greet();
+        let ended = self.converse().await;
+        {
+            let mut memory = self.bridge.memory.lock();
+            let hung_up = matches!(ended, Err(Ending::HungUp(_))) && !self.flights.is_empty();
+            memory.wary = hung_up || (self.wary && self.flights.last_confirmed.is_none());
+            if let Some(confirmed) = &self.flights.last_confirmed {
+                (memory.witness, memory.case) = (Some(confirmed.detached()), None);
+            }
+        }
+        match (ended, self.flights.only_one().filter(|_| self.wary)) {
+            (Ok(()), _) => {
+                // Without a DISCONNECT the broker publishes the will.
+                if self.bridge.dialer.state_topic.is_none() {
+                    self.wire.output.extend_from_slice(&client::DISCONNECT);
+                }
+                self.wire.bytes.close().await;
+                Fault::outage("the uplink has stopped")
+            }
+            (Err(Ending::HungUp(Some(why))), _) if why.code == reason::TOO_LARGE && !self.flights.is_empty() => {
+                Fault::Rejected(format!("the broker closed the connection: {why}"))
+            }
+            (Err(ending @ Ending::HungUp(_)), Some((ticket, suspect))) => {
+                drop((self.wire, self.inbox));
+                let behind = self.outbox.next(usize::MAX).now_or_never().unwrap_or_default();
+                let behind = fastrand::choice(behind).map(|(_, message)| message);
+                match (Trial { bridge: &self.bridge, home: &self.home, suspect: &suspect, behind }).hold().await {
+                    Ok(answer) => {
+                        self.outbox.answer(ticket, answer);
+                        ending.into_fault()
+                    }
+                    Err(fault) => fault,
+                }
+            }
+            (Err(ending), _) => ending.into_fault(),
+        }
+    }
+
+    /// Each filter has a SUBSCRIBE of its own, since brokers limit how many one may hold.
+    fn greet(&mut self) {
+        let (out, version) = (&mut self.wire.output, self.terms.version);
+        for (id, filter) in (LAST_MESSAGE_ID + 1..).zip(&self.bridge.mapping.filters) {
+            // A shared subscription may not ask for it [MQTT-3.8.3-4]. There an echo is known by its origin.
+            let no_local = if mapping::unshared(filter) == filter { client::NO_LOCAL } else { 0 };
+            let options = client::QOS_1 | no_local | client::RETAIN_AS_PUBLISHED | client::RETAINED_IF_NEW;
+            client::write_subscribe(out, version, id, filter, options);
+        }
+        if version != Version::V5 || !self.terms.session_present {
+            self.replay = Some(Replay::new(self.bridge.memory.lock().retained.clone(), Instant::now()));
+        }
+        if let Some(topic) = &self.bridge.dialer.state_topic {
+            let hints = Hints { qos: 1, retain: self.terms.retain, ..Hints::default() };
+            self.announcing = PublishOut::new(topic, ONLINE, &hints, STATE_ID).write(out, version, usize::MAX);
+        }
+    }
+
+    /// `Ok` means that the forwarder has dropped the link.
+    async fn converse(&mut self) -> Result<(), Ending> {
+        let (period, outbox, mut pulse) = (Pulse::period(&self.terms), self.outbox.clone(), Pulse::default());
+        let (mut beats, mut closed) = (interval_at(Instant::now() + period, period), std::pin::pin!(outbox.closed()));
+        beats.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        loop {
+            while let Some(reply) = self.wire.take()? {
+                self.handle(reply)?;
+            }
+            if self.subscribed == self.bridge.mapping.filters.len() && !self.announcing {
+                self.ready.take().map(|ready| ready.send(()));
+            }
+            let (room, waiting) = (self.flights.room(), self.wire.output.len());
+            let reading = self.inbox.wants_more() && waiting < OUTPUT_LIMIT;
+            // What has something to write comes before the write, so that one write takes it all.
+            tokio::select! {
+                biased;
+                () = &mut closed => return Ok(()),
+                _ = beats.tick() => {
+                    match pulse.beat(self.wire.read, self.wire.written, !reading || !self.flights.is_empty()) {
+                        Beat::Busy => {}
+                        Beat::Ping => self.wire.output.extend_from_slice(&client::PING),
+                        Beat::Dead => return Err(Ending::outage("timed out: the broker does not answer a ping")),
+                    }
+                }
+                stored = self.inbox.stored() => self.acknowledge(stored.map_err(Ending::Fault)?),
+                messages = outbox.next(room), if room > 0 && waiting < OUTPUT_TARGET => self.send(messages),
+                turned = self.wire.turn(reading) => turned?,
+            }
+        }
+    }
+
+    fn send(&mut self, messages: Vec<(Ticket, Message)>) {
+        let Bridge { mapping, memory, .. } = &*self.bridge;
+        for (ticket, message) in messages {
+            let echoed = (self.terms.echoes && !mapping.filters.is_empty()).then(|| message.clone());
+            if let Err(cause) = self.flights.send((ticket, message), mapping, &self.terms, &mut self.wire.output) {
+                self.outbox.answer(ticket, Answer::Rejected(cause));
+            } else if let Some(message) = echoed {
+                let topic = mapping.remote_topic(&message.topic);
+                if mapping.is_subscribed(&topic) {
+                    memory.lock().echoes.expect(&topic, &message.payload, Instant::now());
+                }
+            }
+        }
+    }
+
+    fn handle(&mut self, reply: Reply) -> Result<(), Ending> {
+        match reply {
+            Reply::PubAck { id: STATE_ID, reason } => {
+                if reason.code >= reason::UNSPECIFIED {
+                    return Err(Ending::outage(format!(
+                        "the broker refuses state_topic: {reason}; let this user write there in its ACL"
+                    )));
+                }
+                self.announcing = false;
+            }
+            Reply::PubAck { id, reason } => {
+                if let Some((ticket, answer)) = self.flights.acknowledge(id, &reason, &self.bridge.mapping) {
+                    self.outbox.answer(ticket, answer);
+                }
+            }
+            Reply::SubAck { id, code } => self.subscribed(id, code)?,
+            Reply::Publish(publish) => self.receive(publish),
+            Reply::Unreadable { id, topic, cause } => {
+                self.home.warn(&format!("a command on {topic:?} is dropped: {cause}"));
+                self.inbox.skip((id, None));
+            }
+            Reply::Disconnect(why) => return Err(Ending::told(why)),
+            Reply::Connack(_) => return Err(Ending::outage("the broker sent a second CONNACK")),
+            Reply::Pong | Reply::UnsubAck => {}
+        }
+        Ok(())
+    }
+
+    fn subscribed(&mut self, id: u16, code: u8) -> Result<(), Ending> {
+        let filters = &self.bridge.mapping.filters;
+        let Some(filter) = id.checked_sub(LAST_MESSAGE_ID + 1).and_then(|place| filters.get(usize::from(place))) else {
+            return Ok(());
+        };
+        match code {
+            0 => self.home.warn(&format!("the broker grants only QoS 0 on {filter:?}, so commands can be lost")),
+            1 | 2 => {}
+            _ => return Err(Ending::Fault(reasons::refused_filter(filter, &Reason { code, words: None }))),
+        }
+        self.subscribed += 1;
+        Ok(())
+    }
+
+    fn receive(&mut self, publish: Publish) {
+        let (Bridge { mapping, memory, dialer, .. }, id, now) = (&*self.bridge, publish.id, Instant::now());
+        self.replay.take_if(|replay| !replay.prolong(now));
+        if !mapping.is_subscribed(&publish.topic) {
+            self.home.warn(
+                "commands that match no filter in subscribe are dropped; the broker's session still has an old \
+                 filter, which a new client_id leaves behind",
+            );
+            return self.inbox.skip((id, None));
+        }
+        let is_state = dialer.state_topic.as_deref() == Some(&*publish.topic);
+        let is_ours = is_state || memory.lock().echoes.hear(&publish.topic, &publish.payload, now);
+        let command = mapping.command(publish);
+        let mark = Mark::of(&command);
+        let repeats = |(mark, replay): (Mark, &mut Replay)| replay.repeats(mark, || self.home.retained(&command.topic));
+        if is_ours || mark.zip(self.replay.as_mut()).is_some_and(repeats) {
+            self.inbox.skip((id, mark));
+        } else {
+            self.inbox.push(command, (id, mark));
+        }
+    }
+
+    fn acknowledge(&mut self, stored: Vec<(u16, Option<Mark>)>) {
+        let mut memory = self.bridge.memory.lock();
+        for (id, mark) in stored {
+            mark.inspect(|mark| memory.retained.set(*mark));
+            if id != 0 {
+                codec::write_ack(&mut self.wire.output, self.terms.version, Ack::PubAck, id, reason::SUCCESS);
+            }
+        }
+    }
+}

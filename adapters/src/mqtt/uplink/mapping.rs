@@ -1,0 +1,104 @@
+//! A message as the other broker sees it, and a command as we do. The payload is untouched.
+
+use std::borrow::Cow;
+
+use bytes::BytesMut;
+use bytestring::ByteString;
+use waystation_store::{Fields, Hints};
+
+use super::dial::Terms;
+use crate::{
+    envelope,
+    mqtt::{
+        codec::{Publish, PublishOut, Version},
+        stamps,
+    },
+    topic,
+    uplink::Command,
+};
+
+pub struct Mapping {
+    pub remote_prefix: String,
+    pub local_prefix: String,
+    pub command_prefix: String,
+    pub filters: Vec<String>,
+}
+
+/// Whether it is free of the characters for which a broker may close the connection, as Mosquitto does
+/// (MQTT 5, section 1.5.4).
+pub fn is_plain(text: &str) -> bool {
+    let is_noncharacter = |code: u32| code & 0xfffe == 0xfffe || (0xfdd0..=0xfdef).contains(&code);
+    !text.chars().any(|character| character.is_control() || is_noncharacter(character.into()))
+}
+
+/// A filter without its `$share/GROUP/`.
+pub fn unshared(filter: &str) -> &str {
+    filter.strip_prefix("$share/").map_or(filter, |rest| rest.split_once('/').map_or("", |(_, filter)| filter))
+}
+
+/// The hints without the text that is not plain.
+fn plain_hints(hints: &Hints) -> Cow<'_, Hints> {
+    let is_good = |(name, value): &(ByteString, ByteString)| is_plain(name) && is_plain(value);
+    let texts = [&hints.content_type, &hints.response_topic];
+    if hints.headers.iter().all(is_good) && texts.into_iter().flatten().all(|text| is_plain(text)) {
+        return Cow::Borrowed(hints);
+    }
+    let [content_type, response_topic] = texts.map(|text| text.clone().filter(|text| is_plain(text)));
+    let headers = hints.headers.iter().filter(|header| is_good(header)).cloned().collect();
+    Cow::Owned(Hints { content_type, response_topic, headers, ..hints.clone() })
+}
+
+impl Mapping {
+    pub fn remote_topic<'a>(&self, local: &'a str) -> Cow<'a, str> {
+        let rest = local.strip_prefix(&self.local_prefix).filter(|rest| !rest.is_empty()).unwrap_or(local);
+        if self.remote_prefix.is_empty() { rest.into() } else { [&self.remote_prefix, rest].concat().into() }
+    }
+
+    pub fn is_subscribed(&self, remote: &str) -> bool {
+        self.filters.iter().any(|filter| topic::matches(unshared(filter), remote))
+    }
+
+    /// Appends a message's PUBLISH, or says why this broker can never be sent it.
+    pub fn write(&self, message: &Fields, id: u16, terms: &Terms, out: &mut BytesMut) -> Result<(), String> {
+        let topic = self.remote_topic(&message.topic);
+        if !is_plain(&topic) {
+            return Err("its topic holds a control character or a noncharacter, which brokers hang up on".into());
+        }
+        let bare = PublishOut {
+            qos: 1,
+            retain: message.hints.retain && terms.retain,
+            ..PublishOut::new(&topic, &message.payload, &message.hints, id)
+        };
+        let written = if terms.version == Version::V5 {
+            let (id, time) = (message.id_text(), envelope::format_time(message.time));
+            let stamps = [
+                (stamps::ID, Some(id.as_str()).filter(|id| message.hints.foreign_id.is_none() || is_plain(id))),
+                (stamps::ORIGIN, Some(&*message.origin).filter(|origin| is_plain(origin))),
+                (stamps::TIME, Some(time.as_str())),
+                (stamps::TIME_QUALITY, envelope::time_quality(message)),
+            ];
+            let hints = plain_hints(&message.hints);
+            PublishOut { hints: &hints, stamps: &stamps, ..bare }.write(out, terms.version, terms.max_packet)
+        } else {
+            bare.write(out, terms.version, terms.max_packet)
+        };
+        let too_large = || format!("it is too large for the broker's maximum packet size, {} bytes", terms.max_packet);
+        written.then_some(()).ok_or_else(too_large)
+    }
+
+    pub fn command(&self, Publish { topic, hints, payload, .. }: Publish) -> Command {
+        let topic = match topic.strip_prefix(&self.command_prefix).filter(|rest| !rest.is_empty()) {
+            Some(rest) => [&self.local_prefix, rest].concat().into(),
+            None => topic,
+        };
+        let stamp = |name| stamps::find(&hints, name).map(ToString::to_string);
+        Command {
+            topic,
+            payload,
+            id: stamp(stamps::ID),
+            origin: stamp(stamps::ORIGIN),
+            time: stamps::time(&hints),
+            hints,
+        }
+    }
+}

@@ -1,0 +1,53 @@
+//! A message's origin, topic and time as a broker's headers, the same in AMQP and STOMP, and back again.
+
+use std::borrow::Cow;
+
+use bytes::Bytes;
+use waystation_store::{Fields, Hints};
+
+use super::Command;
+use crate::envelope;
+
+const OWN: [&str; 5] = ["origin", "topic", "time", "time_quality", "message_id"];
+
+/// The stamps, and then those of the message's own headers that `is_inert` and no broker would act on.
+pub fn headers(message: &Fields, is_inert: impl Fn(&str) -> bool) -> impl Iterator<Item = (&str, Cow<'_, str>)> {
+    let stamps = [
+        Some(Cow::from(&*message.origin)),
+        Some(Cow::from(&*message.topic)),
+        Some(envelope::format_time(message.time).into()),
+        envelope::time_quality(message).map(Cow::from),
+    ];
+    // RabbitMQ acts on these names, and a sensor's text must stay text.
+    let own = message.hints.headers.iter().filter(move |(name, _)| {
+        !matches!(&**name, "" | "CC" | "BCC")
+            && !name.starts_with("x-")
+            && !OWN.contains(&&**name)
+            && name.len() <= 255
+            && is_inert(name)
+    });
+    let stamps = OWN.into_iter().zip(stamps).filter_map(|(name, value)| Some((name, value?)));
+    stamps.chain(own.map(|(name, value)| (&**name, Cow::from(&**value))))
+}
+
+/// Its topic is the header `topic`, or else the routing key with `/` for `.`.
+pub fn command(routing_key: &str, payload: Bytes, headers: impl IntoIterator<Item = (String, String)>) -> Command {
+    let (topic, hints) = (routing_key.replace('.', "/").into(), Hints { qos: 1, ..Hints::default() });
+    let mut command = Command { topic, payload, hints, ..Command::default() };
+    for (name, value) in headers {
+        match name.as_str() {
+            "topic" => command.topic = value.into(),
+            "origin" => command.origin = Some(value),
+            "message_id" => command.id = Some(value),
+            "time" => command.time = value.parse::<jiff::Timestamp>().ok().map(|time| time.as_millisecond()),
+            _ if name.starts_with("x-") => {}
+            _ => command.hints.headers.push((name.into(), value.into())),
+        }
+    }
+    command
+}
+
+/// A broker's time to live, which is in milliseconds, as an expiry in seconds.
+pub fn expiry(milliseconds: &str) -> Option<u32> {
+    milliseconds.parse::<u64>().ok().map(|time| u32::try_from(time.div_ceil(1000)).unwrap_or(u32::MAX))
+}

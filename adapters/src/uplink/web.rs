@@ -1,0 +1,51 @@
+//! What the HTTP and WebSocket uplinks share: request headers, and what a status means.
+
+use std::collections::BTreeMap;
+
+use base64::{Engine, prelude::BASE64_STANDARD as BASE64};
+use http::{HeaderMap, HeaderName, HeaderValue, header};
+use url::Position;
+
+use crate::settings::{SettingError, Site};
+
+/// The login in a URL, as Basic authentication writes it.
+pub fn basic_login(site: &Site) -> Option<String> {
+    site.login().map(|(user, password)| format!("Basic {}", BASE64.encode(format!("{user}:{password}"))))
+}
+
+/// The headers of every request: our own, and those that are `given`.
+pub fn headers(site: &Site, given: BTreeMap<String, String>) -> Result<HeaderMap, SettingError> {
+    let own = [
+        ("host", Some(site.url[Position::BeforeHost..Position::AfterPort].to_owned())),
+        ("user-agent", Some(concat!("waystation/", env!("CARGO_PKG_VERSION")).to_owned())),
+        ("authorization", basic_login(site)),
+    ];
+    let mut headers = HeaderMap::new();
+    for (name, value) in own.into_iter().filter_map(|(name, value)| Some((name.to_owned(), value?))).chain(given) {
+        let bad = |fault: &str| SettingError::new("headers", format!("{name:?} {fault}"));
+        let parsed = HeaderName::try_from(&name).map_err(|_| bad("is not a header's name"))?;
+        if [header::CONTENT_LENGTH, header::TRANSFER_ENCODING, header::CONTENT_ENCODING].contains(&parsed) {
+            return Err(bad("follows from the body, and cannot be set"));
+        }
+        headers.insert(
+            parsed,
+            HeaderValue::try_from(value).map_err(|_| bad("has a line break or a control character in its value"))?,
+        );
+    }
+    Ok(headers)
+}
+
+/// Any other failure is the uplink's.
+pub fn blames_message(status: u16) -> bool {
+    matches!(status, 400 | 413 | 415 | 422)
+}
+
+pub fn advice(status: u16) -> &'static str {
+    match status {
+        401 | 403 => "; check the credentials in the URL or in headers",
+        404 | 405 => "; check the URL's path",
+        407 => "; check the login in proxy",
+        300..=399 => "; redirects are not followed, so set the URL to where it leads",
+        _ => "",
+    }
+}

@@ -1,0 +1,13 @@
+//! The XMPP uplink, on tokio-xmpp's stream and login.
+//!
+//! `dial` logs in, `uplink` drives one connection, `stanzas` is what it says, and `bounded` limits what it hears.
+//! Stream management (XEP-0198) is counted here: tokio-xmpp's `StanzaStream` acknowledges a stanza as it arrives,
+//! and a command may be acknowledged only once it is on disk.
+
+mod bounded;
+mod dial;
+mod settings;
+mod stanzas;
+mod uplink;
+
+pub use settings::Settings;

@@ -1,0 +1,168 @@
+//! An entry under `uplinks`: one path, or several that share its queue.
+
+use std::time::Duration;
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+use waystation_adapters::settings::{Level, Period, Size};
+use waystation_store::Priority;
+
+use super::{
+    Carrier, Source,
+    error::Error,
+    schemes,
+    tree::{Node, Value},
+};
+use crate::forwarder::{Rates, Select, Timing};
+
+const CHOICE_KEYS: [&str; 3] = ["paths", "select", "probe_every"];
+const CAP_KEYS: [&str; 2] = ["max_bytes_per_s", "max_messages_per_s"];
+/// Those that the forwarder reads, whatever the protocol.
+pub const FORWARDER_KEYS: [&str; 5] = ["timeout", "max_backoff", "min_priority", CAP_KEYS[0], CAP_KEYS[1]];
+const MAX_PATHS: usize = 16;
+
+pub struct UplinkConfig {
+    pub name: String,
+    pub paths: Vec<PathConfig>,
+    pub select: Select,
+    pub probe_every: Duration,
+    /// For all paths together.
+    pub rates: Rates,
+}
+
+pub struct PathConfig {
+    /// `None` in an uplink without `paths`.
+    pub name: Option<String>,
+    /// Without its password or query.
+    pub url: String,
+    pub carrier: Carrier,
+    pub timing: Timing,
+    pub rates: Rates,
+    pub least: Priority,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct ChoiceKeys {
+    select: Option<Select>,
+    /// How often `select: fastest` tries each other path. 30s if not given.
+    probe_every: Option<Period>,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct ForwarderKeys {
+    /// How long the far end may stay silent while it owes an answer. 20s if not given.
+    timeout: Option<Period>,
+    /// The longest pause between attempts to connect. 5s if not given.
+    max_backoff: Option<Period>,
+    /// Lower priorities are left in the queue.
+    min_priority: Option<Level>,
+    /// Of topics and payloads.
+    max_bytes_per_s: Option<Size>,
+    max_messages_per_s: Option<f64>,
+}
+
+impl UplinkConfig {
+    /// The lowest priority that any path takes.
+    pub fn least(&self) -> Priority {
+        self.paths.iter().map(|path| path.least).min().unwrap_or(Priority::Low)
+    }
+
+    pub fn subscribes(&self) -> bool {
+        self.paths.iter().any(|path| matches!(&path.carrier, Carrier::Forwarder(uplink) if uplink.subscribes()))
+    }
+
+    pub fn handovers(&self) -> impl Iterator<Item = &waystation_adapters::handover::Handover> {
+        self.paths
+            .iter()
+            .filter_map(|path| if let Carrier::Handover(handover) = &path.carrier { Some(handover) } else { None })
+    }
+}
+
+fn rates(entry: &Node) -> Result<Rates, Error> {
+    let keys: ForwarderKeys = entry.split(&CAP_KEYS)?.0.read()?;
+    let rates = Rates { bytes: keys.max_bytes_per_s.map(|size| size.0 as f64), messages: keys.max_messages_per_s };
+    match CAP_KEYS.into_iter().zip([rates.bytes, rates.messages]).find(|(_, rate)| rate.is_some_and(|rate| rate < 1e-4))
+    {
+        Some((key, _)) => {
+            Err(Error::at(entry.place_of(key), "this would stop the uplink").help("give a rate above zero"))
+        }
+        None => Ok(rates),
+    }
+}
+
+impl Source {
+    pub(super) fn uplink(&self, name: &Node, entry: &Node) -> Result<UplinkConfig, Error> {
+        let (choice, listed) =
+            (entry.split(&CHOICE_KEYS).map_or(Node::EMPTY, |(choice, _)| choice), entry.get("paths"));
+        let ChoiceKeys { select, probe_every } = choice.read()?;
+        let mut uplink = UplinkConfig {
+            name: name.word()?.into(),
+            paths: Vec::new(),
+            select: select.unwrap_or_default(),
+            probe_every: probe_every.map_or(Duration::from_secs(30), |period| period.0),
+            rates: Rates::default(),
+        };
+        let Some((first, _)) = choice.pairs()?.first() else {
+            uplink.paths.push(self.path(name, entry)?);
+            return Ok(uplink);
+        };
+        if !(1..=MAX_PATHS).contains(&listed.items().len()) {
+            return Err(Error::at(first.place, format!("this needs a list of 1 to {MAX_PATHS} paths"))
+                .help("write paths: [{ url: … }, { url: … }]"));
+        }
+        if probe_every.is_some() && uplink.select != Select::Fastest {
+            return Err(Error::at(entry.place_of("probe_every"), "it has no effect without select: fastest"));
+        }
+        uplink.rates = rates(entry)?;
+        let shared = entry.split(&[&CHOICE_KEYS[..], &CAP_KEYS].concat())?.1;
+        for (number, written) in (1..).zip(listed.items()) {
+            let key = |word: &str| Node { place: written.place, value: Value::Text(word.into()) };
+            let own = match written.text() {
+                Some(_) => Node { place: written.place, value: Value::Map(vec![(key("url"), written.clone())]) },
+                None => written.clone(),
+            };
+            let label = Some(own.get("name"))
+                .filter(|label| label.value != Value::Null)
+                .unwrap_or_else(|| key(&number.to_string()));
+            let label = super::name(&label)?.to_owned();
+            if uplink.paths.iter().any(|path| path.name.as_ref() == Some(&label)) {
+                return Err(Error::at(own.place_of("name"), format!("another path is called {label:?}")));
+            }
+            let path = self
+                .path(name, &own.split(&["name"])?.1.inheriting(&shared)?)
+                .map_err(|error| error.also_known(&["name"]))?;
+            uplink.paths.push(PathConfig { name: Some(label), ..path });
+            if uplink.handovers().count() > 1 {
+                return Err(Error::at(written.place, "an uplink can have only one handover"));
+            }
+        }
+        Ok(uplink)
+    }
+
+    fn path(&self, name: &Node, entry: &Node) -> Result<PathConfig, Error> {
+        let site = self.site(name, entry, &FORWARDER_KEYS)?;
+        let (common, rest) = entry.split(&FORWARDER_KEYS)?;
+        let build =
+            schemes::find(schemes::UPLINKS, site.url.scheme()).map_err(|error| error.near(entry.get("url").place))?;
+        let carrier = build(&rest.split(&["url"])?.1, entry, &site)
+            .map_err(|error| error.also_known(&FORWARDER_KEYS).also_known(&["url", "paths"]))?;
+        let (ForwarderKeys { timeout, max_backoff, min_priority, .. }, mut url) = (common.read()?, site.url.clone());
+        // A user name with no password is a token.
+        let _ = url.set_username(if site.url.password().is_some() { site.url.username() } else { "" });
+        let _ = url.set_password(None);
+        url.set_query(None);
+        Ok(PathConfig {
+            name: None,
+            url: if url.scheme() == "file" { site.written_url } else { url.into() },
+            carrier,
+            timing: Timing {
+                timeout: timeout.map_or(Duration::from_secs(20), |period| period.0),
+                max_backoff: max_backoff.map_or(Duration::from_secs(5), |period| period.0),
+            },
+            rates: rates(entry)?,
+            least: min_priority.map_or(Priority::Low, Into::into),
+        })
+    }
+}

@@ -1,0 +1,122 @@
+//! A running uplink: its paths at work, and how they are doing.
+
+use std::sync::Arc;
+
+use futures_util::{FutureExt, future::BoxFuture};
+use tokio_util::sync::CancellationToken;
+use waystation_adapters::{
+    broker::Broker,
+    handover::Logbook,
+    uplink::{Health, Home, State},
+};
+use waystation_store::Priority;
+
+use crate::{
+    config::{Carrier, PathConfig, UplinkConfig},
+    forwarder::{Choice, Forwarder, Junction},
+    status::PathStatus,
+};
+
+#[derive(Clone)]
+pub struct RunningUplink {
+    pub home: Home,
+    pub logbook: Option<Arc<Logbook>>,
+    paths: Vec<Path>,
+    junction: Arc<Junction>,
+}
+
+#[derive(Clone)]
+struct Path {
+    name: Option<String>,
+    url: String,
+    least: Priority,
+    health: Arc<Health>,
+    /// Its place in the choice. A handover has none: it takes what it can whenever a train is there.
+    place: Option<usize>,
+}
+
+impl RunningUplink {
+    /// Also returns each path's work, which goes on until `stop`.
+    pub fn start(
+        broker: &Arc<Broker>,
+        config: UplinkConfig,
+        stop: &CancellationToken,
+    ) -> (Self, Vec<BoxFuture<'static, ()>>) {
+        let UplinkConfig { name: uplink, paths, select, probe_every, rates } = config;
+        let forwarded = paths.iter().filter(|path| matches!(path.carrier, Carrier::Forwarder(_)));
+        let choice =
+            Choice::new(select, probe_every, forwarded.map(|path| (path.name.clone().unwrap_or_default(), path.least)));
+        let junction = Junction::new(&uplink, choice, rates, paths.len() > 1);
+        let home = Home::new(broker, &uplink, Health::new(&uplink));
+        let (mut running, mut work) = (Self { home, logbook: None, paths: Vec::new(), junction }, Vec::new());
+        for PathConfig { name, url, carrier, timing, rates, least } in paths {
+            let named = |name: &String| running.home.for_path(name, Health::new(&format!("{uplink}/{name}")));
+            let home = name.as_ref().map_or_else(|| running.home.clone(), named);
+            tracing::info!(uplink, path = name, url, queued = home.backlog(), "forwarding");
+            let mut path = Path { name, url, least, health: Arc::clone(&home.health), place: None };
+            work.push(match carrier {
+                Carrier::Forwarder(carrier) => {
+                    let place = *path.place.insert(running.paths.iter().filter_map(|path| path.place).count());
+                    Forwarder::new(carrier, home, (Arc::clone(&running.junction), place), timing, rates)
+                        .run(stop.clone())
+                        .boxed()
+                }
+                Carrier::Handover(handover) => {
+                    let logbook = Arc::clone(running.logbook.insert(Logbook::open(&broker.store, &uplink)));
+                    handover.start(home, logbook, stop.clone()).boxed()
+                }
+            });
+            running.paths.push(path);
+        }
+        (running, work)
+    }
+
+    /// That of the path in use, or else of the first.
+    pub fn url(&self) -> String {
+        self.in_use().map(|(path, _)| path).or(self.paths.first()).map(|path| path.url.clone()).unwrap_or_default()
+    }
+
+    /// The best state among its paths, and the causes if none is online.
+    pub fn health(&self) -> (State, Option<String>) {
+        let healths: Vec<(State, Option<String>)> = self.paths.iter().map(|path| path.health.get()).collect();
+        let state =
+            [State::Online, State::Blocked].into_iter().find(|state| healths.iter().any(|(found, _)| found == state));
+        let causes = self.paths.iter().zip(healths).filter_map(|(path, (_, cause))| match &path.name {
+            Some(name) => Some(format!("path {name}: {}", cause?)),
+            None => cause,
+        });
+        let causes = causes.reduce(|all, cause| format!("{all}; {cause}")).filter(|_| state != Some(State::Online));
+        (state.unwrap_or(State::Offline), causes)
+    }
+
+    /// The name of the path in use and the reason for it, if the uplink has `paths`.
+    pub fn path(&self) -> Option<(String, String)> {
+        self.in_use().and_then(|(path, reason)| Some((path.name.clone()?, reason)))
+    }
+
+    fn in_use(&self) -> Option<(&Path, String)> {
+        let train = self.paths.iter().find(|path| path.place.is_none() && path.health.get().0 == State::Online);
+        train.map(|path| (path, "a train is in contact".into())).or_else(|| {
+            let (place, reason) = self.junction.choice().in_use.clone()?;
+            Some((self.paths.iter().find(|path| path.place == Some(place))?, reason))
+        })
+    }
+
+    pub fn paths(&self) -> Vec<PathStatus> {
+        let describe = |path: &Path| {
+            let (measure, (state, last_error)) =
+                (path.place.and_then(|place| self.junction.choice().paths[place].measure), path.health.get());
+            Some(PathStatus {
+                name: path.name.clone()?,
+                url: path.url.clone(),
+                state,
+                last_error,
+                min_priority: path.least.name().into(),
+                delivered: path.place.map(|_| path.health.delivered()),
+                confirm_ms: measure.map(|measure| (measure.confirm_time.as_secs_f64() * 1e4).round() / 10.0),
+                bytes_per_s: measure.map(|measure| measure.bytes_per_s as u64),
+            })
+        };
+        self.paths.iter().filter_map(describe).collect()
+    }
+}
