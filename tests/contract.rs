@@ -3,7 +3,7 @@
 use std::io::Write;
 
 use crate::support::{
-    Gateway, Mode, Proxy, http,
+    Gateway, Mode, Proxy, http, id_of,
     mqtt::Client,
     payload_of,
     rabbit::{self, Rabbit},
@@ -56,8 +56,9 @@ impl FarEnd for Remote {
 fn amqp_broker() -> Option<Remote> {
     let (rabbit, name) =
         (crate::support::available(&[rabbit::SERVER]).then(Rabbit::shared)?, rabbit::unique("contract"));
-    let keys = format!("url: 'amqp://ADDRESS', exchange: {name}, declare: true, queue: {name}");
-    Some(Remote { proxy: Proxy::to(rabbit.port), keys, received: Box::new(move || rabbit.messages(&name)) })
+    let keys =
+        format!("url: 'amqps://ADDRESS', exchange: {name}, declare: true, queue: {name}, tls: {}", rabbit.tls_block());
+    Some(Remote { proxy: Proxy::to(rabbit.tls_port), keys, received: Box::new(move || rabbit.messages(&name)) })
 }
 
 fn web_server(keys: &str) -> Option<Remote> {
@@ -99,17 +100,16 @@ impl FarEnd for File {
     }
 
     fn received(&self, gateway: &Gateway) -> Messages {
-        let id = |line: &str| serde_json::from_str::<serde_json::Value>(line).unwrap()["id"].to_string();
         std::fs::read_to_string(gateway.path("medium/out.jsonl"))
             .unwrap()
             .lines()
-            .map(|line| (id(line), payload_of(line)))
+            .map(|line| (id_of(line), payload_of(line)))
             .collect()
     }
 }
 
 /// A gateway whose uplink works, and has delivered the first ten readings.
-fn start(far: &impl FarEnd, timeout: &str) -> Gateway {
+pub fn start(far: &impl FarEnd, timeout: &str) -> Gateway {
     let keys = format!("{}, timeout: {timeout}, max_backoff: 100ms", far.keys());
     let gateway = Gateway::start(&format!("uplinks: {{ up: {{ {keys} }} }}\nroutes: [{{ match: '#', to: up }}]"));
     publish(&gateway, &readings(0..10));
@@ -117,7 +117,7 @@ fn start(far: &impl FarEnd, timeout: &str) -> Gateway {
     gateway
 }
 
-fn publish(gateway: &Gateway, payloads: &[Vec<u8>]) {
+pub fn publish(gateway: &Gateway, payloads: &[Vec<u8>]) {
     Client::v3(gateway.port("mqtt")).publish_all("track/7", payloads);
 }
 
@@ -177,7 +177,7 @@ pub fn rejected_message(far: &impl FarEnd) {
     let dead = gateway.ask("dead list up");
     assert_eq!(dead.lines().count(), 3);
     let names_the_cause = |line: &str| ["422", "size", "too large"].iter().any(|words| line.contains(words));
-    assert!(dead.lines().all(|line| line.contains("\"poison") && names_the_cause(line)));
+    assert!(dead.lines().all(|line| line.contains("\"poison") && names_the_cause(line)), "{dead:.400}");
 }
 
 pub fn restart(far: &impl FarEnd) {

@@ -29,6 +29,10 @@ pub fn payload_of(envelope: &str) -> Vec<u8> {
     }
 }
 
+pub fn id_of(envelope: &str) -> String {
+    serde_json::from_str::<Value>(envelope).unwrap()["id"].as_str().unwrap().into()
+}
+
 /// The built binary, in a folder of its own.
 pub struct Gateway {
     process: Option<Process>,

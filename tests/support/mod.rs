@@ -6,8 +6,10 @@ mod gateway;
 pub mod http;
 pub mod mqtt;
 pub mod network;
+pub mod prosody;
 mod proxy;
 pub mod rabbit;
+pub mod server;
 pub mod sn;
 pub mod websocket;
 
@@ -21,8 +23,8 @@ use std::{
     time::{Duration, Instant},
 };
 
-pub use gateway::{Gateway, TO_FILE, payload_of, waystation};
-pub use proxy::{Mode, Proxy};
+pub use gateway::{Gateway, TO_FILE, id_of, payload_of, waystation};
+pub use proxy::{Mode, Proxy, UdpProxy};
 use rustix::process::{Pid, Signal, kill_process};
 
 /// Long enough for a busy machine. A test that passes never waits this long.

@@ -1,9 +1,10 @@
-//! A TCP relay that fails on request.
+//! TCP and UDP relays that fail on request.
 
 use std::{
     io::{Read, Write},
-    net::{Shutdown, TcpListener, TcpStream},
+    net::{Shutdown, TcpListener, TcpStream, UdpSocket},
     sync::Arc,
+    time::{Duration, Instant},
 };
 
 use parking_lot::Mutex;
@@ -89,4 +90,67 @@ fn relay(mut from: TcpStream, mut to: TcpStream, upward: bool, state: &Mutex<Sta
         }
     }
     let _ = (from.shutdown(Shutdown::Both), to.shutdown(Shutdown::Both));
+}
+
+/// For one client at a time. `Down` closes its port, and a cut closes it between a request and the answer.
+pub struct UdpProxy {
+    pub port: u16,
+    state: Arc<Mutex<UdpState>>,
+}
+
+struct UdpState {
+    mode: Mode,
+    cuts: usize,
+    socket: Option<UdpSocket>,
+}
+
+impl UdpProxy {
+    /// Longer than a CoAP client waits before it sends again, and finds the port closed.
+    const CUT: Duration = Duration::from_millis(3200);
+
+    pub fn to(server: u16) -> Self {
+        let (port, state) =
+            (super::free_port(), Arc::new(Mutex::new(UdpState { mode: Mode::Pass, cuts: 0, socket: None })));
+        let bind = |port| {
+            UdpSocket::bind(("127.0.0.1", port)).and_then(|socket| socket.set_nonblocking(true).map(|()| socket)).ok()
+        };
+        let shared = Arc::downgrade(&state);
+        std::thread::spawn(move || {
+            let (mut client, mut passed, mut closed_until, mut buffer) = (None, 0, Instant::now(), [0; 2048]);
+            while let Some(state) = shared.upgrade() {
+                std::thread::sleep(Duration::from_micros(500));
+                let UdpState { mode, cuts, socket } = &mut *state.lock();
+                if socket.is_none() && *mode != Mode::Down && Instant::now() > closed_until {
+                    *socket = bind(port);
+                }
+                let Some(front) = socket else { continue };
+                if let Ok((len, from)) = front.recv_from(&mut buffer) {
+                    client.take_if(|(known, _)| *known != from);
+                    let (_, back) = client.get_or_insert_with(|| (from, bind(0).unwrap()));
+                    if *mode != Mode::Silent {
+                        passed += back.send_to(&buffer[..len], ("127.0.0.1", server)).unwrap();
+                    }
+                    if matches!(*mode, Mode::CutAfter(limit) if passed > limit) {
+                        (*socket, *cuts, client, passed, closed_until) =
+                            (None, *cuts + 1, None, 0, Instant::now() + Self::CUT);
+                    }
+                } else if let Some((len, to)) =
+                    client.as_ref().and_then(|(to, back)| Some((back.recv(&mut buffer).ok()?, to)))
+                {
+                    front.send_to(&buffer[..len], to).unwrap();
+                }
+            }
+        });
+        Self { port, state }
+    }
+
+    pub fn set(&self, mode: Mode) {
+        let mut state = self.state.lock();
+        state.mode = mode;
+        state.socket.take_if(|_| mode == Mode::Down);
+    }
+
+    pub fn cuts(&self) -> usize {
+        self.state.lock().cuts
+    }
 }

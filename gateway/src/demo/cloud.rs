@@ -8,12 +8,13 @@ use std::{
 
 use anyhow::{Context, anyhow};
 use base64::{Engine, prelude::BASE64_STANDARD as BASE64};
-use lapin::{Channel, Connection, ConnectionProperties, options::BasicGetOptions};
+use lapin::{BasicProperties, Channel, Connection, ConnectionProperties, options::BasicGetOptions};
 use serde_json::value::RawValue;
 use url::Url;
-use waystation_adapters::{random, uplink::describe};
+use waystation_adapters::{Draft, random, uplink::describe};
+use waystation_store::Hints;
 
-use super::{address, configure, until, uplink};
+use super::{address, configure, local_client, until, uplink};
 use crate::daemon::Gateway;
 
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -44,7 +45,7 @@ impl Cloud {
         let token = hex::encode(random::<16>());
         let yaml = format!(
             "listeners: {{ trains: {{ url: 'http://127.0.0.1:0', tokens: {{ trains: '{token}' }}, trusted: trains }} }}\n\
-             uplinks: {{ archive: {{ url: 'file:cloud.jsonl', keep: 1 }} }}\nroutes: [{{ match: '#', to: archive }}]"
+             uplinks: {{ archive: {{ url: 'file:cloud.jsonl', keep: 1 }} }}\nroutes: [{{ match: track/#, to: archive }}]"
         );
         Ok(Self::Hub {
             gateway: Box::new(Gateway::start(configure(folder, "hub", &yaml)?).await?),
@@ -69,21 +70,50 @@ impl Cloud {
     }
 
     /// A train's uplink, as in a flow map.
-    pub fn uplink_keys(&self) -> anyhow::Result<String> {
+    pub fn uplink_keys(&self, train: &str) -> anyhow::Result<String> {
         Ok(match self {
             Self::Hub { gateway, token, .. } => {
                 format!(
-                    "url: 'http://{}/events', headers: {{ Authorization: Bearer {token} }}, batch: 500",
+                    "url: 'ws://{}/ws', headers: {{ Authorization: Bearer {token} }}, subscribe: commands/#",
                     address(gateway, "trains")?
                 )
             }
             Self::Broker { url, name } => {
                 format!(
-                    "url: {}, exchange: {name}, declare: true, queue: {name}",
+                    "url: {}, exchange: {name}, declare: true, queue: {name}, binding_key: track.#, subscribe: commands/#, command_queue: {name}.{train}",
                     serde_json::Value::from(url.as_str())
                 )
             }
         })
+    }
+
+    /// A broker has a train's subscription once the train is online. A hub takes it a moment later.
+    pub fn has_subscribers(&self, count: usize) -> bool {
+        !matches!(self, Self::Hub { gateway, .. } if gateway.registry.broker.stats().subscriptions < count as u64)
+    }
+
+    /// Publishes a command as the control room would, to be dropped after `ttl` seconds.
+    pub async fn command(&self, topic: &str, text: &str, ttl: u32) -> anyhow::Result<()> {
+        match self {
+            Self::Hub { gateway, .. } => {
+                let hints = Hints { qos: 1, expiry: Some(ttl), ..Hints::default() };
+                let draft = Draft::new(topic.into(), text.to_owned().into(), hints);
+                Ok(local_client(gateway, "trains", "control-room")?.submit(vec![draft]).single().await.map(drop)?)
+            }
+            Self::Broker { url, name } => {
+                let properties = BasicProperties::default()
+                    .with_message_id(hex::encode(random::<8>()).into())
+                    .with_expiration((ttl * 1000).to_string().into());
+                let publish = async |channel: &Channel| {
+                    let (exchange, key) = (name.as_str().into(), topic.replace('/', ".").into());
+                    channel
+                        .basic_publish(exchange, key, Default::default(), text.as_bytes(), properties)
+                        .await
+                        .map(drop)
+                };
+                with_channel(url, publish).await
+            }
+        }
     }
 
     /// The id and payload of everything that has arrived, repeats too.
@@ -111,7 +141,7 @@ impl Cloud {
         }
     }
 
-    pub async fn stop(self) -> anyhow::Result<()> {
+    pub async fn stop(self, trains: [&str; 2]) -> anyhow::Result<()> {
         match self {
             Self::Hub { gateway, .. } => {
                 gateway.stop().await;
@@ -120,6 +150,9 @@ impl Cloud {
             Self::Broker { url, name } => {
                 with_channel(&url, async |channel| {
                     channel.queue_delete(name.as_str().into(), Default::default()).await?;
+                    for train in trains {
+                        channel.queue_delete(format!("{name}.{train}").into(), Default::default()).await?;
+                    }
                     channel.exchange_delete(name.as_str().into(), Default::default()).await
                 })
                 .await

@@ -3,6 +3,7 @@
 //! Only the world around them is simulated: the sensors, the radio, and the trains' mobile coverage.
 
 mod cloud;
+mod orders;
 mod radio;
 mod sensors;
 
@@ -19,7 +20,7 @@ use clap::Args;
 use tokio::{sync::watch, task::JoinSet, time::sleep};
 use tokio_util::sync::CancellationToken;
 use url::Url;
-use waystation_adapters::{access::Identity, broker::Feed, handover::Key};
+use waystation_adapters::{Client, access::Identity, broker::Feed, handover::Key};
 
 use self::{cloud::Cloud, radio::Radio};
 use crate::{
@@ -52,6 +53,8 @@ struct Station {
     radio: Radio,
     /// Hears every message that the station stores, to learn its id.
     witness: Feed,
+    /// A level crossing, which takes commands.
+    gate: Feed,
 }
 
 struct Train {
@@ -84,6 +87,11 @@ fn address(gateway: &Gateway, listener: &str) -> anyhow::Result<SocketAddr> {
     Ok(url.split("://").last().unwrap_or_default().parse()?)
 }
 
+fn local_client(gateway: &Gateway, listener: &str, name: &str) -> anyhow::Result<Arc<Client>> {
+    let ingress = gateway.registry.listeners.read().get(listener).context("a listener is missing")?.ingress.clone();
+    Ok(ingress.client("demo", Some(name), Identity::CONFIGURED, address(gateway, listener)?))
+}
+
 fn uplink(gateway: &Gateway) -> anyhow::Result<UplinkStatus> {
     gateway.registry.status().uplinks.into_values().next().context("an uplink is missing")
 }
@@ -107,10 +115,11 @@ impl Station {
             radio.address
         );
         let gateway = Gateway::start(configure(folder, name, &yaml)?).await?;
-        let ingress = gateway.registry.listeners.read().get("mqtt").context("a listener is missing")?.ingress.clone();
-        let mut witness = Feed::new(&ingress.client("demo", Some("tally"), Identity::default(), radio.address));
+        let [mut witness, mut gate] =
+            [Feed::new(&local_client(&gateway, "mqtt", "tally")?), Feed::new(&local_client(&gateway, "mqtt", "gate")?)];
         witness.subscribe("track/#", false)?;
-        Ok(Self { name, gateway, radio, witness })
+        gate.subscribe("commands/#", false)?;
+        Ok(Self { name, gateway, radio, witness, gate })
     }
 
     fn sensors(&self, tasks: &mut JoinSet<anyhow::Result<u64>>, stop: &CancellationToken) -> anyhow::Result<()> {
@@ -122,8 +131,8 @@ impl Train {
     async fn start(folder: &Path, name: &'static str, key: &Key, cloud: &Cloud) -> anyhow::Result<Self> {
         let yaml = format!(
             "listeners: {{ stations: {{ url: 'handover://127.0.0.1:0', key: {key} }} }}\n\
-             uplinks: {{ cloud: {{ {}, max_backoff: 200ms }} }}\nroutes: [{{ match: '#', to: cloud }}]",
-            cloud.uplink_keys()?
+             uplinks: {{ cloud: {{ {}, max_backoff: 200ms }} }}\nroutes: [{{ match: track/#, to: cloud }}, {{ match: commands/#, to: stations }}]",
+            cloud.uplink_keys(name)?
         );
         let (mut config, (online, coverage)) = (configure(folder, name, &yaml)?, watch::channel(false));
         for path in config.uplinks.iter_mut().flat_map(|uplink| &mut uplink.paths) {
@@ -198,6 +207,7 @@ impl Line {
         let (mut sensors, quiet) = (JoinSet::new(), CancellationToken::new());
         self.stations.iter().try_for_each(|station| station.sensors(&mut sensors, &quiet))?;
         self.tell("sensors publish temperature, vibration and images to north and south, which have no internet")?;
+        self.give_orders([alpha, &beta]).await?;
         sleep(Duration::from_millis(1500)).await;
         tokio::try_join!(self.stop_at(alpha, 0), self.stop_at(&beta, 1))?;
         tokio::try_join!(self.stop_at(alpha, 1), self.stop_at(&beta, 0))?;
@@ -294,6 +304,7 @@ impl Demo {
         let (line, mut tallied) = (Line { started: Instant::now(), stations, cloud }, false);
         let story = async {
             let acknowledged = line.play(&alpha, beta).await?;
+            line.check_orders(&alpha)?;
             line.tally(acknowledged).await?;
             tallied = true;
             if self.keep {
@@ -310,7 +321,7 @@ impl Demo {
         };
         let [north, south] = line.stations;
         tokio::join!(north.gateway.stop(), south.gateway.stop(), alpha.gateway.stop());
-        let tidied = line.cloud.stop().await;
+        let tidied = line.cloud.stop(["train-1", "train-2"]).await;
         outcome.unwrap_or_else(|| tallied.then_some(()).context("stopped before the tally")).and(tidied)
     }
 }

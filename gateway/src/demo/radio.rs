@@ -76,6 +76,10 @@ impl Uplink for Mobile<Arc<dyn Uplink>> {
         self.inner.window()
     }
 
+    fn subscribes(&self) -> bool {
+        self.inner.subscribes()
+    }
+
     async fn connect(&self, home: &Home) -> Result<Box<dyn Link>, Fault> {
         if !*self.coverage.borrow() {
             return Err(Fault::outage("no coverage"));

@@ -230,6 +230,7 @@ impl Forwarder {
         answers: Vec<Answer>,
         is_last: bool,
     ) -> Result<(), Outage> {
+        self.pace.measure(load, sent.elapsed());
         let (count, mut each) = (lease.len(), answers.iter());
         lease.take(|_| each.next() == Some(&Answer::Confirmed)).confirm();
         let (mut outage, mut moves) = (None, Vec::new());
@@ -266,7 +267,7 @@ impl Forwarder {
         }
         self.doubted = outage.is_some();
         if outage.is_none() {
-            self.pace.answered(count, load, sent.elapsed());
+            self.pace.settled(count);
             self.junction.tell(|choice, now| choice.confirmed(self.path, bytes, sent.elapsed(), is_last, now));
             if confirmed > 0 {
                 self.health.online();

@@ -65,14 +65,18 @@ impl Pace {
     }
 
     /// `load` is the bytes that were in flight when the batch was sent.
-    pub fn answered(&mut self, messages: usize, load: usize, took: Duration) {
-        self.backoff = FIRST_BACKOFF;
+    pub fn measure(&mut self, load: usize, took: Duration) {
         // A link that has become slower for good shows when little is in flight.
         self.round_trip = if load <= 2 * MIN_BYTES { took } else { self.round_trip.min(took) };
         let aim = (self.round_trip + QUEUEING).min(self.timing.timeout / 2);
         let fits = (load as f64 * aim.div_duration_f64(took).min(4.0)) as usize;
         let bytes = if took <= aim { self.bytes.max(fits) } else { fits.clamp(self.bytes / 2, self.bytes) };
         self.bytes = bytes.clamp(MIN_BYTES, MAX_BYTES);
+    }
+
+    /// These have left the queue.
+    pub fn settled(&mut self, messages: usize) {
+        self.backoff = FIRST_BACKOFF;
         self.suspects = self.suspects.saturating_sub(messages);
         self.batch = match self.suspects {
             0 => (self.batch * 2).min(self.window.batch),
@@ -96,7 +100,7 @@ impl Pace {
 
     /// How long to wait before the next connection. It may be a slower one, so the pace starts over.
     pub fn back_off(&mut self) -> Duration {
-        (self.bytes, self.round_trip) = (self.bytes.min(FIRST_BYTES), Duration::MAX);
+        (self.bytes, self.round_trip) = (self.bytes.min(SAFE_BYTES), Duration::MAX);
         let limit = self.backoff.min(self.timing.max_backoff);
         self.backoff = limit * 2;
         limit.mul_f64(0.5 + fastrand::f64() / 2.0)
