@@ -83,6 +83,8 @@ pub(crate) enum Source {
     Relayed,
     /// The same, and the sender will delete its copy on our word, so it is kept even if nothing wants it.
     Custody,
+    /// A dead letter, for the routes only: subscribers have had it.
+    Retried,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

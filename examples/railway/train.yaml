@@ -25,6 +25,9 @@ uplinks:
     exchange: readings
     declare: true            # makes the exchange, the queue and the binding if they are missing
     queue: readings
+    # To carry commands to the stations, add these and the last route. See docs/handover.md.
+    # binding_key: track.#
+    # subscribe: commands/#
   # Or a hub, which removes the repeats of many trains:
   # cloud:
   #   url: https://hub.example.org:8443/events
@@ -39,3 +42,5 @@ routes:
     match: track/+/alarm
     priority: high
     to: [cloud]
+  # - match: commands/#
+  #   to: [stations]

@@ -5,11 +5,15 @@ use std::{collections::BTreeMap, net::SocketAddr, sync::Arc, time::Duration};
 use anyhow::Context;
 use futures_util::FutureExt;
 use parking_lot::RwLock;
-use tokio::task::{JoinHandle, spawn_blocking};
+use tokio::{
+    sync::mpsc,
+    task::{JoinHandle, spawn_blocking},
+};
 use tokio_util::sync::CancellationToken;
 use waystation_adapters::{
     Ingress,
     broker::{Broker, Node},
+    listener::Bound,
     uplink::describe,
 };
 use waystation_store::{Options, QueueKind, Store};
@@ -17,7 +21,7 @@ use waystation_store::{Options, QueueKind, Store};
 use crate::{
     admin,
     config::{Config, Core, Identity, ListenerConfig, UplinkConfig},
-    status::{ListenerEntry, Registry},
+    status::{ListenerEntry, Registry, ReloadRequest},
     sys_topics,
     uplink::RunningUplink,
 };
@@ -30,11 +34,23 @@ pub struct Gateway {
     core: Core,
     pub registry: Arc<Registry>,
     pub admin: Option<SocketAddr>,
-    listeners: BTreeMap<String, (Task, Identity)>,
+    /// Requests from the admin address, for whoever can read the files again.
+    pub reloads: Option<mpsc::Receiver<ReloadRequest>>,
+    listeners: BTreeMap<String, (Task, Identity, SocketAddr)>,
     uplinks: Vec<Task>,
     services: Vec<Task>,
     /// Cancelled if a task ends that should not have.
     failed: CancellationToken,
+}
+
+/// A listener that has its port, and does not serve it yet.
+struct Opened {
+    name: String,
+    url: String,
+    identity: Identity,
+    ingress: Ingress,
+    stop: CancellationToken,
+    bound: Bound,
 }
 
 struct Task {
@@ -81,20 +97,29 @@ async fn stop_all(tasks: Vec<Task>) {
 impl Gateway {
     /// Recovers the store, and only then opens the ports.
     pub async fn start(config: Config) -> anyhow::Result<Self> {
-        let Config { core, listeners, uplinks, routes, warnings } = config;
+        let Config { core, listeners, uplinks, mut routes, warnings, .. } = config;
         warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         let settings = core.clone();
         let opened = spawn_blocking(move || {
             let store = Store::open(&settings.store_path, Options::new(settings.max_size, settings.when_full))?;
-            Broker::open(Node::new(&settings.node), store, settings.limits, Arc::new(routes))
-                .context("cannot read the store")
+            routes.resume(&store, &settings.node, None);
+            let routes = Arc::new(routes);
+            let broker = Broker::open(Node::new(&settings.node), store, settings.limits, routes.clone());
+            anyhow::Ok((broker.context("cannot read the store")?, routes))
         });
-        let registry =
-            Arc::new(Registry { broker: opened.await??, listeners: RwLock::default(), uplinks: RwLock::default() });
+        let ((broker, routes), (ask_reload, reloads)) = (opened.await??, mpsc::channel(1));
+        let registry = Arc::new(Registry {
+            broker,
+            routes: RwLock::new(routes),
+            listeners: RwLock::default(),
+            uplinks: RwLock::default(),
+            ask_reload,
+        });
         let mut gateway = Self {
             core,
             registry,
             admin: None,
+            reloads: Some(reloads),
             listeners: BTreeMap::new(),
             uplinks: Vec::new(),
             services: Vec::new(),
@@ -109,7 +134,7 @@ impl Gateway {
 
     fn open(&mut self, listeners: Vec<ListenerConfig>, uplinks: Vec<UplinkConfig>) -> anyhow::Result<()> {
         self.start_uplinks(uplinks);
-        listeners.into_iter().try_for_each(|listener| self.start_listener(listener))?;
+        listeners.into_iter().try_for_each(|listener| self.bind(listener).map(|opened| self.serve(opened)))?;
 
         let (stop, registry) = (CancellationToken::new(), Arc::clone(&self.registry));
         if let Some((address, serve)) = admin::bind(self.core.admin, Arc::clone(&registry), stop.clone())? {
@@ -128,7 +153,7 @@ impl Gateway {
         Ok(())
     }
 
-    fn start_listener(&mut self, config: ListenerConfig) -> anyhow::Result<()> {
+    fn bind(&self, config: ListenerConfig) -> anyhow::Result<Opened> {
         let ListenerConfig { name, scheme, listener, access, identity } = config;
         let (ingress, stop) =
             (Ingress::new(Arc::clone(&self.registry.broker), &name, access), CancellationToken::new());
@@ -144,11 +169,13 @@ impl Gateway {
             };
             anyhow::anyhow!("listener {name:?}: cannot listen on {}: {}{advice}", listener.address(), describe(&error))
         })?;
-        let url = format!("{scheme}://{}", bound.address);
+        Ok(Opened { url: format!("{scheme}://{}", bound.address), name, identity, ingress, stop, bound })
+    }
+
+    fn serve(&mut self, Opened { name, url, identity, ingress, stop, bound }: Opened) {
         tracing::info!(listener = name, url, "listening");
         self.registry.listeners.write().insert(name.clone(), ListenerEntry { url, ingress, logbook: bound.logbook });
-        self.listeners.insert(name, (Task::spawn(stop, &self.failed, bound.serve), identity));
-        Ok(())
+        self.listeners.insert(name, (Task::spawn(stop, &self.failed, bound.serve), identity, bound.address));
     }
 
     fn start_uplinks(&mut self, uplinks: Vec<UplinkConfig>) {
@@ -170,32 +197,43 @@ impl Gateway {
         *self.registry.uplinks.write() = entries;
     }
 
-    /// Takes on a changed configuration. A listener whose address and own keys are the same keeps its clients.
-    pub async fn reload(&mut self, config: Config) {
-        let Config { core, listeners, uplinks, routes, warnings } = config;
-        warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    /// Takes on a changed configuration, and returns its warnings. A listener whose address and own keys are the same
+    /// keeps its clients.
+    pub async fn reload(&mut self, config: Config) -> anyhow::Result<Vec<String>> {
+        let Config { core, listeners, uplinks, mut routes, mut warnings, .. } = config;
         if core != self.core {
-            tracing::warn!("changes to node, store, admin and limits take effect at the next start");
+            warnings.push("changes to node, store, admin and limits take effect at the next start".into());
         }
-        self.registry.broker.set_router(Arc::new(routes));
-        let (mut old, mut fresh) = (std::mem::take(&mut self.listeners), Vec::new());
-        for config in listeners {
-            let ingress = self.registry.listeners.read().get(&config.name).map(|entry| entry.ingress.clone());
-            match ingress.filter(|_| old.get(&config.name).is_some_and(|(_, identity)| *identity == config.identity)) {
-                Some(ingress) => {
-                    ingress.set_access(config.access);
-                    self.listeners.extend(old.remove_entry(&config.name));
-                }
-                None => fresh.push(config),
-            }
+        let is_kept = |config: &ListenerConfig| {
+            self.listeners.get(&config.name).is_some_and(|(_, identity, _)| *identity == config.identity)
+        };
+        let (kept, fresh): (Vec<_>, Vec<_>) = listeners.into_iter().partition(is_kept);
+        // New ports are opened first, so that one which cannot be had changes nothing.
+        let is_ours = |config: &ListenerConfig| {
+            self.listeners.values().any(|(.., address)| address.port() == config.listener.address().port())
+        };
+        let (replacing, added): (Vec<_>, Vec<_>) = fresh.into_iter().partition(is_ours);
+        let added: Vec<Opened> = added.into_iter().map(|config| self.bind(config)).collect::<Result<_, _>>()?;
+
+        let (broker, earlier) = (&self.registry.broker, Arc::clone(&self.registry.routes.read()));
+        routes.resume(&broker.store, &broker.node.name, Some(&earlier));
+        *self.registry.routes.write() = Arc::new(routes);
+        broker.set_router(self.registry.routes.read().clone());
+        let mut old = std::mem::take(&mut self.listeners);
+        for config in kept {
+            self.registry.listeners.read().get(&config.name).inspect(|entry| entry.ingress.set_access(config.access));
+            self.listeners.extend(old.remove_entry(&config.name));
         }
         self.registry.listeners.write().retain(|name, _| !old.contains_key(name));
-        stop_all(old.into_values().map(|(task, _)| task).chain(self.uplinks.drain(..)).collect()).await;
+        stop_all(old.into_values().map(|(task, ..)| task).chain(self.uplinks.drain(..)).collect()).await;
         self.start_uplinks(uplinks);
-        for config in fresh {
-            self.start_listener(config).unwrap_or_else(|error| tracing::error!("{error}"));
+        added.into_iter().for_each(|opened| self.serve(opened));
+        for config in replacing {
+            warnings.extend(self.bind(config).map(|opened| self.serve(opened)).err().map(|error| error.to_string()));
         }
+        warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         tracing::info!("the configuration is reloaded");
+        Ok(warnings)
     }
 
     /// Resolves if a part of the gateway has ended unasked.
@@ -206,7 +244,7 @@ impl Gateway {
     /// Answers what has been taken in, collects what uplinks owe, and closes the store.
     pub async fn stop(self) {
         self.registry.broker.begin_stop();
-        let listeners = self.listeners.into_values().map(|(task, _)| task);
+        let listeners = self.listeners.into_values().map(|(task, ..)| task);
         stop_all(listeners.chain(self.uplinks).chain(self.services).collect()).await;
         let broker = Arc::clone(&self.registry.broker);
         let _ = spawn_blocking(move || broker.close()).await;

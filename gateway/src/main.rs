@@ -3,7 +3,7 @@
 //! To follow one message from socket to cloud, read in this order:
 //!
 //! 1. `adapters/src/mqtt/connection.rs` parses it, and later acknowledges it.
-//! 2. `adapters/src/broker/publish.rs` checks and routes it.
+//! 2. `adapters/src/broker/publish.rs` takes it to the store, once `plan.rs` has checked and routed it.
 //! 3. `store/src/journal/writer.rs` writes and syncs it.
 //! 4. `gateway/src/forwarder/mod.rs` leases it, and settles it.
 //! 5. `adapters/src/amqp/uplink.rs` sends it, and reads the confirmation.
@@ -15,7 +15,7 @@ mod daemon;
 mod demo;
 mod forwarder;
 mod replay;
-mod router;
+mod routes;
 mod status;
 mod sys_topics;
 mod uplink;

@@ -4,6 +4,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
+use tokio::sync::{mpsc, oneshot};
 use waystation_adapters::{
     Ingress,
     broker::{Broker, BrokerStats},
@@ -12,14 +13,22 @@ use waystation_adapters::{
 };
 use waystation_store::{Exit, Queue, QueueKind};
 
-use crate::uplink::RunningUplink;
+use crate::{
+    routes::{RouteStatus, Routes},
+    uplink::RunningUplink,
+};
 
 /// The running parts, for those who report on them.
 pub struct Registry {
     pub broker: Arc<Broker>,
+    pub routes: RwLock<Arc<Routes>>,
+    pub ask_reload: mpsc::Sender<ReloadRequest>,
     pub listeners: RwLock<BTreeMap<String, ListenerEntry>>,
     pub uplinks: RwLock<BTreeMap<String, RunningUplink>>,
 }
+
+/// Takes a reload's warnings, or why it changed nothing.
+pub type ReloadRequest = oneshot::Sender<Result<Vec<String>, String>>;
 
 pub struct ListenerEntry {
     pub url: String,
@@ -36,6 +45,8 @@ pub struct Status {
     pub store: StoreStatus,
     pub listeners: BTreeMap<String, ListenerStatus>,
     pub uplinks: BTreeMap<String, UplinkStatus>,
+    #[serde(default)]
+    pub routes: Vec<RouteStatus>,
     /// Messages that no route, subscriber or retained topic wanted.
     pub unrouted: u64,
     pub broker: BrokerStats,
@@ -144,6 +155,7 @@ impl Registry {
             },
             listeners: self.listeners.read().iter().map(|(name, entry)| (name.clone(), self.listener(entry))).collect(),
             uplinks: uplinks.into_iter().map(|(name, entry)| (name.clone(), self.uplink(&name, entry))).collect(),
+            routes: Arc::clone(&self.routes.read()).status(store),
             unrouted: broker.unrouted,
             broker,
         }

@@ -16,6 +16,8 @@ pub struct Entry {
     pub(crate) tracked: bool,
     /// It only moves or removes what the store already holds, so a full store still takes it.
     pub(crate) housekeeping: bool,
+    /// It is refused if the entry before it in its submission is.
+    pub(crate) chained: bool,
 }
 
 /// A queue that wants a message.
@@ -68,6 +70,11 @@ impl Entry {
     /// For a message that has no sender to try again, such as a will: a full store still takes it if it can.
     pub fn overdrawing(self, overdrawing: bool) -> Self {
         Self { housekeeping: overdrawing, ..self }
+    }
+
+    /// For an entry that must not be stored without the one before it.
+    pub fn chained(self, chained: bool) -> Self {
+        Self { chained, ..self }
     }
 
     pub fn message(&self) -> Option<&Message> {

@@ -73,6 +73,10 @@ impl Lease {
         Self { queue, priority, items }
     }
 
+    pub fn queue(&self) -> &QueueName {
+        self.queue.name()
+    }
+
     pub fn priority(&self) -> Priority {
         self.priority
     }
@@ -155,6 +159,7 @@ impl Lease {
             // One that is queued again earns no receipt: nothing is known of the other uplinks that wanted it.
             tracked: item.tracked.is_some() && kind == QueueKind::Dead,
             housekeeping: true,
+            chained: false,
         });
         let (entries, shared, (tell, told)) = (entries.collect(), Arc::clone(&self.queue.shared), oneshot::channel());
         let done = move |report: Report| {

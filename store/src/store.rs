@@ -179,6 +179,11 @@ impl Store {
         self.shared.index.lock().ledger.standing(ids)
     }
 
+    /// Whether an [`Entry::tracked`] message with this id would be a duplicate.
+    pub fn has_seen(&self, id: crate::Id) -> bool {
+        self.shared.index.lock().ledger.has_seen(id)
+    }
+
     /// The store's clock: running time over all runs. Setting the date does not move it.
     pub fn clock(&self) -> Duration {
         Duration::from_millis(self.shared.now())

@@ -34,7 +34,7 @@ Component "pubsub.localhost" "pubsub"
 
 /// STARTTLS is on its first port, and direct TLS on its second.
 pub fn start() -> Server {
-    let server = Server::prepare("prosody -F --config FOLDER/config", CONFIG);
+    let server = Server::prepare("prosody -F --config FOLDER/prosody.cfg.lua", CONFIG);
     std::fs::create_dir_all(server.path("localhost/accounts")).unwrap();
     for user in ["gateway", "cloud", "stranger"] {
         std::fs::write(server.path(&format!("localhost/accounts/{user}.dat")), "return { password = \"secret\" };")

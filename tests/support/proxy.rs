@@ -89,7 +89,10 @@ fn relay(mut from: TcpStream, mut to: TcpStream, upward: bool, state: &Mutex<Sta
             break;
         }
     }
-    let _ = (from.shutdown(Shutdown::Both), to.shutdown(Shutdown::Both));
+    // A client is not told that the server has given up on it.
+    if state.lock().mode != Mode::Silent && (upward || !silent) {
+        let _ = (from.shutdown(Shutdown::Both), to.shutdown(Shutdown::Both));
+    }
 }
 
 /// For one client at a time. `Down` closes its port, and a cut closes it between a request and the answer.

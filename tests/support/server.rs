@@ -14,7 +14,7 @@ pub struct Server {
 }
 
 impl Server {
-    /// `line` and `config` may name `PORT1`, `PORT2` and `FOLDER`. The config is `FOLDER/config`.
+    /// `line` and `config` may name `PORT1`, `PORT2` and `FOLDER`. The line's last word is the config's path.
     pub fn prepare(line: &str, config: &str) -> Self {
         let ports = std::iter::repeat_with(|| [free_port(), free_port()]).find(|[one, two]| one + 1 == *two).unwrap();
         let folder = tempfile::tempdir().unwrap();
@@ -24,7 +24,9 @@ impl Server {
                 .replace("PORT2", &ports[1].to_string())
                 .replace("FOLDER", folder.path().to_str().unwrap())
         };
-        std::fs::write(folder.path().join("config"), fill(config)).unwrap();
+        if !config.is_empty() {
+            std::fs::write(fill(line.rsplit(' ').next().unwrap()), fill(config)).unwrap();
+        }
         Self { ports, process: None, line: fill(line), earlier_output: String::new(), folder }
     }
 

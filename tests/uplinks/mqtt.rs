@@ -22,7 +22,8 @@ fn broker(keys: &str, protocol: &str) -> Option<Remote> {
     Client::connect(port, &KEEPER).subscribe("track/#", 1);
     let (proxy, keys) = (Proxy::to(server.ports[1]), format!("{keys}, tls: {}", server.tls_block()));
     let received = move || {
-        Client::v3(server.ports[0]).publish("track/end", "end");
+        let _alive = &server;
+        Client::v3(port).publish("track/end", "end");
         let mut keeper = Client::connect(port, &KEEPER);
         std::iter::repeat_with(|| keeper.take())
             .take_while(|text| text != "end")

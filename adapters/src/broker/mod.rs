@@ -1,16 +1,18 @@
 //! The topic space that all listeners share: routing into the store, subscribers, retained messages and
 //! sessions. It knows no wire format.
 //!
-//! Locks are taken in the order sessions, one session, subscriptions, and then any of the rest. Whatever
+//! Locks are taken in the order sessions, one session, subscriptions, turn, and then any of the rest. Whatever
 //! must follow a sync runs in the journal writer's callback, which gives all subscribers one order.
 
 mod devices;
 mod flights;
 mod latest;
 mod mailbags;
+mod plan;
 mod publish;
 mod records;
 mod retained;
+mod routing;
 mod seats;
 mod session;
 mod sessions;
@@ -27,13 +29,14 @@ use std::{
 
 use bytestring::ByteString;
 use parking_lot::{Mutex, RwLock};
-use waystation_store::{Fields, Hints, Message, Run, Store, Target};
+use waystation_store::{Fields, Hints, Message, Run, Store};
 
-pub(crate) use self::{devices::Device, publish::MAX_PROPERTIES, seats::Seat, session::Claim};
+pub(crate) use self::{devices::Device, plan::MAX_PROPERTIES, seats::Seat, session::Claim};
 pub use self::{
     devices::DeviceStatus,
     flights::Outgoing,
     mailbags::{MailbagStatus, Mailbags},
+    routing::{Effects, Made, Passage, Route, Router, Undo},
     session::{Attachment, Ending, SubscribeError},
     sessions::{ConnectError, Terms, Will},
     subscriber::{Delivery, Feed},
@@ -47,20 +50,6 @@ use crate::{budget::Budget, settings::Limits, throttle::Throttle};
 
 /// What packets that are only partly read may hold together, beyond a small buffer each.
 const PARTIAL_BYTES: usize = 64 << 20;
-
-/// Decides which uplinks get a message.
-pub trait Router: Send + Sync {
-    fn route(&self, message: &Fields) -> Route;
-}
-
-#[derive(Debug, Clone, Default)]
-pub struct Route {
-    pub targets: Arc<[Target]>,
-    /// Which series of ids the message draws from: see [`Run`].
-    pub series: u8,
-    /// Targets that name a handover listener, whose stations the message is a command for.
-    pub commands: Vec<Target>,
-}
 
 /// This gateway, as its messages name it.
 pub struct Node {
@@ -90,6 +79,8 @@ pub struct Broker {
     searching: tokio::sync::Mutex<()>,
     stopping: AtomicBool,
     router: RwLock<Arc<dyn Router>>,
+    /// Held from routing until submission while routes have state, so that it reaches the disk in the order of its changes.
+    turn: Mutex<()>,
     sessions: Mutex<Sessions>,
     subscriptions: RwLock<Subscriptions>,
     pub(crate) subscription_bytes: Arc<Budget>,
@@ -143,6 +134,7 @@ impl Broker {
             searching: tokio::sync::Mutex::default(),
             stopping: AtomicBool::new(false),
             router: RwLock::new(router),
+            turn: Mutex::default(),
             sessions: Mutex::default(),
             subscriptions: RwLock::default(),
             subscription_bytes: Budget::new(limits.subscription_bytes.bytes()),
@@ -166,10 +158,11 @@ impl Broker {
         self.unrouted_prefixes.lock().clear();
     }
 
-    /// Does what time makes due: delayed wills, and expiry. Call it a few times a second.
+    /// Does what time makes due: delayed wills, summaries, alarms of silence, and expiry. Call it a few times a second.
     pub fn tick(self: &Arc<Self>) {
         let now = self.store.clock();
         self.run_timers(now);
+        self.publish_due();
         self.retained.lock().expire(now);
         self.devices.save(&self.store, now, false);
     }
@@ -218,7 +211,8 @@ impl Broker {
         }
         let hints = Hints { retain: true, ..Hints::default() };
         let mut fields = Fields { topic: topic.into(), payload: value.to_owned().into(), hints, ..Fields::default() };
-        self.stamp(&mut fields, u8::MAX, (self.node.wall_clock)(), self.store.uptime());
+        self.stamp(&mut fields, (self.node.wall_clock)(), self.store.uptime());
+        fields.id = self.node.run.next(u8::MAX);
         let message = Message::from(fields);
         self.retained.lock().set(message.clone(), None, now);
         let recipients = self.subscriptions.read().recipients(&message, None);
@@ -252,8 +246,7 @@ impl Broker {
         }
     }
 
-    fn stamp(&self, fields: &mut Fields, series: u8, time: i64, uptime: Duration) {
-        fields.id = self.node.run.next(series);
+    fn stamp(&self, fields: &mut Fields, time: i64, uptime: Duration) {
         fields.origin = self.node.name.clone();
         fields.time = time;
         fields.offset = uptime.as_millis() as u64;

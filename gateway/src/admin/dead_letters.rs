@@ -9,7 +9,7 @@ use axum::{
 };
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
-use waystation_adapters::envelope;
+use waystation_adapters::{broker::Broker, envelope};
 use waystation_store::{Item, Queue, QueueKind};
 
 use super::{Failure, blocking};
@@ -74,7 +74,7 @@ pub async fn retry(State(registry): State<Arc<Registry>>, Path(name): Path<Strin
         let mut lease = queue.lease(left.min(256), 64 << 10).await.map_err(|error| failed(error.to_string()))?;
         let len = lease.len();
         left = if len == 0 { 0 } else { left - len };
-        if queue.name().owner() == name {
+        if !Broker::reroutes(queue.name().owner()) {
             lease.requeue().await.map_err(|unmoved| failed(unmoved.refusal.to_string()))?;
             count += len as u64;
         } else {

@@ -2,6 +2,7 @@
 
 pub mod dead_letters;
 mod metrics;
+pub mod reload;
 pub mod summary;
 
 use std::{net::SocketAddr, sync::Arc};
@@ -57,6 +58,7 @@ pub fn bind(
 
 fn routes() -> Router<Arc<Registry>> {
     let private = Router::new()
+        .route("/api/reload", post(reload::reload))
         .route("/api/dead/{name}", get(dead_letters::list))
         .route("/api/dead/{name}/retry", post(dead_letters::retry))
         .route("/api/dead/{name}/purge", post(dead_letters::purge))

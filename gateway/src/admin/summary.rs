@@ -97,6 +97,20 @@ pub fn render(status: &Status) -> String {
     out += &table(["COMMANDS FOR", "WAITING", "DELIVERED", "EXPIRED", "DEAD"], commands.collect());
     out.extend(stations.map(|(_, handover)| handover).chain(trains).map(contacts));
 
+    for route in &status.routes {
+        notes.extend(route.last_error.iter().map(|last| {
+            format!(
+                "route {}: {} errors; the last: {}, for {} {}",
+                route.name, route.errors, last.cause, last.topic, last.payload
+            )
+        }));
+        if route.dead > 0 {
+            notes.push(format!(
+                "route {0}: {1} messages could not be reshaped; see `waystation dead list route:{0}`",
+                route.name, route.dead
+            ));
+        }
+    }
     if status.unrouted > 0 {
         notes.push(format!(
             "{} unrouted: no route or subscriber wanted them, and the log names their topics",

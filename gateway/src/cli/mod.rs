@@ -4,6 +4,7 @@ mod certs;
 mod init;
 mod passwd;
 mod remote;
+mod route;
 mod run;
 
 use std::{
@@ -34,8 +35,14 @@ pub enum Command {
     Init(init::Init),
     /// Run the gateway. With no file: MQTT and CoAP on loopback, and everything to a file
     Run(run::Run),
-    /// Check a configuration, and the files that it names, without starting anything
+    /// Check a configuration and the files that it names, and run its tests, without starting anything
     Check(ConfigFile),
+    /// Explain which routes match a message, why the others do not, and what would be sent
+    Route(route::Route),
+    /// Print a JSON Schema of the configuration, for editors
+    Schema,
+    /// Have a running gateway read its configuration again
+    Reload(remote::Reload),
     /// Show a running gateway's listeners, uplinks and store
     Status(remote::ShowStatus),
     /// List the devices that a running gateway has seen
@@ -66,6 +73,9 @@ impl Command {
             Self::Init(init) => init.run(),
             Self::Run(run) => run.run().await,
             Self::Check(file) => file.check(),
+            Self::Route(route) => route.run(),
+            Self::Schema => say(&format!("{:#}\n", crate::config::schema())),
+            Self::Reload(reload) => reload.run().await,
             Self::Status(status) => status.run().await,
             Self::Devices(devices) => devices.run().await,
             Self::Dead(dead) => dead.run().await,
@@ -87,14 +97,24 @@ impl ConfigFile {
             self.config.as_ref().ok_or_else(|| anyhow::anyhow!("name the file to check: waystation check -c FILE"))?;
         let config = self.source()?.load()?;
         config.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+        let failures: Vec<String> =
+            config.tests.iter().filter_map(|test| test.run(&config.routes, &config.core.node).err()).collect();
+        anyhow::ensure!(
+            failures.is_empty(),
+            "{} of {} tests fail\n\n{}",
+            failures.len(),
+            config.tests.len(),
+            failures.join("\n\n")
+        );
         let names = |names: Vec<&str>| if names.is_empty() { "none".into() } else { names.join(", ") };
         say(&format!(
-            "{} is OK. Node: {}. Listeners: {}. Uplinks: {}. Routes: {}.\n",
+            "{} is OK. Node: {}. Listeners: {}. Uplinks: {}. Routes: {}. Tests passed: {}.\n",
             path.display(),
             config.core.node,
             names(config.listeners.iter().map(|listener| listener.name.as_str()).collect()),
             names(config.uplinks.iter().map(|uplink| uplink.name.as_str()).collect()),
-            config.routes.len()
+            config.routes.rules.len(),
+            config.tests.len()
         ))
     }
 }

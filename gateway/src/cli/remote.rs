@@ -124,7 +124,12 @@ impl Remote {
             ensure!(
                 head.status.is_success(),
                 "{} ({})",
-                summary::printable(String::from_utf8_lossy(&body).trim()),
+                String::from_utf8_lossy(&body)
+                    .trim()
+                    .lines()
+                    .map(summary::printable)
+                    .collect::<Vec<String>>()
+                    .join("\n"),
                 head.status
             );
             Ok(body)
@@ -201,5 +206,19 @@ impl Dead {
 impl Purge {
     pub async fn run(self) -> anyhow::Result<()> {
         self.remote.purge("uplinks", &self.victim).await
+    }
+}
+
+#[derive(Args)]
+pub struct Reload {
+    #[command(flatten)]
+    remote: Remote,
+}
+
+impl Reload {
+    pub async fn run(self) -> anyhow::Result<()> {
+        let admin::reload::Reloaded { warnings } = self.remote.ask(Method::POST, "/api/reload").await?;
+        warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+        say("the configuration is reloaded\n")
     }
 }

@@ -3,6 +3,7 @@
 use std::io::IsTerminal;
 
 use clap::{Args, ValueEnum};
+use futures_util::future::OptionFuture;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
@@ -64,21 +65,28 @@ impl Run {
         if self.file.config.is_none() {
             let _ = say(WHAT_NEXT);
         }
+        let mut reloads = gateway.reloads.take();
         let outcome = loop {
             tokio::select! {
                 _ = terminate.recv() => break Ok(()),
                 _ = interrupt.recv() => break Ok(()),
                 () = gateway.failure() => break Err(anyhow::anyhow!("a part of the gateway has failed; see above")),
-                _ = hangup.recv() => match self.load() {
-                    Ok(config) => gateway.reload(config).await,
-                    Err(error) => tracing::error!("the configuration is not reloaded, and the old one stays: {error:#}"),
-                },
+                _ = hangup.recv() => drop(self.reload(&mut gateway).await),
+                Some(Some(asker)) = OptionFuture::from(reloads.as_mut().map(|reloads| reloads.recv())) => {
+                    let _ = asker.send(self.reload(&mut gateway).await);
+                }
             }
         };
         let _ = sd_notify::notify(false, &[NotifyState::Stopping]);
         gateway.stop().await;
         tracing::info!("stopped");
         outcome
+    }
+
+    async fn reload(&self, gateway: &mut Gateway) -> Result<Vec<String>, String> {
+        let reloaded = async { gateway.reload(self.load()?).await }.await.map_err(|error| format!("{error:#}"));
+        reloaded
+            .inspect_err(|cause| tracing::error!("the configuration is not reloaded, and the old one stays: {cause}"))
     }
 
     /// Raises the limit on open files as far as it goes, and fits the limits on connections to it.

@@ -10,7 +10,7 @@ pub struct Error {
     pub message: String,
     pub help: Option<String>,
     /// A word that is not known, and those that are.
-    unknown: Option<(String, Vec<String>)>,
+    unknown: Option<Box<(String, Vec<String>)>>,
 }
 
 impl Error {
@@ -19,7 +19,7 @@ impl Error {
     }
 
     pub fn unknown<S: AsRef<str>>(what: &str, word: &str, known: impl IntoIterator<Item = S>) -> Self {
-        let unknown = Some((word.into(), known.into_iter().map(|known| known.as_ref().into()).collect()));
+        let unknown = Some(Box::new((word.into(), known.into_iter().map(|known| known.as_ref().into()).collect())));
         Self { place: None, message: format!("unknown {what} {word:?}"), help: None, unknown }
     }
 
@@ -34,14 +34,14 @@ impl Error {
 
     /// Adds keys that were allowed beside those of the struct that refused one.
     pub fn also_known(mut self, keys: &[&str]) -> Self {
-        if let Some((_, known)) = self.unknown.as_mut().filter(|_| self.message.starts_with("unknown key")) {
+        if let Some((_, known)) = self.unknown.as_deref_mut().filter(|_| self.message.starts_with("unknown key")) {
             known.extend(keys.iter().map(ToString::to_string));
         }
         self
     }
 
     fn advice(&self) -> Option<String> {
-        let Some((word, known)) = &self.unknown else { return self.help.clone() };
+        let Some((word, known)) = self.unknown.as_deref() else { return self.help.clone() };
         let likeness = |known: &String| strsim::jaro_winkler(&word.to_lowercase(), &known.to_lowercase());
         Some(match known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))) {
             _ if word.contains(['\u{a0}', '“', '”', '–']) => {
@@ -56,7 +56,7 @@ impl Error {
     /// The message under the file's name, with the line as it is written. Variables are not filled in there,
     /// and keys and a URL's password are hidden.
     pub fn render(&self, file: &str, text: &str) -> String {
-        let Place { line, column } = self.place.unwrap_or(Place { line: 1, column: 1 });
+        let Place { line, column, .. } = self.place.unwrap_or(super::tree::Node::EMPTY.place);
         let mut out = format!("{file}:{line}:{column}: {}", self.message);
         if let Some(source) = text.lines().nth(line.saturating_sub(1)) {
             let gutter = " ".repeat(line.to_string().len());

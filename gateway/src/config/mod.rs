@@ -3,40 +3,46 @@
 mod de;
 mod error;
 mod routes;
+mod schema;
 mod schemes;
+mod shapes;
+mod source;
+mod stages;
 #[cfg(test)]
 mod tests;
 mod tree;
+mod trials;
 mod uplinks;
 mod variables;
 
 use std::{
     net::{SocketAddr, ToSocketAddrs},
-    path::{Path, PathBuf},
+    path::PathBuf,
 };
 
-use anyhow::{Context, anyhow};
+use schemars::JsonSchema;
 use serde::Deserialize;
 use waystation_adapters::{
     access::{Access, AccessSettings},
     listener::Listener,
     settings::{Limits, SettingError, Site, Size},
-    text,
 };
 use waystation_store::{Options, WhenFull};
 
 use self::{error::Error, tree::Node};
 pub use self::{
+    schema::schema,
     schemes::Carrier,
+    source::Source,
     uplinks::{PathConfig, UplinkConfig},
 };
-use crate::router::Routes;
+use crate::routes::{Routes, trial::Test};
 
 /// What `waystation run` uses when it is given no file.
 pub const BUILT_IN: &str = include_str!("built_in.yaml");
 pub const DEFAULT_ADMIN: &str = "127.0.0.1:8780";
 
-const SECTIONS: [&str; 7] = ["node", "store", "admin", "limits", "listeners", "uplinks", "routes"];
+const SECTIONS: [&str; 8] = ["node", "store", "admin", "limits", "listeners", "uplinks", "routes", "tests"];
 const ACCESS_KEYS: [&str; 7] = ["anonymous", "passwords", "acl", "tokens", "psk", "trusted", "tls"];
 const MAX_NAME: usize = 64;
 /// The journal holds larger records, but a message is in memory whole at several points of its way.
@@ -47,6 +53,7 @@ pub struct Config {
     pub listeners: Vec<ListenerConfig>,
     pub uplinks: Vec<UplinkConfig>,
     pub routes: Routes,
+    pub tests: Vec<Test>,
     /// What is allowed, but probably not meant.
     pub warnings: Vec<String>,
 }
@@ -75,7 +82,7 @@ pub struct ListenerConfig {
 #[derive(PartialEq)]
 pub struct Identity(Node, Node);
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 struct StoreSection {
     path: Option<PathBuf>,
@@ -83,59 +90,20 @@ struct StoreSection {
     when_full: Option<Policy>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 enum Policy {
     Refuse,
     DropOldest,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 struct AdminSection {
     listen: Option<String>,
 }
 
-/// A file's text, and where it came from.
-pub struct Source {
-    name: String,
-    text: String,
-    folder: PathBuf,
-}
-
 impl Source {
-    /// The built-in configuration if there is no path.
-    pub fn read(path: Option<&Path>) -> anyhow::Result<Self> {
-        let Some(path) = path else {
-            return Ok(Self::new("the built-in configuration", BUILT_IN, &std::env::current_dir()?));
-        };
-        let bytes = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
-        let text = text::decode(&bytes).map_err(|error| anyhow!("{}: {error}", path.display()))?;
-        Ok(Self::new(&path.display().to_string(), &text, std::path::absolute(path)?.parent().unwrap_or(Path::new("/"))))
-    }
-
-    pub fn new(name: &str, text: &str, folder: &Path) -> Self {
-        Self { name: name.into(), text: text.into(), folder: folder.into() }
-    }
-
-    pub fn load(&self) -> anyhow::Result<Config> {
-        self.load_with(&|name| std::env::var(name).ok())
-    }
-
-    fn load_with(&self, lookup: &dyn Fn(&str) -> Option<String>) -> anyhow::Result<Config> {
-        Node::parse(&self.text, lookup).and_then(|root| self.config(&root)).map_err(|error| self.explain(&error))
-    }
-
-    /// Only the admin address, for commands that need neither the file's secrets nor the files that it names.
-    pub fn admin_address(&self) -> anyhow::Result<Option<SocketAddr>> {
-        let root = Node::parse(&self.text, &|name| Some(std::env::var(name).unwrap_or_default()));
-        root.and_then(|root| admin(&root.get("admin"))).map_err(|error| self.explain(&error))
-    }
-
-    fn explain(&self, error: &Error) -> anyhow::Error {
-        anyhow!(error.render(&self.name, &self.text))
-    }
-
     fn config(&self, root: &Node) -> Result<Config, Error> {
         if let Some((key, _)) = root.split(&SECTIONS)?.1.pairs()?.first() {
             return Err(Error::unknown("key", key.word()?, SECTIONS).near(key.place));
@@ -162,13 +130,21 @@ impl Source {
             return Err(Error::at(root.get("uplinks").get(&uplink.name).place_of("release"), message)
                 .help("use on_receipt, or a fixed address"));
         }
-        let names: Vec<&str> = uplinks.iter().map(|uplink| uplink.name.as_str()).collect();
-        let trains: Vec<&str> = built
-            .iter()
-            .filter(|listener| listener.scheme == "handover")
-            .map(|listener| listener.name.as_str())
-            .collect();
-        let routes = routes::read(&root.get("routes"), &names, &trains)?;
+        let of_listeners = |keep: fn(&ListenerConfig) -> bool| {
+            built.iter().filter(|listener| keep(listener)).map(|listener| listener.name.as_str()).collect()
+        };
+        let names = routes::Names {
+            listeners: of_listeners(|_| true),
+            trains: of_listeners(|listener| listener.scheme == "handover"),
+            uplinks: uplinks.iter().map(|uplink| uplink.name.as_str()).collect(),
+            subscribers: uplinks
+                .iter()
+                .filter(|uplink| uplink.subscribes() || uplink.handovers().next().is_some())
+                .map(|uplink| uplink.name.as_str())
+                .collect(),
+        };
+        let routes = routes::read(&root.get("routes"), &names)?;
+        let tests = self.tests(&root.get("tests"), &names)?;
         let doubt = |uplink: &UplinkConfig| match routes.least_priority(&uplink.name) {
             None if !uplink.subscribes() => {
                 Some(format!("no route leads to uplink {:?}, so it sends only what it already holds", uplink.name))
@@ -181,7 +157,7 @@ impl Source {
             _ => None,
         };
         let warnings = uplinks.iter().filter_map(doubt).collect();
-        Ok(Config { core, listeners: built, uplinks, routes, warnings })
+        Ok(Config { core, listeners: built, uplinks, routes, tests, warnings })
     }
 
     fn core(&self, root: &Node) -> Result<Core, Error> {

@@ -12,32 +12,35 @@ use waystation_adapters::{
     websocket, xmpp,
 };
 
-use super::{error::Error, setting_error, tree::Node, uplinks::FORWARDER_KEYS};
+use super::{error::Error, schema, setting_error, tree::Node, uplinks::FORWARDER_KEYS};
 
 /// Takes the adapter's own keys, and the whole entry to point into.
 type Build<T> = fn(&Node, &Node, &Site) -> Result<T, Error>;
 
-type Table<T> = [(&'static [&'static str], Build<T>)];
+/// The schemes, what builds their adapter, and the schema of its keys.
+type Row<T> = (&'static [&'static str], Build<T>, fn() -> serde_json::Value);
+
+pub type Table<T> = [Row<T>];
 
 pub const LISTENERS: &Table<Box<dyn Listener>> = &[
-    (&["mqtt", "mqtts"], listener::<mqtt::Settings>),
-    (&["mqtt-sn"], listener::<mqtt_sn::Settings>),
-    (&["coap", "coaps"], listener::<coap::Settings>),
-    (&["http", "https"], listener::<http::ListenerConfig>),
-    (&["handover"], listener::<handover::ListenerConfig>),
+    listener::<mqtt::Settings>(&["mqtt", "mqtts"]),
+    listener::<mqtt_sn::Settings>(&["mqtt-sn"]),
+    listener::<coap::Settings>(&["coap", "coaps"]),
+    listener::<http::ListenerConfig>(&["http", "https"]),
+    listener::<handover::ListenerConfig>(&["handover"]),
 ];
 
 pub const UPLINKS: &Table<Carrier> = &[
-    (&["amqp", "amqps"], uplink::<amqp::Settings>),
-    (&["http", "https"], uplink::<http::UplinkConfig>),
-    (&["mqtt", "mqtts", "mqtt+ws", "mqtt+wss"], uplink::<mqtt::UplinkConfig>),
-    (&["amqp10", "amqp10s"], uplink::<amqp10::Settings>),
-    (&["ws", "wss"], uplink::<websocket::Settings>),
-    (&["stomp", "stomps"], uplink::<stomp::Settings>),
-    (&["xmpp", "xmpps"], uplink::<xmpp::Settings>),
-    (&["coap", "coaps"], uplink::<coap::UplinkConfig>),
-    (&["file"], uplink::<file::Settings>),
-    (&["handover"], station),
+    uplink::<amqp::Settings>(&["amqp", "amqps"]),
+    uplink::<http::UplinkConfig>(&["http", "https"]),
+    uplink::<mqtt::UplinkConfig>(&["mqtt", "mqtts", "mqtt+ws", "mqtt+wss"]),
+    uplink::<amqp10::Settings>(&["amqp10", "amqp10s"]),
+    uplink::<websocket::Settings>(&["ws", "wss"]),
+    uplink::<stomp::Settings>(&["stomp", "stomps"]),
+    uplink::<xmpp::Settings>(&["xmpp", "xmpps"]),
+    uplink::<coap::UplinkConfig>(&["coap", "coaps"]),
+    uplink::<file::Settings>(&["file"]),
+    (&["handover"], station, schema::of::<handover::UplinkConfig>),
 ];
 
 /// What takes an uplink's queue away.
@@ -47,12 +50,22 @@ pub enum Carrier {
     Handover(handover::Handover),
 }
 
-fn listener<S: ListenerSettings>(own: &Node, entry: &Node, site: &Site) -> Result<Box<dyn Listener>, Error> {
-    own.read::<S>()?.build(site).map_err(|error| setting_error(entry, error))
+const fn listener<S: ListenerSettings>(schemes: &'static [&'static str]) -> Row<Box<dyn Listener>> {
+    (
+        schemes,
+        |own, entry, site| own.read::<S>()?.build(site).map_err(|error| setting_error(entry, error)),
+        schema::of::<S>,
+    )
 }
 
-fn uplink<S: UplinkSettings>(own: &Node, entry: &Node, site: &Site) -> Result<Carrier, Error> {
-    own.read::<S>()?.build(site).map(Carrier::Forwarder).map_err(|error| setting_error(entry, error))
+const fn uplink<S: UplinkSettings>(schemes: &'static [&'static str]) -> Row<Carrier> {
+    (
+        schemes,
+        |own, entry, site| {
+            own.read::<S>()?.build(site).map(Carrier::Forwarder).map_err(|error| setting_error(entry, error))
+        },
+        schema::of::<S>,
+    )
 }
 
 fn station(own: &Node, entry: &Node, site: &Site) -> Result<Carrier, Error> {
@@ -70,6 +83,6 @@ fn station(own: &Node, entry: &Node, site: &Site) -> Result<Carrier, Error> {
 }
 
 pub fn find<T>(table: &Table<T>, scheme: &str) -> Result<Build<T>, Error> {
-    let found = table.iter().find(|(schemes, _)| schemes.contains(&scheme)).map(|(_, build)| *build);
-    found.ok_or_else(|| Error::unknown("scheme", scheme, table.iter().flat_map(|(schemes, _)| *schemes)))
+    let found = table.iter().find(|(schemes, ..)| schemes.contains(&scheme)).map(|(_, build, _)| *build);
+    found.ok_or_else(|| Error::unknown("scheme", scheme, table.iter().flat_map(|(schemes, ..)| *schemes)))
 }

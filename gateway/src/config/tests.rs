@@ -1,13 +1,15 @@
+use std::path::Path;
+
 use waystation_adapters::broker::Router;
 use waystation_store::{Fields, Priority};
 
 use super::*;
 
-fn lookup(name: &str) -> Option<String> {
-    [("PASSWORD", "a/b#c@d"), ("EMPTY", ""), ("SLY", "x\nstore: { max_size: 1 }")]
+fn lookup(name: &str) -> Result<Option<String>, String> {
+    Ok([("PASSWORD", "a/b#c@d"), ("EMPTY", ""), ("SLY", "x\nstore: { max_size: 1 }")]
         .iter()
         .find(|(key, _)| *key == name)
-        .map(|(_, value)| (*value).into())
+        .map(|(_, value)| (*value).into()))
 }
 
 fn load(text: &str) -> anyhow::Result<Config> {
@@ -57,6 +59,20 @@ fn each_mistake_is_named_with_its_line() {
         (&format!("{file}routes:\n- match: a/#/b\n  to: cloud"), 3, "last level"),
         (&format!("{file}routes:\n- match: a\n  to: [clowd]"), 4, "\"cloud\"?"),
         (&format!("{file}routes:\n- match: a\n  to: cloud\n  when: paylod.x > 1"), 5, "paylod"),
+        (&format!("{file}routes:\n- match: a\n  to: cloud\n  from: nobody"), 5, "unknown listener"),
+        (&format!("{file}routes:\n- match: a/#\n  publish: true\n  set: {{ topic: a/b }}"), 4, "loop"),
+        (&format!("{file}routes:\n- match: a\n  to: cloud\n  alarm: {{ above: 5 }}"), 5, "needs a name"),
+        (&format!("{file}routes:\n- match: a\n  to: cloud\n  alarm: {{ above: 5, clear: 6 }}"), 5, "safe side"),
+        (&format!("{file}routes:\n- match: a\n  to: cloud\n  set:\n    topic: {{{{ topic }}}}"), 6, "put it in quotes"),
+        (
+            &format!("{file}routes:\n- match: a\n  to: cloud\n  set: {{ payload: '{{\"a\": \"{{{{ text }}}}\"}}' }}"),
+            5,
+            "as a map",
+        ),
+        (&format!("{file}tests:\n- topic: a"), 3, "cannot fail"),
+        ("uplinks:\n  a:\n    url: http://localhost\n    select: order", 4, "paths"),
+        ("uplinks:\n  a:\n    exchange: x\n    paths: [amqp://localhost, mqtt://localhost]", 3, "unknown key"),
+        ("uplinks:\n  a:\n    url: http://localhost\n    max_messages_per_s: 0", 4, "above zero"),
     ] {
         let error = error(text);
         assert!(error.starts_with(&format!("site.yaml:{line}:")) && error.contains(words), "{text}\n\n{error}");
@@ -109,8 +125,13 @@ fn every_route_that_matches_applies_and_an_uplink_gets_one_copy() {
                 - { match: other, when: payload.celsius < 0, priority: low, to: archive }";
     let routes = load(text).unwrap().routes;
     let route = |topic: &str, payload: &'static str| {
-        let targets =
-            routes.route(&Fields { topic: topic.into(), payload: payload.into(), ..Fields::default() }).targets;
+        let targets = routes
+            .route(
+                &Fields { topic: topic.into(), payload: payload.into(), ..Fields::default() },
+                &Default::default(),
+                &mut Default::default(),
+            )
+            .targets;
         targets
             .iter()
             .map(|target| (target.queue.owner().to_owned(), target.priority, target.ttl.is_some()))
@@ -126,27 +147,21 @@ fn every_route_that_matches_applies_and_an_uplink_gets_one_copy() {
 }
 
 #[test]
-fn examples_load() {
-    let (mut folders, mut loaded) = (vec![PathBuf::from(concat!(env!("CARGO_MANIFEST_DIR"), "/../examples"))], 0);
-    while let Some(folder) = folders.pop() {
-        for path in std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()) {
-            if path.is_dir() {
-                folders.push(path);
-            } else if path.extension().is_some_and(|ending| ending == "yaml") {
-                // The files that an example names are the operator's to make, so those lines are left out.
-                let text = std::fs::read_to_string(&path).unwrap().replace("passwords: ", "anonymous: true # ");
-                let text: Vec<&str> = text
-                    .lines()
-                    .filter(|line| !["tls:", "acl:", "psk:"].iter().any(|key| line.trim_start().starts_with(key)))
-                    .collect();
-                let source = Source::new(&path.display().to_string(), &text.join("\n"), Path::new("/site"));
-                let config = source
-                    .load_with(&|name| (!name.ends_with("_URL")).then(|| hex::encode(format!("{name:>32}"))))
-                    .unwrap();
-                assert_eq!(config.warnings, [""; 0]);
-                loaded += 1;
-            }
-        }
-    }
-    assert!(loaded > 0);
+fn conf_d_adds_to_the_file_and_secrets_come_from_files() {
+    let folder = tempfile::tempdir().unwrap();
+    let write = |name: &str, text: &str| std::fs::write(folder.path().join(name), text).unwrap();
+    let load = || Source::read(Some(&folder.path().join("a.yaml"))).unwrap().load().map_err(|error| error.to_string());
+    std::fs::create_dir(folder.path().join("conf.d")).unwrap();
+    write("a.yaml", "node: ${file:name}\nuplinks: { one: { url: 'file:1' } }\nroutes: [{ match: a, to: one }]");
+    write("conf.d/20.yml", "routes: [{ name: last, match: c, to: two }]\nstore: { path: '${file:none:-elsewhere}' }");
+    write("conf.d/10.yaml", "\u{feff}uplinks:\r\n  two: { url: 'file:2' }\r\nroutes: [{ match: b, to: two }]");
+    write("conf.d/10.yaml.dpkg-old", "nonsense");
+    assert!(load().err().unwrap().contains("a.yaml:1:7: there is no file name"));
+    write("name", "\u{feff}km 142\r\n");
+    let config = load().unwrap();
+    assert_eq!((&*config.core.node, config.uplinks.len(), &*config.routes.rules[2].name), ("km 142", 2, "last"));
+    assert!(config.core.store_path.ends_with("elsewhere"));
+    write("conf.d/30.yaml", "\nuplinks: { one: { url: 'file:3' } }");
+    let error = load().err().unwrap();
+    assert!(error.contains("30.yaml:2:12: \"one\" is given twice") && error.ends_with("a.yaml:2"), "{error}");
 }

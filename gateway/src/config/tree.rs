@@ -10,9 +10,11 @@ const MAX_DEPTH: usize = 32;
 /// Bounds what aliases can make of a small file.
 const MAX_NODES: usize = 1_000_000;
 
-/// Both count from one.
+/// Lines and columns count from one.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Place {
+    /// Which of the configuration's files.
+    pub file: usize,
     pub line: usize,
     pub column: usize,
 }
@@ -21,6 +23,8 @@ pub struct Place {
 pub struct Node {
     pub place: Place,
     pub value: Value,
+    /// It is text whatever it looks like. This matters only in payloads.
+    pub is_quoted: bool,
 }
 
 /// Scalars stay text until a setting asks for a type, so a key of digits or a host called `no` is unharmed.
@@ -28,6 +32,7 @@ pub struct Node {
 pub enum Value {
     Null,
     Text(String),
+
     List(Vec<Node>),
     Map(Vec<(Node, Node)>),
 }
@@ -38,30 +43,33 @@ impl PartialEq for Node {
     }
 }
 
-impl From<Marker> for Place {
-    fn from(marker: Marker) -> Self {
-        Self { line: marker.line(), column: marker.col() + 1 }
-    }
-}
-
 impl Node {
-    pub const EMPTY: Self = Self { place: Place { line: 1, column: 1 }, value: Value::Null };
+    pub const EMPTY: Self = Self::new(Place { file: 0, line: 1, column: 1 }, Value::Null);
+
+    pub const fn new(place: Place, value: Value) -> Self {
+        Self { place, value, is_quoted: false }
+    }
 
     /// Parses one document, and puts in the values of `${VARIABLES}`.
-    pub fn parse(text: &str, lookup: &dyn Fn(&str) -> Option<String>) -> Result<Self, Error> {
+    pub fn parse(text: &str, file: usize, lookup: variables::Lookup<'_>) -> Result<Self, Error> {
+        let place_of = |marker: Marker| Place { file, line: marker.line(), column: marker.col() + 1 };
         let masked = variables::mask(text);
         let (mut open, mut anchors, mut nodes) =
             (Vec::<(Self, usize, Option<Self>)>::new(), HashMap::<usize, Self>::new(), 0);
         let mut root: Option<Self> = None;
         for event in Parser::new_from_str(&masked) {
-            let (event, span) = event.map_err(|error| syntax_error(text, (*error.marker()).into(), &error.info()))?;
-            let place = Place::from(span.start);
+            let (event, span) = event.map_err(|error| syntax_error(text, place_of(*error.marker()), &error.info()))?;
+            let place = place_of(span.start);
             let (node, anchor) = match event {
                 Event::Scalar { value, style, anchor_id, .. } => {
                     let null = matches!(style, ScalarStyle::Plain { .. })
                         && matches!(&*value, "" | "~" | "null" | "Null" | "NULL");
                     let expand = || variables::expand(&value, lookup).map_err(|message| Error::at(place, message));
-                    (Self { place, value: if null { Value::Null } else { Value::Text(expand()?) } }, anchor_id)
+                    let value = if null { Value::Null } else { Value::Text(expand()?) };
+                    (
+                        Self { is_quoted: !matches!(style, ScalarStyle::Plain { .. }), ..Self::new(place, value) },
+                        anchor_id,
+                    )
                 }
                 Event::Alias { anchor_id, .. } => {
                     let node = anchors
@@ -76,7 +84,7 @@ impl Node {
                     } else {
                         Value::Map(Vec::new())
                     };
-                    open.push((Self { place, value }, anchor_id, None));
+                    open.push((Self::new(place, value), anchor_id, None));
                     if open.len() > MAX_DEPTH {
                         return Err(Error::at(place, "this is nested too deeply"));
                     }
@@ -116,7 +124,10 @@ impl Node {
         let (merges, mut pairs): (Vec<_>, Vec<_>) = pairs.into_iter().partition(|(key, _)| key.text() == Some("<<"));
         let mut lines = HashMap::new();
         for (key, _) in &pairs {
-            let name = key.text().ok_or_else(|| Error::at(key.place, "a key must be a word"))?;
+            let name = key.text().ok_or_else(|| {
+                Error::at(key.place, "a key must be a word")
+                    .help("if this is a template, put it in quotes, as in \"{{ topic }}\"")
+            })?;
             if let Some(line) = lines.insert(name.to_owned(), key.place.line) {
                 return Err(Error::at(key.place, format!("{name:?} is given twice"))
                     .help(format!("it is also on line {line}; join the two")));
@@ -129,7 +140,7 @@ impl Node {
                 .filter(|(key, _)| key.text().is_some_and(|name| lines.insert(name.into(), 0).is_none()));
             pairs.extend(inherited.cloned());
         }
-        Ok(Self { place: self.place, value: Value::Map(pairs) })
+        Ok(Self::new(self.place, Value::Map(pairs)))
     }
 
     fn size(&self) -> usize {
@@ -171,7 +182,24 @@ impl Node {
 
     /// The value under a key, or an empty one at this node's place.
     pub fn get(&self, key: &str) -> Self {
-        self.entry(key).map_or(Self { place: self.place, value: Value::Null }, |(_, value)| value.clone())
+        self.entry(key).map_or(Self::new(self.place, Value::Null), |(_, value)| value.clone())
+    }
+
+    /// Whether a key is there, with a value.
+    pub fn has(&self, key: &str) -> bool {
+        self.entry(key).is_some_and(|(_, value)| value.value != Value::Null)
+    }
+
+    /// As JSON. What is not quoted and reads as a number, `true` or `false` is one.
+    pub fn json(&self) -> Result<serde_json::Value, Error> {
+        match &self.value {
+            Value::Null => Ok(serde_json::Value::Null),
+            Value::Text(text) => {
+                Ok(serde_json::from_str(text).ok().filter(|_| !self.is_quoted).unwrap_or_else(|| text.as_str().into()))
+            }
+            Value::List(items) => items.iter().map(Self::json).collect(),
+            Value::Map(pairs) => pairs.iter().map(|(key, value)| Ok((key.word()?, value.json()?))).collect(),
+        }
     }
 
     fn entry(&self, key: &str) -> Option<&(Self, Self)> {
@@ -193,14 +221,14 @@ impl Node {
     /// This map, with those pairs of another whose keys it lacks.
     pub fn inheriting(&self, other: &Self) -> Result<Self, Error> {
         let more = other.pairs()?.iter().filter(|(key, _)| key.text().is_some_and(|key| self.entry(key).is_none()));
-        Ok(Self { place: self.place, value: Value::Map(self.pairs()?.iter().chain(more).cloned().collect()) })
+        Ok(Self::new(self.place, Value::Map(self.pairs()?.iter().chain(more).cloned().collect())))
     }
 
     /// The pairs that have one of `keys`, and the others.
     pub fn split(&self, keys: &[&str]) -> Result<(Self, Self), Error> {
         let (chosen, rest) =
             self.pairs()?.iter().cloned().partition(|(key, _)| key.text().is_some_and(|key| keys.contains(&key)));
-        Ok((Self { place: self.place, value: Value::Map(chosen) }, Self { place: self.place, value: Value::Map(rest) }))
+        Ok((Self::new(self.place, Value::Map(chosen)), Self::new(self.place, Value::Map(rest))))
     }
 }
 

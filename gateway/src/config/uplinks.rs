@@ -118,9 +118,9 @@ impl Source {
         uplink.rates = rates(entry)?;
         let shared = entry.split(&[&CHOICE_KEYS[..], &CAP_KEYS].concat())?.1;
         for (number, written) in (1..).zip(listed.items()) {
-            let key = |word: &str| Node { place: written.place, value: Value::Text(word.into()) };
+            let key = |word: &str| Node::new(written.place, Value::Text(word.into()));
             let own = match written.text() {
-                Some(_) => Node { place: written.place, value: Value::Map(vec![(key("url"), written.clone())]) },
+                Some(_) => Node::new(written.place, Value::Map(vec![(key("url"), written.clone())])),
                 None => written.clone(),
             };
             let label = Some(own.get("name"))

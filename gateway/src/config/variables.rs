@@ -1,5 +1,9 @@
-//! `${NAME}` and `${NAME:-default}`. They are filled in after parsing, so a value stays one value whatever
+//! `${NAME}`, `${NAME:-default}` and `${file:PATH}`.
+//! They are filled in after parsing, so a value stays one value whatever
 //! it holds, and a comment may name a variable that is not set. `$${` is a literal `${`.
+
+/// Gives a variable's value, or with `file:` before a path the file's. An error is why that cannot be read.
+pub type Lookup<'a> = &'a dyn Fn(&str) -> Result<Option<String>, String>;
 
 /// Stand-ins from the private use area for what YAML would act on inside `${…}`, one character for one.
 const MASKS: [(char, char); 6] =
@@ -22,7 +26,7 @@ fn swap(letter: char, pairs: [(char, char); 6]) -> char {
     pairs.into_iter().find(|(from, _)| *from == letter).map_or(letter, |(_, to)| to)
 }
 
-pub fn expand(masked: &str, lookup: &dyn Fn(&str) -> Option<String>) -> Result<String, String> {
+pub fn expand(masked: &str, lookup: Lookup<'_>) -> Result<String, String> {
     let text: String = masked.chars().map(|letter| swap(letter, MASKS.map(|(plain, mask)| (mask, plain)))).collect();
     let (mut out, mut rest) = (String::new(), text.as_str());
     while let Some((before, after)) = rest.split_once("${") {
@@ -35,12 +39,17 @@ pub fn expand(masked: &str, lookup: &dyn Fn(&str) -> Option<String>) -> Result<S
         let (inside, after) =
             after.split_once('}').ok_or("`${` has no closing `}`; write `$${` for the characters themselves")?;
         let (name, default) = inside.split_once(":-").map_or((inside, None), |(name, default)| (name, Some(default)));
-        if name.is_empty() || !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_') {
-            return Err(format!("${{{inside}}} is not a variable; write ${{NAME}} or ${{NAME:-default}}"));
+        let is_name = !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
+        if !is_name && !name.starts_with("file:") {
+            return Err(format!(
+                "${{{inside}}} is not a variable; write ${{NAME}}, ${{NAME:-default}} or ${{file:PATH}}"
+            ));
         }
-        let value = lookup(name).filter(|value| !value.is_empty() || default.is_none()).or(default.map(String::from));
-        let value =
-            value.ok_or_else(|| format!("the variable {name} is not set; set it, or write ${{{name}:-default}}"))?;
+        let value = lookup(name)?.filter(|value| !value.is_empty() || default.is_none()).or(default.map(String::from));
+        let value = value.ok_or_else(|| match name.strip_prefix("file:") {
+            Some(path) => format!("there is no file {path}"),
+            None => format!("the variable {name} is not set; set it, or write ${{{name}:-default}}"),
+        })?;
         out += &if is_login(&out, after) { escape_login(&value, out.ends_with("://")) } else { value };
         rest = after;
     }

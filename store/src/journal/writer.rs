@@ -102,9 +102,15 @@ impl Writer {
         let shared = Arc::clone(&self.shared);
         let (mut index, now) = (shared.index.lock(), shared.now());
         let stage = |Submission { entries, done, .. }| {
-            let staged = entries.iter().map(|entry| match self.admit(&mut index, entry) {
-                Outcome::Stored if !entry.is_blank() => (Outcome::Stored, self.encode(&mut index, entry, now)),
-                outcome => (outcome, 0),
+            let mut last = Outcome::Stored;
+            let staged = entries.iter().map(|entry| {
+                if !(entry.chained && matches!(last, Outcome::Refused(_))) {
+                    last = self.admit(&mut index, entry);
+                }
+                (
+                    last,
+                    if last == Outcome::Stored && !entry.is_blank() { self.encode(&mut index, entry, now) } else { 0 },
+                )
             });
             let (outcomes, ordinals) = staged.unzip();
             (Report { entries, outcomes, ordinals }, done)

@@ -42,7 +42,7 @@ struct ByName {
 }
 
 impl Router for ByName {
-    fn route(&self, message: &Fields) -> Route {
+    fn route(&self, message: &Fields, _: &crate::broker::Passage<'_>, _: &mut crate::broker::Effects) -> Route {
         if message.topic.starts_with("commands") {
             let to = |owner| vec![Target::new(QueueName::new(QueueKind::Uplink, owner), Priority::Normal)];
             return if self.is_train {

@@ -1,0 +1,89 @@
+//! What the broker asks of the routes, which are the gateway's.
+
+use std::{sync::Arc, time::Duration};
+
+use waystation_store::{Change, Fields, Target};
+
+use crate::expr::Sender;
+
+/// Decides which uplinks get a message, and what else comes of it.
+pub trait Router: Send + Sync {
+    /// The message has its origin and time. One that starts here has no id yet.
+    fn route(&self, message: &Fields, passage: &Passage<'_>, effects: &mut Effects) -> Route;
+
+    /// Whether a route makes messages or remembers any. It must then see each message only once.
+    fn has_effects(&self) -> bool {
+        false
+    }
+
+    /// What time has made due. `blank` has this gateway's origin and the present time.
+    fn due(&self, _blank: &Fields, _now: Duration) -> Vec<Effects> {
+        Vec::new()
+    }
+}
+
+/// How a message comes to be routed.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Passage<'a> {
+    pub sender: Sender<'a>,
+    /// On the store's clock.
+    pub now: Duration,
+    /// It was first received elsewhere, and perhaps long ago.
+    pub is_relayed: bool,
+    /// The one route to apply, for a dead letter of that route's.
+    pub only: Option<&'a str>,
+}
+
+#[derive(Debug, Clone, Default)]
+pub struct Route {
+    pub targets: Arc<[Target]>,
+    /// Which series of ids the message draws from: see [`waystation_store::Run`].
+    pub series: u8,
+    /// Targets that name a handover listener, whose stations the message is a command for.
+    pub commands: Vec<Target>,
+}
+
+/// All of it is on disk before the message that caused it is acknowledged.
+#[derive(Default)]
+pub struct Effects {
+    pub made: Vec<Made>,
+    /// Dead letters that the message becomes, for routes that could not reshape it.
+    pub failures: Vec<Target>,
+    /// What routes remember.
+    pub changes: Vec<Change>,
+    pub undo: Undo,
+    /// A route has taken the message in or held it back, so it is not unrouted.
+    pub is_consumed: bool,
+}
+
+/// A message that a route has made. The broker gives it its id.
+pub struct Made {
+    pub fields: Fields,
+    pub route: Route,
+    /// Local subscribers get it too.
+    pub is_published: bool,
+    /// It is the message that caused it, in another shape.
+    pub is_reshaped: bool,
+    /// Tells it from all else that is made of the same message.
+    pub maker: String,
+}
+
+/// Takes back what routes have noted of a message, unless that has reached the disk. Its sender will try again.
+#[derive(Default)]
+pub struct Undo(Vec<Box<dyn FnOnce() + Send>>);
+
+impl Undo {
+    pub fn push(&mut self, step: impl FnOnce() + Send + 'static) {
+        self.0.push(Box::new(step));
+    }
+
+    pub fn forget(mut self) {
+        self.0.clear();
+    }
+}
+
+impl Drop for Undo {
+    fn drop(&mut self) {
+        self.0.drain(..).rev().for_each(|step| step());
+    }
+}

@@ -1,0 +1,142 @@
+//! What becomes of a message. Every route that matches applies, and `docs/routes.md` teaches them.
+//!
+//! A `rule` is one route. A `pass` takes a message through them all, and through what they publish. A `stage` holds
+//! messages back or turns them into alarms and summaries, a `shape` gives a message a new form, and `trial` runs
+//! the routes with no gateway around them.
+
+mod pass;
+mod rule;
+mod shape;
+pub mod stage;
+#[cfg(test)]
+mod tests;
+pub mod trial;
+
+use std::{collections::HashMap, sync::Arc, time::Duration};
+
+use parking_lot::RwLock;
+use waystation_adapters::{
+    broker::{Effects, Passage, Route, Router},
+    topic::FilterTree,
+};
+use waystation_store::{Fields, Priority, QueueKind, QueueName, Store, Target};
+
+use self::pass::Pass;
+pub use self::{
+    rule::{RouteStatus, Rule},
+    shape::{Body, Shape},
+};
+
+/// Combinations of routes that are remembered. Others are worked out each time.
+const MAX_PLANS: usize = 4096;
+
+pub struct Routes {
+    pub rules: Vec<Rule>,
+    by_filter: FilterTree<Vec<usize>>,
+    /// Where each rule alone sends a message.
+    alone: Vec<Route>,
+    /// Where several together do.
+    plans: RwLock<HashMap<Vec<usize>, Route>>,
+    /// Those that send alike share a series of ids. Series 0 is for messages that no uplink gets.
+    series: RwLock<Vec<Arc<[Target]>>>,
+    has_effects: bool,
+}
+
+impl Routes {
+    pub fn new(rules: Vec<Rule>) -> Self {
+        let mut by_filter = FilterTree::<Vec<usize>>::default();
+        for (number, rule) in rules.iter().enumerate() {
+            rule.filters.iter().for_each(|filter| by_filter.entry(filter).push(number));
+        }
+        let has_effects = rules.iter().any(|rule| rule.stage.is_some() || rule.shape.is_some());
+        let mut routes = Self {
+            rules,
+            by_filter,
+            alone: Vec::new(),
+            plans: RwLock::default(),
+            series: RwLock::default(),
+            has_effects,
+        };
+        routes.alone = (0..routes.rules.len()).map(|number| routes.work_out(&[number])).collect();
+        routes
+    }
+
+    /// The lowest priority at which a route leads to an uplink.
+    pub fn least_priority(&self, uplink: &str) -> Option<Priority> {
+        self.rules.iter().filter(|rule| rule.uplinks.iter().any(|name| name == uplink)).map(|rule| rule.priority).min()
+    }
+
+    /// Takes up what the stages remember: from the `earlier` routes that have their names, or else from the store.
+    pub fn resume(&mut self, store: &Store, node: &str, earlier: Option<&Self>) {
+        let mut saved = stage::Saved::read(store);
+        for (name, stage) in self.rules.iter_mut().filter_map(|rule| Some((&rule.name, rule.stage.as_mut()?))) {
+            let same = earlier.into_iter().flat_map(|routes| &routes.rules).find(|rule| rule.name == *name);
+            stage.resume(saved.take(stage), same.and_then(|rule| rule.stage.as_ref()), store.clock());
+        }
+        saved.clear_away(store, node);
+    }
+
+    pub fn status(&self, store: &Store) -> Vec<RouteStatus> {
+        self.rules.iter().map(|rule| rule.status(store)).collect()
+    }
+
+    /// Where these rules together send a message. They are in order.
+    fn plan(&self, numbers: &[usize]) -> Route {
+        match numbers {
+            [] => return Route::default(),
+            [only] => return self.alone[*only].clone(),
+            _ => {}
+        }
+        if let Some(plan) = self.plans.read().get(numbers) {
+            return plan.clone();
+        }
+        let (plan, mut plans) = (self.work_out(numbers), self.plans.write());
+        if plans.len() < MAX_PLANS {
+            plans.insert(numbers.into(), plan.clone());
+        }
+        plan
+    }
+
+    fn work_out(&self, numbers: &[usize]) -> Route {
+        let (targets, mut known): (Arc<[Target]>, _) =
+            (self.targets(numbers, |rule| &rule.uplinks).into(), self.series.write());
+        let place = known.iter().position(|other| *other == targets).unwrap_or(known.len());
+        if place == known.len() && place < 253 && !targets.is_empty() {
+            known.push(Arc::clone(&targets));
+        }
+        let series = if targets.is_empty() { 0 } else { place as u8 + 1 };
+        Route { targets, series, commands: self.targets(numbers, |rule| &rule.stations) }
+    }
+
+    /// An uplink that several routes name gets one copy, at their highest priority and longest life.
+    fn targets(&self, numbers: &[usize], names: fn(&Rule) -> &[String]) -> Vec<Target> {
+        let mut targets: Vec<Target> = Vec::new();
+        for rule @ Rule { priority, ttl, .. } in numbers.iter().map(|number| &self.rules[*number]) {
+            for name in names(rule) {
+                match targets.iter_mut().find(|target| target.queue.owner() == name) {
+                    Some(target) => {
+                        target.priority = target.priority.max(*priority);
+                        target.ttl = target.ttl.zip(*ttl).map(|(one, other)| one.max(other));
+                    }
+                    None => targets
+                        .push(Target { ttl: *ttl, ..Target::new(QueueName::new(QueueKind::Uplink, name), *priority) }),
+                }
+            }
+        }
+        targets
+    }
+}
+
+impl Router for Routes {
+    fn route(&self, message: &Fields, passage: &Passage<'_>, effects: &mut Effects) -> Route {
+        Pass::new(self, effects, None).route(message, passage)
+    }
+
+    fn has_effects(&self) -> bool {
+        self.has_effects
+    }
+
+    fn due(&self, blank: &Fields, now: Duration) -> Vec<Effects> {
+        pass::due(self, blank, now)
+    }
+}

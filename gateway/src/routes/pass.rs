@@ -1,0 +1,191 @@
+//! One message through the routes, and through them again whatever they publish.
+
+use std::{cell::LazyCell, time::Duration};
+
+use waystation_adapters::{
+    broker::{Effects, Made, Passage, Route},
+    expr::{Scope, Sender},
+};
+use waystation_store::{Fields, Priority, QueueKind, QueueName, Target};
+
+use super::{
+    Routes, Rule,
+    rule::dead_letter_owner,
+    stage::{Event, Outcome},
+};
+
+/// Routes that may publish one after the other.
+const MAX_DEPTH: usize = 8;
+/// Messages that may be made of one.
+const MAX_MADE: usize = 256;
+
+/// What each route did and why, for those who ask.
+pub type Notes = Vec<(usize, String)>;
+
+pub struct Pass<'a> {
+    routes: &'a Routes,
+    effects: &'a mut Effects,
+    notes: Option<&'a mut Notes>,
+    /// The routes that have published what is now being routed.
+    chain: Vec<String>,
+}
+
+/// The effects of each summary and alarm that time has made due.
+pub fn due(routes: &Routes, blank: &Fields, now: Duration) -> Vec<Effects> {
+    let mut all = Vec::new();
+    for (number, rule) in routes.rules.iter().enumerate() {
+        for (Event { message, chain }, mut effects) in rule.stage.iter().flat_map(|stage| stage.due(blank, now)) {
+            let passage = Passage { now, ..Passage::default() };
+            Pass { chain, ..Pass::new(routes, &mut effects, None) }.make_of_event(number, &message, &passage);
+            all.push(effects);
+        }
+    }
+    all
+}
+
+impl<'a> Pass<'a> {
+    pub fn new(routes: &'a Routes, effects: &'a mut Effects, notes: Option<&'a mut Notes>) -> Self {
+        Self { routes, effects, notes, chain: Vec::new() }
+    }
+
+    /// Where the message goes as it is.
+    pub fn route(&mut self, message: &Fields, passage: &Passage<'_>) -> Route {
+        self.route_beside(None, message, passage)
+    }
+
+    /// The same, counting the route that has made it.
+    fn route_beside(&mut self, maker: Option<usize>, message: &Fields, passage: &Passage<'_>) -> Route {
+        let (routes, mut numbers) = (self.routes, Vec::new());
+        routes.by_filter.visit(&message.topic, &mut |rules| numbers.extend(rules));
+        numbers.sort_unstable();
+        numbers.dedup();
+        let scope = LazyCell::new(|| Scope::new(message, passage.sender));
+        numbers.retain(|number| self.apply(*number, &scope, passage));
+        if let Some(maker) = maker {
+            numbers.insert(numbers.partition_point(|number| *number < maker), maker);
+        }
+        routes.plan(&numbers)
+    }
+
+    /// Returns whether the route sends the message on as it is.
+    fn apply(&mut self, number: usize, scope: &LazyCell<Scope, impl FnOnce() -> Scope>, passage: &Passage<'_>) -> bool {
+        let rule: &Rule = &self.routes.rules[number];
+        if let Some(only) = passage.only {
+            // It has been through the condition and the stage already.
+            if only == rule.name && rule.shape.is_some() {
+                self.make(number, scope, passage, true);
+                return false;
+            }
+            return only == rule.name;
+        }
+        if !rule.from.is_empty() && !rule.from.iter().any(|name| name == passage.sender.via) {
+            return self.note(number, || format!("no: it takes only what comes from {}", rule.from.join(", ")));
+        }
+        match rule.when.as_ref().map(|when| when.eval(scope)) {
+            Some(Err(cause)) => return self.fault(number, &format!("when: {cause}"), scope.message()),
+            Some(Ok(value)) if !value.is_true() => return self.note(number, || "no: `when` is false".into()),
+            _ => {}
+        }
+        if self.chain.contains(&rule.name) || (rule.publishes && self.chain.len() == MAX_DEPTH) {
+            let way = self.chain.join(" → ");
+            return self.fault(number, &format!("a loop is stopped: {way} → {}", rule.name), scope.message());
+        }
+        rule.count_match();
+        match rule.stage.as_ref().map(|stage| stage.take(scope, passage, &self.chain, self.effects)) {
+            None | Some(Outcome::Passed(None)) => {}
+            Some(Outcome::Passed(Some(cause))) => _ = self.fault(number, &cause, scope.message()),
+            Some(Outcome::Failed(cause)) => return self.fault(number, &cause, scope.message()),
+            Some(Outcome::Held(why)) => {
+                rule.count_held_back();
+                self.effects.is_consumed = true;
+                return self.note(number, || format!("matches, and sends nothing now: {why}"));
+            }
+            Some(Outcome::Event(event)) => {
+                self.make_of_event(number, &event, passage);
+                return false;
+            }
+        }
+        if rule.shape.is_some() {
+            self.make(number, scope, passage, true);
+            return false;
+        }
+        self.note(number, || "matches".into());
+        true
+    }
+
+    fn make_of_event(&mut self, number: usize, event: &Fields, passage: &Passage<'_>) {
+        self.make(number, &Scope::new(event, passage.sender), passage, false);
+    }
+
+    fn make(&mut self, number: usize, scope: &Scope, passage: &Passage<'_>, is_reshaped: bool) {
+        let rule = &self.routes.rules[number];
+        let shaped = rule.shape.as_ref().map_or_else(|| Ok(scope.message().clone()), |shape| shape.apply(scope));
+        let is_bounded = self.effects.made.len() < MAX_MADE;
+        let fields = match shaped.and_then(|fields| {
+            is_bounded.then_some(fields).ok_or(format!("routes make more than {MAX_MADE} messages of one"))
+        }) {
+            Ok(fields) => fields,
+            Err(cause) => return self.keep_dead(number, &cause, scope.message(), is_reshaped),
+        };
+        self.note(number, || "matches, and makes a message".into());
+        // Its place is taken first, so that it comes before whatever is made of it.
+        let (place, maker) = (self.effects.made.len(), [&self.chain[..], std::slice::from_ref(&rule.name)].concat());
+        let route = self.routes.plan(&[number]);
+        self.effects.made.push(Made {
+            fields: fields.clone(),
+            route,
+            is_published: rule.publishes,
+            is_reshaped,
+            maker: maker.join("\n"),
+        });
+        if rule.publishes {
+            let passage = Passage { sender: Sender { via: &rule.name, ..passage.sender }, only: None, ..*passage };
+            let outer = std::mem::replace(&mut self.chain, maker);
+            self.effects.made[place].route = self.route_beside(Some(number), &fields, &passage);
+            self.chain = outer;
+        }
+    }
+
+    /// What cannot be reshaped is kept as it was. If it is the message that came in, that one copy serves.
+    fn keep_dead(&mut self, number: usize, cause: &str, message: &Fields, is_reshaped: bool) {
+        self.fault(number, cause, message);
+        let name = &self.routes.rules[number].name;
+        let queue = QueueName::new(QueueKind::Dead, &dead_letter_owner(name));
+        let target = Target {
+            note: waystation_adapters::uplink::quote(cause.as_bytes()).into(),
+            ..Target::new(queue, Priority::Normal)
+        };
+        if is_reshaped && self.chain.is_empty() {
+            self.effects.failures.push(target);
+        } else if self.effects.made.len() < 2 * MAX_MADE {
+            let (route, maker) = (
+                Route { targets: [target].into(), ..Route::default() },
+                format!("{}\n\n{name}", self.chain.join("\n")),
+            );
+            self.effects.made.push(Made {
+                fields: message.clone(),
+                route,
+                is_published: false,
+                is_reshaped: false,
+                maker,
+            });
+        }
+    }
+
+    /// Returns false, as for a route that does not send the message on.
+    fn fault(&mut self, number: usize, cause: &str, message: &Fields) -> bool {
+        self.routes.rules[number].count_error(cause, message);
+        self.note(number, || format!("error: {cause}"))
+    }
+
+    /// The same.
+    fn note(&mut self, number: usize, words: impl FnOnce() -> String) -> bool {
+        if let Some(notes) = &mut self.notes {
+            notes.push((
+                number,
+                self.chain.last().map(|maker| format!("for what {maker} publishes: ")).unwrap_or_default() + &words(),
+            ));
+        }
+        false
+    }
+}

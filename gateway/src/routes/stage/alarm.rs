@@ -1,0 +1,98 @@
+//! Alarms on a value: a threshold with hysteresis, or a change within a time. Which are raised is saved.
+
+use std::{
+    collections::{HashMap, VecDeque},
+    time::Duration,
+};
+
+use serde_json::json;
+use waystation_adapters::{
+    broker::{Effects, Passage},
+    expr::{Expression, Scope},
+};
+
+use super::{Desk, Outcome, event, has_room, moment, sensor};
+
+/// A topic keeps about this many readings of its window.
+const SAMPLES: i64 = 64;
+
+pub struct Alarm {
+    pub value: Expression,
+    pub trigger: Trigger,
+    /// 1 if high values or a rise raise it, and -1 if low values or a drop do.
+    pub sign: f64,
+}
+
+pub enum Trigger {
+    /// It is raised beyond the first, and cleared once it is back at the second.
+    Threshold { raise: f64, clear: f64 },
+    /// It is raised by this much of a change, and cleared once the window holds less than half of that.
+    Change { by: f64, within: Duration },
+}
+
+#[derive(Default)]
+struct Watch {
+    is_raised: bool,
+    /// Times and signed values, both rising, so that the first is the window's least.
+    lows: VecDeque<(i64, f64)>,
+}
+
+type Memory = HashMap<String, Watch>;
+
+pub(super) fn restore(desk: &Desk, saved: Vec<(String, Vec<u8>)>) {
+    desk.with(|memory: &mut Memory| {
+        memory.extend(saved.into_iter().map(|(key, _)| (key, Watch { is_raised: true, ..Watch::default() })))
+    });
+}
+
+impl Watch {
+    /// How far the value is above the least of the window.
+    fn rise(&mut self, value: f64, now: i64, within: Duration) -> f64 {
+        let within = within.as_millis() as i64;
+        self.lows.retain(|(at, low)| now.abs_diff(*at) <= within as u64 && *low < value);
+        if self.lows.back().is_none_or(|(at, _)| now.saturating_sub(*at) > within / SAMPLES) {
+            self.lows.push_back((now, value));
+        }
+        self.lows.front().map_or(0.0, |(_, low)| value - low)
+    }
+}
+
+impl Alarm {
+    pub(super) fn take(
+        &self,
+        desk: &Desk,
+        scope: &Scope,
+        passage: &Passage<'_>,
+        effects: &mut Effects,
+    ) -> Result<Outcome, String> {
+        let (message, value) =
+            (scope.message(), self.value.number(scope).map_err(|cause| format!("alarm.value: {cause}"))?);
+        let key = sensor(message);
+        desk.with(|memory: &mut Memory| {
+            has_room(memory, &key)?;
+            let watch = memory.entry(key.clone()).or_default();
+            let (was_raised, mut change) = (watch.is_raised, None);
+            watch.is_raised = match self.trigger {
+                Trigger::Threshold { raise, clear } => {
+                    self.sign * value > self.sign * if was_raised { clear } else { raise }
+                }
+                Trigger::Change { by, within } => {
+                    let rise = *change.insert(watch.rise(self.sign * value, moment(message, passage), within));
+                    rise >= by * if was_raised { 0.5 } else { 1.0 - 1e-9 }
+                }
+            };
+            if watch.is_raised == was_raised {
+                return Ok(Outcome::Held(format!("the alarm stays {}", if was_raised { "raised" } else { "clear" })));
+            }
+            let state = if was_raised { "cleared" } else { "raised" };
+            let mut payload =
+                json!({ "alarm": &*desk.route, "state": state, "topic": &*message.topic, "value": value });
+            if let Some(change) = change {
+                payload["change"] = ((self.sign * change * 1e6).round() / 1e6 + 0.0).into();
+            }
+            desk.save(effects, &key, (!was_raised).then(Vec::new));
+            desk.undo(effects, move |memory: &mut Memory| memory.entry(key).or_default().is_raised = was_raised);
+            Ok(Outcome::Event(event(message, &payload)))
+        })
+    }
+}

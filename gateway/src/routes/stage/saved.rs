@@ -1,0 +1,64 @@
+//! What stages have saved, on its way back to them.
+
+use std::collections::HashMap;
+
+use waystation_store::{Change, Entry, Fields, Id, Priority, QueueKind, QueueName, Store, Target};
+
+use super::{Stage, summary};
+use crate::routes::rule::dead_letter_owner;
+
+const PREFIX: &str = "route/";
+
+pub fn prefix(route: &str, kind: &str) -> String {
+    format!("{PREFIX}{route}/{kind}/")
+}
+
+/// By route and kind of stage.
+pub struct Saved(HashMap<(String, String), Vec<(String, Vec<u8>)>>);
+
+impl Saved {
+    pub fn read(store: &Store) -> Self {
+        let mut saved = Self(HashMap::new());
+        for (key, value) in store.table(PREFIX.as_bytes()) {
+            if let [_, route, kind, key] = String::from_utf8_lossy(&key).splitn(4, '/').collect::<Vec<&str>>()[..] {
+                saved.0.entry((route.into(), kind.into())).or_default().push((key.into(), value));
+            }
+        }
+        saved
+    }
+
+    pub fn take(&mut self, stage: &Stage) -> Vec<(String, Vec<u8>)> {
+        let mut parts = stage.desk.prefix.split('/').skip(1).map(String::from);
+        parts.next().zip(parts.next()).and_then(|owner| self.0.remove(&owner)).unwrap_or_default()
+    }
+
+    /// Removes what no stage has taken. An open window stands for acknowledged readings, and becomes a dead letter.
+    pub fn clear_away(self, store: &Store, node: &str) {
+        for ((route, kind), pairs) in self.0 {
+            let queue = QueueName::new(QueueKind::Dead, &dead_letter_owner(&route));
+            let target = Target {
+                note: "its route was removed before its window closed".into(),
+                ..Target::new(queue, Priority::Normal)
+            };
+            let entry = |(key, value): (String, Vec<u8>)| {
+                let changes = vec![Change::Delete { key: (prefix(&route, &kind) + &key).into() }];
+                let blank = Fields {
+                    id: Id::of_foreign(node, &key),
+                    time: jiff::Timestamp::now().as_millisecond(),
+                    ..Fields::default()
+                };
+                match summary::of_saved(&value, &blank).filter(|_| kind == summary::WORD) {
+                    Some(summary) => Entry::new(summary.into(), [target.clone()].into()).with_changes(changes),
+                    None => Entry::changes(changes),
+                }
+            };
+            if kind == summary::WORD {
+                tracing::warn!(
+                    "route {route:?} has gone, and its open windows are kept; see `waystation dead list route:{route}`"
+                );
+            }
+            // If this is refused they stay where they are, for the next start.
+            let _ = store.submit(pairs.into_iter().map(entry).collect(), drop);
+        }
+    }
+}

@@ -1,0 +1,98 @@
+//! An alarm for a topic that has not been heard for a time. The topics and their alarms are saved; the times are not,
+//! so each has its full time anew after a start.
+
+use std::{collections::HashMap, time::Duration};
+
+use serde_json::json;
+use waystation_adapters::broker::Effects;
+use waystation_store::Fields;
+
+use super::{Desk, Event, Outcome, event, has_room};
+
+pub struct Silence {
+    pub after: Duration,
+    /// Topics that are watched though they have never been heard.
+    pub expected: Vec<String>,
+}
+
+#[derive(Default)]
+struct Memory {
+    /// When each was last heard, and whether its alarm is raised.
+    topics: HashMap<String, (Duration, bool)>,
+    /// None is due before this.
+    next: Duration,
+}
+
+impl Silence {
+    pub(super) fn restore(&self, desk: &Desk, saved: Vec<(String, Vec<u8>)>, now: Duration) {
+        desk.with(|memory: &mut Memory| {
+            memory.topics.extend(saved.into_iter().map(|(topic, raised)| (topic, (now, raised == [1]))));
+            self.expected.iter().for_each(|topic| _ = memory.topics.entry(topic.clone()).or_insert((now, false)));
+            memory.next = now;
+        });
+    }
+
+    pub(super) fn take(
+        &self,
+        desk: &Desk,
+        message: &Fields,
+        now: Duration,
+        effects: &mut Effects,
+    ) -> Result<Outcome, String> {
+        desk.with(|memory: &mut Memory| {
+            has_room(&memory.topics, &message.topic)?;
+            let before = memory.topics.insert(message.topic.to_string(), (now, false));
+            if before.is_none_or(|(_, was_raised)| was_raised) {
+                self.save(desk, effects, &message.topic, before, false);
+            }
+            Ok(match before {
+                Some((heard, true)) => Outcome::Event(self.event(desk, message, "cleared", now.saturating_sub(heard))),
+                _ => Outcome::Held("its topic is heard".into()),
+            })
+        })
+    }
+
+    pub(super) fn due(&self, desk: &Desk, blank: &Fields, now: Duration) -> Vec<(Event, Effects)> {
+        desk.with(|memory: &mut Memory| {
+            let mut due = Vec::new();
+            if now < memory.next {
+                return due;
+            }
+            memory.next = now + self.after;
+            for (topic, (heard, is_raised)) in memory.topics.iter_mut().filter(|(_, (_, is_raised))| !is_raised) {
+                if *heard + self.after > now {
+                    memory.next = memory.next.min(*heard + self.after);
+                    continue;
+                }
+                let (mut effects, about) =
+                    (Effects::default(), Fields { topic: topic.as_str().into(), ..blank.clone() });
+                *is_raised = true;
+                self.save(desk, &mut effects, topic, Some((*heard, false)), true);
+                due.push((
+                    Event { message: self.event(desk, &about, "raised", now - *heard), chain: Vec::new() },
+                    effects,
+                ));
+            }
+            due
+        })
+    }
+
+    fn save(&self, desk: &Desk, effects: &mut Effects, topic: &str, before: Option<(Duration, bool)>, is_raised: bool) {
+        desk.save(effects, topic, Some(vec![is_raised.into()]));
+        let topic = topic.to_owned();
+        desk.undo(effects, move |memory: &mut Memory| {
+            memory.next = Duration::ZERO;
+            match (before, memory.topics.get_mut(&topic)) {
+                (Some((_, was_raised)), Some((_, is_raised))) => *is_raised = was_raised,
+                _ => _ = memory.topics.remove(&topic),
+            }
+        });
+    }
+
+    fn event(&self, desk: &Desk, about: &Fields, state: &str, silent: Duration) -> Fields {
+        event(
+            about,
+            &json!({ "alarm": &*desk.route, "state": state, "topic": &*about.topic, "silent_s": silent.as_secs() }),
+        )
+    }
+}

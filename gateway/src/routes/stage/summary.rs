@@ -1,0 +1,161 @@
+//! Windows of readings. Each reading saves its window as it then stands, so it is on disk before it is acknowledged.
+
+use std::{collections::HashMap, time::Duration};
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Value as Json, json};
+use waystation_adapters::{
+    broker::Effects,
+    envelope::format_time,
+    expr::{Expression, Scope},
+};
+use waystation_store::Fields;
+
+use super::{Desk, Event, MAX_TOPICS, Outcome, event, sensor, too_many};
+
+pub(super) const WORD: &str = "summary";
+/// A window that is over waits for this much quiet at most, since a train brings old readings bundle by bundle.
+const QUIET: Duration = Duration::from_secs(5);
+
+pub struct Summary {
+    pub every: Duration,
+    /// A lone value has the empty name.
+    pub values: Vec<(String, Expression)>,
+}
+
+/// Saved as JSON, under its `key`.
+#[derive(Clone, Serialize, Deserialize)]
+struct Window {
+    sensor: String,
+    /// In milliseconds since 1970.
+    from: i64,
+    to: i64,
+    count: u64,
+    /// Each value's name, least, greatest and sum.
+    values: Vec<(String, f64, f64, f64)>,
+    #[serde(skip)]
+    key: String,
+    /// When its first and its last reading came, on the store's clock.
+    #[serde(skip)]
+    heard: [Duration; 2],
+    #[serde(skip)]
+    chain: Vec<String>,
+}
+
+#[derive(Default)]
+struct Memory {
+    /// By sensor and start.
+    open: HashMap<(String, i64), Window>,
+    /// Those that take no more readings, and are not yet stored as messages.
+    closed: Vec<Window>,
+}
+
+pub(super) fn restore(desk: &Desk, saved: Vec<(String, Vec<u8>)>, now: Duration) {
+    desk.with(|memory: &mut Memory| {
+        for (key, json) in saved {
+            let Ok(window) = serde_json::from_slice::<Window>(&json) else { continue };
+            let window = Window { key, heard: [now; 2], ..window };
+            memory.closed.extend(memory.open.insert((window.sensor.clone(), window.from), window));
+        }
+    });
+}
+
+pub(super) fn of_saved(json: &[u8], blank: &Fields) -> Option<Fields> {
+    serde_json::from_slice::<Window>(json).ok().map(|window| window.message(blank))
+}
+
+impl Window {
+    fn message(&self, blank: &Fields) -> Fields {
+        let mut payload = json!({ "from": format_time(self.from), "to": format_time(self.to), "count": self.count });
+        for (name, min, max, sum) in &self.values {
+            // To twelve digits, which drops what binary fractions add to decimal ones.
+            let mean: f64 = format!("{:.11e}", sum / self.count as f64).parse().unwrap_or_default();
+            let place = if name.is_empty() { &mut payload } else { &mut payload[name] };
+            [("min", *min), ("max", *max), ("mean", mean)]
+                .into_iter()
+                .for_each(|(figure, number)| place[figure] = Json::from(number));
+        }
+        let (origin, topic) = self.sensor.split_once('\n').unwrap_or_default();
+        event(&Fields { origin: origin.into(), topic: topic.into(), ..blank.clone() }, &payload)
+    }
+}
+
+impl Summary {
+    pub(super) fn take(
+        &self,
+        desk: &Desk,
+        scope: &Scope,
+        now: Duration,
+        chain: &[String],
+        effects: &mut Effects,
+    ) -> Result<Outcome, String> {
+        // Bounded, so that no sum of them is infinite.
+        let read = |(_, value): &(String, Expression)| value.number(scope).map(|number| number.clamp(-1e290, 1e290));
+        let numbers: Vec<f64> =
+            self.values.iter().map(read).collect::<Result<_, _>>().map_err(|cause| format!("summary: {cause}"))?;
+        let (message, every) = (scope.message(), self.every.as_millis().max(1) as i64);
+        let place = (sensor(message), message.time.saturating_sub(message.time.rem_euclid(every)));
+        desk.with(|memory: &mut Memory| {
+            // A reload may have changed what is summed.
+            let names = self.values.iter().map(|(name, _)| name);
+            if memory
+                .open
+                .get(&place)
+                .is_some_and(|window| !window.values.iter().map(|(name, ..)| name).eq(names.clone()))
+            {
+                memory.closed.extend(memory.open.remove(&place));
+            }
+            if memory.open.len() + memory.closed.len() >= MAX_TOPICS && !memory.open.contains_key(&place) {
+                return Err(too_many());
+            }
+            let window = memory.open.entry(place.clone()).or_insert_with(|| Window {
+                sensor: place.0.clone(),
+                from: place.1,
+                to: place.1.saturating_add(every),
+                count: 0,
+                values: names.zip(&numbers).map(|(name, number)| (name.clone(), *number, *number, 0.0)).collect(),
+                key: hex::encode(waystation_adapters::random::<8>()),
+                heard: [now; 2],
+                chain: Vec::new(),
+            });
+            (window.count, window.heard[1], window.chain) = (window.count + 1, now, chain.into());
+            for ((_, min, max, sum), number) in window.values.iter_mut().zip(&numbers) {
+                (*min, *max, *sum) = (min.min(*number), max.max(*number), *sum + number);
+            }
+            desk.save(effects, &window.key, Some(serde_json::to_vec(window).map_err(|error| error.to_string())?));
+            // The least and greatest stay, since the reading will come again.
+            let key = window.key.clone();
+            desk.undo(effects, move |memory: &mut Memory| {
+                let Some(window) = memory.open.get_mut(&place).filter(|window| window.key == key) else { return };
+                window.values.iter_mut().zip(numbers).for_each(|((.., sum), number)| *sum -= number);
+                window.count -= 1;
+                if window.count == 0 {
+                    memory.open.remove(&place);
+                }
+            });
+            Ok(Outcome::Held("it counts toward a summary".into()))
+        })
+    }
+
+    pub(super) fn due(&self, desk: &Desk, blank: &Fields, now: Duration) -> Vec<(Event, Effects)> {
+        let quiet = QUIET.min(self.every / 10);
+        // The second condition holds whatever is done to the date.
+        let is_over = |window: &Window| {
+            (window.to <= blank.time && window.heard[1] + quiet <= now) || window.heard[0] + self.every + quiet <= now
+        };
+        let mut over = desk.with(|memory: &mut Memory| {
+            let over: Vec<Window> =
+                memory.open.extract_if(|_, window| is_over(window)).map(|(_, window)| window).collect();
+            [std::mem::take(&mut memory.closed), over].concat()
+        });
+        over.sort_by_key(|window| window.from);
+        let close = |window: Window| {
+            let (mut effects, event) =
+                (Effects::default(), Event { message: window.message(blank), chain: window.chain.clone() });
+            desk.save(&mut effects, &window.key, None);
+            desk.undo(&mut effects, move |memory: &mut Memory| memory.closed.push(window));
+            (event, effects)
+        };
+        over.into_iter().map(close).collect()
+    }
+}
