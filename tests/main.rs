@@ -8,6 +8,7 @@
 mod support;
 
 mod access;
+mod admin;
 mod amqp;
 mod coap;
 mod coap_reading;
@@ -23,7 +24,9 @@ mod mqtt;
 mod mqtt_5;
 mod mqtt_sessions;
 mod mqtt_sn;
+mod page;
 mod paths;
 mod railway;
 mod routes;
+mod secrets;
 mod uplinks;

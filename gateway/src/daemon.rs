@@ -33,7 +33,7 @@ const TICK: Duration = Duration::from_millis(200);
 pub struct Gateway {
     core: Core,
     pub registry: Arc<Registry>,
-    pub admin: Option<SocketAddr>,
+    pub admin: Option<admin::Admin>,
     /// Requests from the admin address, for whoever can read the files again.
     pub reloads: Option<mpsc::Receiver<ReloadRequest>>,
     listeners: BTreeMap<String, (Task, Identity, SocketAddr)>,
@@ -137,8 +137,8 @@ impl Gateway {
         listeners.into_iter().try_for_each(|listener| self.bind(listener).map(|opened| self.serve(opened)))?;
 
         let (stop, registry) = (CancellationToken::new(), Arc::clone(&self.registry));
-        if let Some((address, serve)) = admin::bind(self.core.admin, Arc::clone(&registry), stop.clone())? {
-            self.admin = Some(address);
+        if let Some((admin, serve)) = admin::bind(&self.core, Arc::clone(&registry), stop.clone())? {
+            self.admin = Some(admin);
             self.services.push(Task::spawn(stop.clone(), &self.failed, serve));
         }
         let clockwork = stop.clone().run_until_cancelled_owned(async move {

@@ -1,5 +1,6 @@
 //! Peers and faults for the tests and the benchmarks. All of it stays on loopback or in namespaces of its own.
 
+pub mod browser;
 pub mod coap;
 pub mod disk;
 mod gateway;

@@ -284,7 +284,7 @@ fn code_of(error: &lapin::Error) -> Option<u16> {
 
 fn fault(error: &lapin::Error, exchange: &ShortString) -> Fault {
     let ErrorKind::ProtocolError(refusal) = error.kind() else { return Fault::outage(describe(error)) };
-    let (said, exchange) = (refusal.get_message().as_str(), exchange.as_str());
+    let (said, exchange) = (&*crate::uplink::secrets::hide(refusal.get_message().as_str()), exchange.as_str());
     match refusal.get_id() {
         PRECONDITION_FAILED if said.contains("message size") => Fault::Rejected(said.into()),
         NOT_FOUND if said.contains("no exchange") => {

@@ -41,6 +41,7 @@ pub struct DeviceStatus {
 
 #[derive(Default)]
 pub struct Device {
+    key: String,
     /// Its listener and address.
     place: Mutex<(String, String)>,
     last_seen: AtomicI64,
@@ -69,6 +70,10 @@ fn now_ms() -> i64 {
 }
 
 impl Device {
+    pub fn key(&self) -> &str {
+        &self.key
+    }
+
     pub fn touch(&self) {
         self.last_seen.store(now_ms(), Relaxed);
         self.changed.store(true, Relaxed);
@@ -120,7 +125,9 @@ impl Devices {
             store.table(PREFIX.as_bytes()).values().filter_map(|json| serde_json::from_slice::<DeviceStatus>(json).ok())
         {
             let last_seen = status.last_seen.parse::<jiff::Timestamp>().map_or(0, |time| time.as_millisecond());
+            let key = format!("{}/{}", status.protocol, status.name);
             let device = Device {
+                key: key.clone(),
                 place: Mutex::new((status.listener, status.address)),
                 last_seen: last_seen.into(),
                 accepted: status.accepted.into(),
@@ -128,7 +135,6 @@ impl Devices {
                 sent: status.sent.into(),
                 ..Device::default()
             };
-            let key = format!("{}/{}", status.protocol, status.name);
             table.stored.insert(key.clone());
             table.devices.insert(key, Arc::new(device));
         }
@@ -147,7 +153,8 @@ impl Devices {
             idle.iter().take(excess).for_each(|(_, key)| drop(table.devices.remove(key)));
             table.trim_at = table.devices.len() + MAX_DEVICES / 10;
         }
-        let device = Arc::clone(table.devices.entry(format!("{protocol}/{name}")).or_default());
+        let fresh = |key: &String| Arc::new(Device { key: key.clone(), ..Device::default() });
+        let device = Arc::clone(table.devices.entry(format!("{protocol}/{name}")).or_insert_with_key(fresh));
         *device.place.lock() = (listener.into(), address.to_string());
         device.touch();
         device

@@ -7,6 +7,7 @@
 mod devices;
 mod flights;
 mod latest;
+mod lookout;
 mod mailbags;
 mod plan;
 mod publish;
@@ -35,6 +36,7 @@ pub(crate) use self::{devices::Device, plan::MAX_PROPERTIES, seats::Seat, sessio
 pub use self::{
     devices::DeviceStatus,
     flights::Outgoing,
+    lookout::{Glimpse, Lookout, MAX_TAPS, Tap},
     mailbags::{MailbagStatus, Mailbags},
     routing::{Effects, Made, Passage, Route, Router, Undo},
     session::{Attachment, Ending, SubscribeError},
@@ -71,6 +73,7 @@ pub struct Broker {
     pub store: Store,
     pub limits: Limits,
     pub mailbags: Mailbags,
+    pub lookout: Lookout,
     pub(crate) connections: Arc<Budget>,
     pub(crate) partial_packets: Arc<Budget>,
     pub(crate) devices: Devices,
@@ -130,6 +133,7 @@ impl Broker {
             partial_packets: Budget::new(PARTIAL_BYTES.max(4 * limits.message_size.bytes())),
             devices: Devices::restore(&store),
             seats: Seats::default(),
+            lookout: Lookout::default(),
             mailbags: Mailbags::restore(&store),
             searching: tokio::sync::Mutex::default(),
             stopping: AtomicBool::new(false),

@@ -171,6 +171,8 @@ impl Broker {
             verdicts.extend((!plan.continues).then_some(verdict));
         }
         last.inspect(|message| self.latest.lock().set(message, now));
+        let stored = report.entries.iter().zip(&report.outcomes).filter(|(_, outcome)| **outcome == Outcome::Stored);
+        self.lookout.see(client, stored.filter_map(|(entry, _)| entry.message()));
         client.inspect(|client| client.count_accepted(accepted));
         self.counters.received.fetch_add(accepted, Ordering::Relaxed);
         self.counters.received_bytes.fetch_add(bytes, Ordering::Relaxed);

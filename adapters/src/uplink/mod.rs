@@ -8,6 +8,7 @@ mod inbox;
 mod outbox;
 mod proxy;
 mod remote;
+pub mod secrets;
 pub mod stamps;
 pub mod web;
 
@@ -215,8 +216,8 @@ pub fn describe(error: &(dyn std::error::Error + 'static)) -> String {
     text
 }
 
-/// A peer's words, cut short and on one line.
+/// A peer's words, cut short, on one line, and without our secrets.
 pub fn quote(said: &[u8]) -> String {
-    let words = String::from_utf8_lossy(&said[..said.len().min(1000)]);
+    let words = secrets::hide(&String::from_utf8_lossy(&said[..said.len().min(8000)]));
     words.trim().chars().take(200).map(|letter| if letter.is_control() { ' ' } else { letter }).collect()
 }

@@ -5,7 +5,7 @@ use tokio::{
     net::TcpStream,
 };
 
-use super::{Fault, Remote, quote, web};
+use super::{Fault, Remote, quote, secrets, web};
 use crate::settings::{SettingError, Site};
 
 const MAX_HEAD: usize = 16 << 10;
@@ -21,6 +21,7 @@ impl Proxy {
     pub fn new(url: &str, site: &Site) -> Result<Self, SettingError> {
         let bad = || SettingError::new("proxy", "this is not a proxy's URL; write http://USER:PASSWORD@HOST:PORT");
         let url = url.parse::<url::Url>().ok().filter(|url| url.scheme() == "http").ok_or_else(bad)?;
+        secrets::remember_url(&url);
         let site = Site { url, ..site.clone() };
         Ok(Self { remote: Remote::new(&site, None, (80, 80)).map_err(|_| bad())?, login: web::basic_login(&site) })
     }

@@ -6,11 +6,13 @@ use base64::{Engine, prelude::BASE64_STANDARD as BASE64};
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 use url::Position;
 
+use super::secrets;
 use crate::settings::{SettingError, Site};
 
 /// The login in a URL, as Basic authentication writes it.
 pub fn basic_login(site: &Site) -> Option<String> {
-    site.login().map(|(user, password)| format!("Basic {}", BASE64.encode(format!("{user}:{password}"))))
+    let encoded = site.login().map(|(user, password)| BASE64.encode(format!("{user}:{password}")));
+    encoded.inspect(|encoded| secrets::remember(encoded)).map(|encoded| format!("Basic {encoded}"))
 }
 
 /// The headers of every request: our own, and those that are `given`.
@@ -20,6 +22,9 @@ pub fn headers(site: &Site, given: BTreeMap<String, String>) -> Result<HeaderMap
         ("user-agent", Some(concat!("waystation/", env!("CARGO_PKG_VERSION")).to_owned())),
         ("authorization", basic_login(site)),
     ];
+    for (_, value) in given.iter().filter(|(name, _)| !name.eq_ignore_ascii_case("content-type")) {
+        value.rsplit(' ').take(1).for_each(secrets::remember);
+    }
     let mut headers = HeaderMap::new();
     for (name, value) in own.into_iter().filter_map(|(name, value)| Some((name.to_owned(), value?))).chain(given) {
         let bad = |fault: &str| SettingError::new("headers", format!("{name:?} {fault}"));

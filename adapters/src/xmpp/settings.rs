@@ -11,7 +11,7 @@ use super::{
 use crate::{
     settings::{SettingError, Site},
     tls::TlsSettings,
-    uplink::{Remote, Uplink, UplinkSettings},
+    uplink::{Remote, Uplink, UplinkSettings, secrets},
 };
 
 #[derive(Deserialize, JsonSchema)]
@@ -59,6 +59,7 @@ impl UplinkSettings for Settings {
             ("starttls", self.starttls.is_some() && site.is_secure(), "on xmpps://, which starts with TLS"),
             ("tls", self.tls.is_some() && self.starttls == Some(false), "with starttls: false"),
         ])?;
+        secrets::remember(&self.password);
         let own = jid("jid", &self.jid)?;
         let user = own.node().ok_or_else(|| SettingError::new("jid", "it has no user; write NAME@DOMAIN"))?.to_string();
         let recipient = match (self.to, self.pubsub) {

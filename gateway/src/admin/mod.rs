@@ -1,46 +1,72 @@
-//! The admin address: status, health, metrics, and the few things that an operator can ask for.
+//! The admin address: the page, the API behind it, health and metrics. `docs/page.md` is its reference.
 
 pub mod dead_letters;
+mod guard;
+mod history;
+mod image;
 mod metrics;
+mod page;
+mod readings;
 pub mod reload;
+mod server;
 pub mod summary;
+pub mod tap;
 
-use std::{net::SocketAddr, sync::Arc};
+use std::{collections::BTreeMap, net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
 
 use anyhow::anyhow;
 use axum::{
-    Json, Router,
-    extract::{ConnectInfo, Request, State},
-    http::{Method, StatusCode, header},
+    Extension, Json, Router,
+    extract::{Request, State},
+    http::StatusCode,
     middleware::{self, Next},
-    response::{IntoResponse, Response},
+    response::IntoResponse,
     routing::{get, post},
 };
 use futures_util::{FutureExt, future::BoxFuture};
-use tokio::net::TcpListener;
+use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 use waystation_adapters::uplink::describe;
+use waystation_store::WhenFull;
 
+pub use self::guard::{INTENT, Token};
+use self::{
+    history::{Counts, History},
+    readings::Readings,
+};
 use crate::{
-    config::DEFAULT_ADMIN,
+    config::{Core, DEFAULT_ADMIN},
     status::{Registry, Status},
 };
 
-/// A request that changes something must have this header, which no web page can add across origins.
-pub const INTENT: &str = "waystation-admin";
-
 pub type Failure = (StatusCode, String);
+
+/// A gateway's open admin address.
+pub struct Admin {
+    pub address: SocketAddr,
+    api: Router,
+    stop: CancellationToken,
+}
+
+/// What the page shows of the past. It is all in memory.
+struct Recorder {
+    registry: Arc<Registry>,
+    store_path: PathBuf,
+    when_full: WhenFull,
+    history: Mutex<History>,
+    readings: Mutex<Readings>,
+}
 
 /// Without a configured address the default is tried, and done without if another gateway has it.
 pub fn bind(
-    configured: Option<SocketAddr>,
+    core: &Core,
     registry: Arc<Registry>,
     stop: CancellationToken,
-) -> anyhow::Result<Option<(SocketAddr, BoxFuture<'static, ()>)>> {
-    let address = configured.map_or_else(|| DEFAULT_ADMIN.parse(), Ok)?;
-    let listener = match std::net::TcpListener::bind(address) {
+) -> anyhow::Result<Option<(Admin, BoxFuture<'static, ()>)>> {
+    let address = core.admin.map_or_else(|| DEFAULT_ADMIN.parse(), Ok)?;
+    let listener = match server::listen(address) {
         Ok(listener) => listener,
-        Err(error) if configured.is_some() => {
+        Err(error) if core.admin.is_some() => {
             return Err(anyhow!("admin: cannot listen on {address}: {}", describe(&error)));
         }
         Err(error) => {
@@ -48,37 +74,78 @@ pub fn bind(
             return Ok(None);
         }
     };
-    listener.set_nonblocking(true)?;
-    let (address, listener) = (listener.local_addr()?, TcpListener::from_std(listener)?);
+    let address = listener.local_addr()?;
     tracing::info!(url = format!("http://{address}"), "admin");
-    let app = routes().with_state(registry).into_make_service_with_connect_info::<SocketAddr>();
-    let serve = stop.run_until_cancelled_owned(axum::serve(listener, app).into_future());
-    Ok(Some((address, serve.map(drop).boxed())))
+    let recorder = Arc::new(Recorder {
+        registry: Arc::clone(&registry),
+        store_path: core.store_path.clone(),
+        when_full: core.when_full,
+        history: Mutex::default(),
+        readings: Mutex::default(),
+    });
+    let api = routes().layer(Extension(Arc::clone(&recorder))).with_state(Arc::clone(&registry));
+    let open = Router::new().route("/healthz", get(health)).with_state(registry);
+    let app = site(api.clone(), Vec::new(), core.admin_token.clone()).merge(open);
+    let work = futures_util::future::join(server::serve(listener, app), recorder.run());
+    Ok(Some((Admin { address, api, stop: stop.clone() }, stop.run_until_cancelled_owned(work).map(drop).boxed())))
+}
+
+/// One page, on a free loopback port, for several gateways in this process. Each one's API is under its name.
+pub fn bind_line(
+    gateways: BTreeMap<String, &Admin>,
+) -> std::io::Result<(SocketAddr, impl Future<Output = ()> + use<>)> {
+    let api = gateways.iter().fold(Router::new(), |all, (name, Admin { api, stop, .. })| {
+        let while_running = async |State(stop): State<CancellationToken>, request: Request, next: Next| {
+            if stop.is_cancelled() { StatusCode::GONE.into_response() } else { next.run(request).await }
+        };
+        all.nest(
+            &format!("/line/{name}"),
+            api.clone().layer(middleware::from_fn_with_state(stop.clone(), while_running)),
+        )
+    });
+    let listener = server::listen(([127, 0, 0, 1], 0).into())?;
+    Ok((listener.local_addr()?, server::serve(listener, site(api, gateways.into_keys().collect(), None))))
+}
+
+/// The page, and an API behind the guard. `line` tells the page which gateways it is to show, if not just one.
+fn site(api: Router, line: Vec<String>, token: Option<Token>) -> Router {
+    api.route("/api/line", get(async || Json(line)))
+        .route_layer(middleware::from_fn_with_state(token, guard::admit))
+        .merge(page::routes())
+        .layer(middleware::map_response(guard::harden))
 }
 
 fn routes() -> Router<Arc<Registry>> {
-    let private = Router::new()
-        .route("/api/reload", post(reload::reload))
+    Router::new()
+        .route("/api/status", get(async |registry| status(registry).await.map(Json)))
+        .route("/api/devices", get(async |State(registry): State<Arc<Registry>>| Json(registry.broker.devices())))
+        .route("/api/history", get(history::show))
+        .route("/api/readings", get(readings::list))
+        .route("/api/image", get(image::show))
+        .route("/api/tap", get(tap::follow))
         .route("/api/dead/{name}", get(dead_letters::list))
         .route("/api/dead/{name}/retry", post(dead_letters::retry))
         .route("/api/dead/{name}/purge", post(dead_letters::purge))
         .route("/api/uplinks/{name}/purge", post(dead_letters::purge_backlog))
-        .layer(middleware::from_fn(only_from_this_machine));
-    Router::new()
-        .route(
-            "/",
-            get(async |registry| {
-                status(registry).await.map(|status| ([(header::REFRESH, "2")], summary::render(&status)))
-            }),
-        )
-        .route("/api/status", get(async |registry| status(registry).await.map(Json)))
-        .route("/api/devices", get(async |State(registry): State<Arc<Registry>>| Json(registry.broker.devices())))
+        .route("/api/reload", post(reload::reload))
         .route("/metrics", get(async |registry| status(registry).await.map(|status| metrics::render(&status))))
-        .route("/healthz", get(health))
-        .merge(private)
-        .layer(middleware::map_response(async |response: Response| {
-            ([(header::X_CONTENT_TYPE_OPTIONS, "nosniff")], response)
-        }))
+        .route("/status.txt", get(async |registry| status(registry).await.map(|status| summary::render(&status))))
+}
+
+impl Recorder {
+    async fn run(self: Arc<Self>) {
+        let broker = &self.registry.broker;
+        loop {
+            let (now, counts, sample) = (broker.store.uptime(), Counts::take(&self.registry), broker.lookout.sample());
+            self.history.lock().record(now.as_secs(), counts);
+            if !sample.is_empty() {
+                self.readings.lock().record(&sample);
+            }
+            drop(sample);
+            // To the start of the next second, so that no second has two samples, or none.
+            tokio::time::sleep(Duration::from_secs(now.as_secs() + 1).saturating_sub(broker.store.uptime())).await;
+        }
+    }
 }
 
 async fn blocking<T: Send + 'static>(work: impl FnOnce() -> std::io::Result<T> + Send + 'static) -> Result<T, Failure> {
@@ -96,17 +163,4 @@ async fn health(State(registry): State<Arc<Registry>>) -> (StatusCode, String) {
         None => (StatusCode::OK, "ok\n".into()),
         Some(cause) => (StatusCode::SERVICE_UNAVAILABLE, format!("{cause}\n")),
     }
-}
-
-/// The admin address has no login, so what shows or removes messages is not for the network, nor for a web
-/// page that a browser here was led to.
-async fn only_from_this_machine(ConnectInfo(peer): ConnectInfo<SocketAddr>, request: Request, next: Next) -> Response {
-    let host = request.headers().get(header::HOST).and_then(|host| host.to_str().ok()).unwrap_or_default();
-    let by_address = host.parse::<SocketAddr>().is_ok() || host.split(':').next() == Some("localhost");
-    let meant = request.method() == Method::GET || request.headers().contains_key(INTENT);
-    if peer.ip().to_canonical().is_loopback() && by_address && meant {
-        return next.run(request).await;
-    }
-    (StatusCode::FORBIDDEN, format!("this is only for loopback, and a POST needs the header {INTENT}: 1\n"))
-        .into_response()
 }

@@ -1,4 +1,4 @@
-//! The status as plain text, for `waystation status` and the admin address's `/`.
+//! The status as plain text, for `waystation status` and the admin address's `/status.txt`.
 
 use std::time::Duration;
 

@@ -6,6 +6,7 @@ mod passwd;
 mod remote;
 mod route;
 mod run;
+mod watch;
 
 use std::{
     fs::File,
@@ -45,6 +46,8 @@ pub enum Command {
     Reload(remote::Reload),
     /// Show a running gateway's listeners, uplinks and store
     Status(remote::ShowStatus),
+    /// Show messages as they are stored, without slowing the gateway
+    Tap(watch::Tap),
     /// List the devices that a running gateway has seen
     Devices(remote::ShowDevices),
     /// List, send again or purge the messages that an uplink rejected
@@ -77,6 +80,7 @@ impl Command {
             Self::Schema => say(&format!("{:#}\n", crate::config::schema())),
             Self::Reload(reload) => reload.run().await,
             Self::Status(status) => status.run().await,
+            Self::Tap(tap) => tap.run().await,
             Self::Devices(devices) => devices.run().await,
             Self::Dead(dead) => dead.run().await,
             Self::Purge(purge) => purge.run().await,

@@ -5,11 +5,12 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Context, anyhow, bail, ensure};
+use anyhow::{Context, anyhow, bail};
 use bytes::Bytes;
 use clap::{Args, Subcommand};
-use http::{Method, Request, header};
-use http_body_util::{BodyExt, Empty};
+use http::{HeaderValue, Method, Request, StatusCode, header};
+use http_body_util::{BodyExt, Full};
+use hyper::body::Incoming;
 use hyper_util::rt::TokioIo;
 use serde::de::DeserializeOwned;
 use waystation_adapters::{broker::DeviceStatus, uplink::describe};
@@ -25,9 +26,11 @@ use crate::{
 };
 
 const PATIENCE: Duration = Duration::from_secs(10);
+/// Not a flag, since any user of the machine can read a command line.
+const TOKEN_VARIABLE: &str = "WAYSTATION_ADMIN_TOKEN";
 
 #[derive(Args)]
-struct Remote {
+pub struct Remote {
     #[command(flatten)]
     file: ConfigFile,
     /// The gateway's admin address [default: the file's, or 127.0.0.1:8780]
@@ -42,6 +45,9 @@ pub struct ShowStatus {
     /// Print what /api/status says
     #[arg(long)]
     json: bool,
+    /// Show it anew every second, until Ctrl-C
+    #[arg(long)]
+    watch: bool,
 }
 
 #[derive(Args)]
@@ -93,53 +99,62 @@ struct Victim {
 }
 
 impl Remote {
-    fn address(&self) -> anyhow::Result<String> {
-        if let Some(given) = &self.admin {
-            return Ok(given.trim_start_matches("http://").trim_end_matches('/').into());
-        }
-        Ok(match self.file.source()?.admin_address()? {
+    /// The address, and the token to show there. The file's token goes to no other address than the file's.
+    fn destination(&self) -> anyhow::Result<(String, Option<String>)> {
+        let from_file = self.file.source().and_then(|source| source.admin()).map(|(address, token)| match address {
             Some(address) if address.ip().is_unspecified() => {
-                SocketAddr::from((Ipv4Addr::LOCALHOST, address.port())).to_string()
+                (SocketAddr::from((Ipv4Addr::LOCALHOST, address.port())).to_string(), token)
             }
-            Some(address) => address.to_string(),
-            None => DEFAULT_ADMIN.into(),
-        })
+            _ => (address.map_or(DEFAULT_ADMIN.into(), |address| address.to_string()), token),
+        });
+        let (address, token) =
+            match self.admin.as_ref().map(|url| url.trim_start_matches("http://").trim_end_matches('/')) {
+                Some(given) => from_file.ok().filter(|(address, _)| address == given).unwrap_or((given.into(), None)),
+                None => from_file?,
+            };
+        Ok((address, std::env::var(TOKEN_VARIABLE).into_iter().chain(token).find(|token| !token.is_empty())))
     }
 
-    async fn request(&self, method: Method, path: &str) -> anyhow::Result<Bytes> {
-        let address = self.address()?;
+    /// Sends a request, and gives the body of a successful answer as it comes. It has no time limit.
+    pub async fn open(&self, method: Method, path: &str, body: Bytes) -> anyhow::Result<Incoming> {
+        let (address, token) = self.destination()?;
+        let stream = tokio::net::TcpStream::connect(&address).await.map_err(|error| {
+            let advice = "is it running? Name its file with -c, or its address with --admin";
+            anyhow!("no gateway answers at {address}: {}; {advice}", describe(&error))
+        })?;
+        let path = url::Url::parse("http://admin")?.join(path)?;
+        let mut request = Request::builder().method(method).uri(&path[url::Position::BeforePath..]);
+        request = request.header(header::HOST, stream.peer_addr()?.to_string()).header(admin::INTENT, "1");
+        if let Some(token) = token {
+            let shown = HeaderValue::try_from(format!("Bearer {}", token.trim()));
+            request =
+                request.header(header::AUTHORIZATION, shown.context("the admin token holds a control character")?);
+        }
+        let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
+        tokio::spawn(connection);
+        let (head, body) = sender.send_request(request.body(Full::new(body))?).await?.into_parts();
+        if head.status.is_success() {
+            return Ok(body);
+        }
+        let said = body.collect().await?.to_bytes();
+        let said: Vec<String> = String::from_utf8_lossy(&said).trim().lines().map(summary::printable).collect();
+        match head.status {
+            StatusCode::UNAUTHORIZED => bail!("{}; set {TOKEN_VARIABLE}, or name its file with -c", said.concat()),
+            status => bail!("{} ({status})", said.join("\n")),
+        }
+    }
+
+    pub async fn request(&self, method: Method, path: &str) -> anyhow::Result<Bytes> {
         // Only reading is given up on: a change that takes long should not be left half done.
         let patience = if method == Method::GET { PATIENCE } else { Duration::MAX };
-        let exchange = async {
-            let stream = tokio::net::TcpStream::connect(&address).await.map_err(|error| {
-                anyhow!("no gateway answers at {address}: {}; is it running? Name its file with -c, or its address with --admin", describe(&error))
-            })?;
-            let path = url::Url::parse("http://admin")?.join(path)?;
-            let request = Request::builder().method(method).uri(&path[url::Position::BeforePath..]);
-            let request = request.header(header::HOST, stream.peer_addr()?.to_string()).header(admin::INTENT, "1");
-            let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
-            tokio::spawn(connection);
-            let (head, body) = sender.send_request(request.body(Empty::<Bytes>::new())?).await?.into_parts();
-            let body = body.collect().await?.to_bytes();
-            ensure!(
-                head.status.is_success(),
-                "{} ({})",
-                String::from_utf8_lossy(&body)
-                    .trim()
-                    .lines()
-                    .map(summary::printable)
-                    .collect::<Vec<String>>()
-                    .join("\n"),
-                head.status
-            );
-            Ok(body)
-        };
-        tokio::time::timeout(patience, exchange)
-            .await
-            .map_err(|_| anyhow!("the gateway at {address} does not answer"))?
+        let exchange = async { Ok(self.open(method, path, Bytes::new()).await?.collect().await?.to_bytes()) };
+        match tokio::time::timeout(patience, exchange).await {
+            Ok(answer) => answer,
+            Err(_) => bail!("the gateway at {} does not answer", self.destination()?.0),
+        }
     }
 
-    async fn ask<T: DeserializeOwned>(&self, method: Method, path: &str) -> anyhow::Result<T> {
+    pub async fn ask<T: DeserializeOwned>(&self, method: Method, path: &str) -> anyhow::Result<T> {
         serde_json::from_slice(&self.request(method, path).await?)
             .context("the answer is not a Waystation's of this version")
     }
@@ -159,6 +174,9 @@ impl Remote {
 
 impl ShowStatus {
     pub async fn run(self) -> anyhow::Result<()> {
+        if self.watch {
+            return super::watch::status(&self.remote, self.json).await;
+        }
         if self.json {
             return self.remote.show_json("/api/status").await;
         }

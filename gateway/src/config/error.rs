@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::tree::Place;
+use super::{hide::hide_secrets, tree::Place};
 
 #[derive(Debug, Clone)]
 pub struct Error {
@@ -54,38 +54,21 @@ impl Error {
     }
 
     /// The message under the file's name, with the line as it is written. Variables are not filled in there,
-    /// and keys and a URL's password are hidden.
+    /// and secrets are hidden.
     pub fn render(&self, file: &str, text: &str) -> String {
         let Place { line, column, .. } = self.place.unwrap_or(super::tree::Node::EMPTY.place);
         let mut out = format!("{file}:{line}:{column}: {}", self.message);
-        if let Some(source) = text.lines().nth(line.saturating_sub(1)) {
+        let lines: Vec<&str> = text.lines().take(line).collect();
+        if let Some((source, before)) = lines.split_last().filter(|_| lines.len() == line) {
             let gutter = " ".repeat(line.to_string().len());
             out += &format!(
                 "\n {line} | {}\n {gutter} | {:>column$}",
-                hide_keys(&hide_password(source)).replace('\t', " "),
+                hide_secrets(before, source).replace('\t', " "),
                 "^"
             );
         }
         out + &self.advice().map(|advice| format!("\nhelp: {advice}")).unwrap_or_default()
     }
-}
-
-/// Any long run of hex digits, so that a key with one digit missing is hidden too.
-fn hide_keys(line: &str) -> String {
-    let hide = |word: &str| match word.bytes().filter(u8::is_ascii_hexdigit).count() {
-        0..24 => word.to_owned(),
-        _ => word.replace(|letter: char| letter.is_ascii_hexdigit(), "*"),
-    };
-    line.split_inclusive(|letter: char| !letter.is_ascii_hexdigit()).map(hide).collect()
-}
-
-fn hide_password(line: &str) -> String {
-    let hidden = line.split_once("://").and_then(|(scheme, rest)| {
-        let (login, host) = rest.rsplit_once('@')?;
-        let (user, password) = login.split_once(':').filter(|(_, password)| !password.starts_with('$'))?;
-        Some(format!("{scheme}://{user}:{}@{host}", "*".repeat(password.chars().count())))
-    });
-    hidden.unwrap_or_else(|| line.into())
 }
 
 impl fmt::Display for Error {

@@ -1,7 +1,9 @@
 //! The YAML file, checked in full before anything starts. `docs/configuration.md` is its reference.
 
+mod admin;
 mod de;
 mod error;
+mod hide;
 mod routes;
 mod schema;
 mod schemes;
@@ -15,10 +17,7 @@ mod trials;
 mod uplinks;
 mod variables;
 
-use std::{
-    net::{SocketAddr, ToSocketAddrs},
-    path::PathBuf,
-};
+use std::{net::SocketAddr, path::PathBuf};
 
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -36,7 +35,10 @@ pub use self::{
     source::Source,
     uplinks::{PathConfig, UplinkConfig},
 };
-use crate::routes::{Routes, trial::Test};
+use crate::{
+    admin::Token,
+    routes::{Routes, trial::Test},
+};
 
 /// What `waystation run` uses when it is given no file.
 pub const BUILT_IN: &str = include_str!("built_in.yaml");
@@ -67,6 +69,7 @@ pub struct Core {
     pub when_full: WhenFull,
     /// `None` for the default address, which the gateway does without if it is taken.
     pub admin: Option<SocketAddr>,
+    pub admin_token: Option<Token>,
     pub limits: Limits,
 }
 
@@ -95,12 +98,6 @@ struct StoreSection {
 enum Policy {
     Refuse,
     DropOldest,
-}
-
-#[derive(Default, Deserialize, JsonSchema)]
-#[serde(default, deny_unknown_fields)]
-struct AdminSection {
-    listen: Option<String>,
 }
 
 impl Source {
@@ -176,6 +173,7 @@ impl Source {
         if limits.message_size.0 > MAX_MESSAGE {
             return Err(Error::at(root.place_of("limits.message_size"), "message_size is above 32MiB"));
         }
+        let (admin, admin_token) = admin::check(&root.get("admin"))?;
         // systemd names the folder that it has made for the service.
         let default_path = || std::env::var_os("STATE_DIRECTORY").map_or("waystation-data".into(), PathBuf::from);
         Ok(Core {
@@ -187,7 +185,8 @@ impl Source {
             } else {
                 WhenFull::Refuse
             },
-            admin: admin(&root.get("admin"))?,
+            admin,
+            admin_token,
             limits,
         })
     }
@@ -195,7 +194,7 @@ impl Source {
     fn site(&self, name: &Node, entry: &Node, common: &[&str]) -> Result<Site, Error> {
         let (text, url) = (self::name(name)?, entry.get("url"));
         if let Some(written) = entry.text() {
-            let example = if written.contains('@') { "…" } else { written };
+            let example = if written.contains(['@', '?']) { "…" } else { written };
             return Err(
                 Error::at(entry.place, "expected keys here").help(format!("write {text}: {{ url: \"{example}\" }}"))
             );
@@ -256,15 +255,6 @@ fn name(node: &Node) -> Result<&str, Error> {
         );
     }
     Ok(text)
-}
-
-fn admin(section: &Node) -> Result<Option<SocketAddr>, Error> {
-    let Some(listen) = section.read::<AdminSection>()?.listen else { return Ok(None) };
-    let address = listen.to_socket_addrs().ok().and_then(|found| found.min_by_key(SocketAddr::is_ipv6));
-    let help = format!("write it like {DEFAULT_ADMIN}");
-    address.map(Some).ok_or_else(|| {
-        Error::at(section.get("listen").place, format!("{listen:?} is not an address and a port")).help(help)
-    })
 }
 
 fn setting_error(entry: &Node, error: SettingError) -> Error {

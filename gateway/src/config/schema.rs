@@ -8,7 +8,8 @@ use waystation_adapters::{
 };
 
 use super::{
-    AdminSection, StoreSection,
+    StoreSection,
+    admin::AdminSection,
     routes::RouteKeys,
     schemes::{LISTENERS, Table, UPLINKS},
     shapes::SetKeys,

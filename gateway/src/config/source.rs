@@ -79,9 +79,9 @@ impl Source {
         self.root(lookup).and_then(|root| self.config(&root)).map_err(|error| self.explain(&error))
     }
 
-    /// Only the admin address, for commands that need neither the file's secrets nor the files that it names.
-    pub fn admin_address(&self) -> anyhow::Result<Option<SocketAddr>> {
-        self.part(|root| super::admin(&root.get("admin")))
+    /// Only the admin address and token, for commands that need neither the other secrets nor the files that it names.
+    pub fn admin(&self) -> anyhow::Result<(Option<SocketAddr>, Option<String>)> {
+        self.part(|root| super::admin::read(&root.get("admin")))
     }
 
     /// Reads a part of it, with any secret that cannot be had left empty.

@@ -4,7 +4,10 @@ use std::time::Duration;
 
 use schemars::JsonSchema;
 use serde::Deserialize;
-use waystation_adapters::settings::{Level, Period, Size};
+use waystation_adapters::{
+    settings::{Level, Period, Size},
+    uplink::secrets,
+};
 use waystation_store::Priority;
 
 use super::{
@@ -143,6 +146,7 @@ impl Source {
 
     fn path(&self, name: &Node, entry: &Node) -> Result<PathConfig, Error> {
         let site = self.site(name, entry, &FORWARDER_KEYS)?;
+        secrets::remember_url(&site.url);
         let (common, rest) = entry.split(&FORWARDER_KEYS)?;
         let build =
             schemes::find(schemes::UPLINKS, site.url.scheme()).map_err(|error| error.near(entry.get("url").place))?;
@@ -153,6 +157,7 @@ impl Source {
         let _ = url.set_username(if site.url.password().is_some() { site.url.username() } else { "" });
         let _ = url.set_password(None);
         url.set_query(None);
+        url.set_fragment(None);
         Ok(PathConfig {
             name: None,
             url: if url.scheme() == "file" { site.written_url } else { url.into() },

@@ -3,6 +3,7 @@
 //! Only the world around them is simulated: the sensors, the radio, and the trains' mobile coverage.
 
 mod cloud;
+mod keep;
 mod orders;
 mod radio;
 mod sensors;
@@ -39,7 +40,7 @@ const MAX_ROUNDS: usize = 6;
 
 #[derive(Args)]
 pub struct Demo {
-    /// Run on after the tally, until Ctrl-C
+    /// Show the line on a page, and run on after the tally, until Ctrl-C
     #[arg(long)]
     keep: bool,
     /// Use this broker as the cloud, instead of a hub. The demo makes an exchange and a queue, and removes them
@@ -72,7 +73,7 @@ struct Line {
 /// A gateway's configuration, with its store in the demo's folder and its admin address on any free port.
 fn configure(folder: &Path, node: &str, yaml: &str) -> anyhow::Result<Config> {
     let text =
-        format!("node: {node}\nstore: {{ path: {node}, max_size: 64MiB }}\nadmin: {{ listen: '127.0.0.1:0' }}\n{yaml}");
+        format!("node: {node}\nstore: {{ path: {node}, max_size: 1GiB }}\nadmin: {{ listen: '127.0.0.1:0' }}\n{yaml}");
     Source::new(node, &text, folder).load()
 }
 
@@ -261,28 +262,6 @@ impl Line {
         ensure!(missing == 0 && held == 0, "{missing} messages are missing, and {held} are still at the stations");
         Ok(())
     }
-
-    async fn run_on(&self, train: &Train) -> anyhow::Result<()> {
-        for (name, gateway) in
-            self.stations.iter().map(|station| (station.name, &station.gateway)).chain([(train.name, &train.gateway)])
-        {
-            gateway
-                .admin
-                .iter()
-                .try_for_each(|admin| say(&format!("  {name}: waystation status --admin {admin}\n")))?;
-        }
-        say(&format!(
-            "  publish: mosquitto_pub -p {} -q 1 -t track/9/note -m hello\n",
-            address(&self.stations[0].gateway, "mqtt")?.port()
-        ))?;
-        say(&format!("  the cloud: {}\n\nCtrl-C stops.\n\n", self.cloud.place()))?;
-        let mut sensors = JoinSet::new();
-        self.stations.iter().try_for_each(|station| station.sensors(&mut sensors, &CancellationToken::new()))?;
-        loop {
-            self.round(train).await?;
-            self.stations.iter().for_each(|station| while station.witness.try_next().is_some() {});
-        }
-    }
 }
 
 impl Demo {
@@ -303,12 +282,13 @@ impl Demo {
         ))?;
         let (line, mut tallied) = (Line { started: Instant::now(), stations, cloud }, false);
         let story = async {
+            let page = self.keep.then(|| line.open_page([&alpha, &beta])).transpose()?;
             let acknowledged = line.play(&alpha, beta).await?;
             line.check_orders(&alpha)?;
             line.tally(acknowledged).await?;
             tallied = true;
-            if self.keep {
-                line.run_on(&alpha).await
+            if let Some((address, _serving)) = &page {
+                line.run_on(&alpha, address).await
             } else {
                 say("Nothing is missing. To set up a real line, see examples/railway.\n")
             }

@@ -111,6 +111,6 @@ impl fmt::Display for Reason {
             _ => "no cause named",
         })?;
         write!(f, " ({:#04x})", self.code)?;
-        self.words.iter().try_for_each(|words| write!(f, ", {:?}", words.chars().take(200).collect::<String>()))
+        self.words.iter().try_for_each(|words| write!(f, ", {:?}", crate::uplink::quote(words.as_bytes())))
     }
 }

@@ -1,0 +1,37 @@
+//! The secrets that uplinks send. A far end may repeat one in its refusal, which we log and show.
+
+use parking_lot::RwLock;
+
+/// A shorter one would be found in ordinary words, and be given away by its stars.
+const MIN_LEN: usize = 6;
+/// Each reload may bring new ones. Past this, the oldest are forgotten.
+const MAX_KNOWN: usize = 4096;
+
+/// For the whole process, as the log is.
+static KNOWN: RwLock<Vec<String>> = RwLock::new(Vec::new());
+
+pub fn remember(secret: &str) {
+    if secret.len() >= MIN_LEN {
+        let mut known = KNOWN.write();
+        known.retain(|other| other != secret);
+        known.insert(0, secret.into());
+        known.truncate(MAX_KNOWN);
+    }
+}
+
+/// Remembers a URL's password, a user name that has none, and the values in its query, written or decoded.
+pub fn remember_url(url: &url::Url) {
+    let values = url.query().unwrap_or_default().split('&').filter_map(|pair| pair.splitn(2, '=').last());
+    for written in values.chain([url.password().unwrap_or(url.username())]) {
+        remember(written);
+        remember(&percent_encoding::percent_decode_str(written).decode_utf8_lossy());
+    }
+}
+
+pub fn hide(text: &str) -> String {
+    let known = KNOWN.read();
+    let mut found: Vec<&String> = known.iter().filter(|secret| text.contains(*secret)).collect();
+    // One may be a part of another.
+    found.sort_by_key(|secret| std::cmp::Reverse(secret.len()));
+    found.into_iter().fold(text.into(), |text, secret| text.replace(secret, "***"))
+}

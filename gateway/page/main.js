@@ -1,0 +1,149 @@
+// Asks the gateway once a second while the page is in view, and hands the answers to each part.
+
+import { ask, causeOf, choose, hasToken, Refusal, useToken } from "./api.js";
+import { showCharts, span } from "./charts.js";
+import { piles, resetDead, showDead } from "./dead.js";
+import { showDevices } from "./devices.js";
+import { byId, field, h, lamp, render } from "./dom.js";
+import { showFlow } from "./flow.js";
+import { isStation, readLine, showLine } from "./line.js";
+import { resetLive } from "./live.js";
+import { showTrains } from "./trains.js";
+import { showSilence, showVerdict } from "./verdict.js";
+import { duration, sentence, sum } from "./words.js";
+
+/** @import { Status } from "./api.js" */
+
+const EVERY_MS = 1000;
+/** Rates are taken over this many answers. */
+const REMEMBERED = 4;
+/** A list of thousands of devices is asked for less often, by a second for each this many. */
+const DEVICES_PER_S = 100;
+
+/** The gateways of a line, or none on a gateway's own page. @type {string[] | undefined} */
+let line;
+let [chosen, timer, round, devicesDue] = ["", 0, 0, 0];
+/** Oldest first. @type {{ at: number, status: Status }[]} */
+let recent = [];
+
+/** How fast a count has risen lately, a second. @param {(status: Status) => number | undefined} read */
+function rate(read) {
+  const [first, last] = [recent[0], recent.at(-1)];
+  if (!first || !last || first === last) return 0;
+  return Math.max(0, (1000 * ((read(last.status) ?? 0) - (read(first.status) ?? 0))) / (last.at - first.at));
+}
+
+/** @param {string} name */
+function turnTo(name) {
+  [chosen, recent, devicesDue] = [name, [], 0];
+  choose(name);
+  resetLive();
+  resetDead();
+}
+
+/** @param {Status} status @param {import("./api.js").History} history @param {number} seconds */
+function show(status, history, seconds) {
+  recent = [...recent.slice(1 - REMEMBERED), { at: performance.now(), status }];
+  const dead = sum(piles(status).map((pile) => pile.number));
+  byId("details").hidden = false;
+  render(byId("node"), status.node);
+  render(byId("pulse"), lamp("good", "live"));
+  render(byId("footer"), `Waystation ${status.version} · up ${duration(status.uptime_s)}`);
+  showVerdict(status, history, dead);
+  showFlow(status, rate);
+  showCharts(history, seconds, refresh);
+  const trains = showTrains(status) && "Contacts";
+  const sections = {
+    verdict: "Overview",
+    charts: "History",
+    trains,
+    devices: "Devices",
+    live: "Live",
+    dead: "Dead letters",
+  };
+  const link = (/** @type {[string, string | false]} */ [id, title]) => title && h("a", { href: `#${id}` }, title);
+  render(byId("nav"), Object.entries(sections).map(link));
+}
+
+/** @param {() => boolean} isLatest Whether no later update has begun, as for another gateway. */
+async function update(isLatest) {
+  line ??= /** @type {string[]} */ (await ask("api/line"));
+  if (line.length > 0) {
+    const members = await readLine(line);
+    if (!chosen) turnTo(members.find(isStation)?.name ?? "");
+    const onChoice = (/** @type {string} */ name) => {
+      turnTo(name);
+      refresh();
+    };
+    if (members.some((member) => member.status)) showLine(members, chosen, onChoice);
+  }
+  const status = await ask("api/status");
+  const seconds = span(status.uptime_s);
+  const history = await ask(`api/history?seconds=${seconds}`);
+  if (!isLatest()) return;
+  enter(true);
+  document.body.classList.remove("stale");
+  show(status, history, seconds);
+  await showDead(piles(status));
+  if (performance.now() < devicesDue) return;
+  const [devices, readings] = await Promise.all([ask("api/devices"), ask("api/readings")]);
+  if (!isLatest()) return;
+  devicesDue = performance.now() + (1000 * (devices.length + readings.length)) / DEVICES_PER_S;
+  showDevices(devices, readings, status.node);
+}
+
+/** @param {boolean} admitted */
+function enter(admitted) {
+  byId("main").hidden = !admitted;
+  byId("login").hidden = admitted;
+}
+
+/** @param {unknown} error */
+function fail(error) {
+  const last = recent.at(-1);
+  enter(true);
+  document.body.classList.add("stale");
+  render(byId("pulse"), lamp("bad", "no answer"));
+  if (error instanceof Refusal && error.status === 410) {
+    byId("details").hidden = true;
+    render(byId("node"), chosen);
+    showSilence("This gateway has stopped", "A station keeps its copy of what a train took, and sends it again.");
+  } else if (error instanceof Refusal) {
+    showSilence("The gateway does not show its state", sentence(causeOf(error)));
+  } else {
+    const age = last ? ` What you see below is ${duration((performance.now() - last.at) / 1000)} old.` : "";
+    showSilence(
+      "The gateway does not answer",
+      `It has stopped, or you are out of its reach. This page keeps trying.${age}`,
+    );
+  }
+}
+
+async function refresh() {
+  clearTimeout(timer);
+  if (document.hidden) return;
+  const mine = ++round;
+  try {
+    await update(() => mine === round);
+  } catch (error) {
+    if (error instanceof Refusal && error.status === 401) {
+      enter(false);
+      render(byId("login-error"), hasToken() && "That is not this gateway's token.");
+      return field("token").focus();
+    }
+    if (mine === round) fail(error);
+  }
+  if (mine === round) timer = setTimeout(refresh, EVERY_MS);
+}
+
+byId("login").addEventListener("submit", (event) => {
+  event.preventDefault();
+  useToken(field("token").value.trim());
+  refresh();
+});
+document.addEventListener("visibilitychange", refresh);
+addEventListener("resize", () => {
+  const last = recent.at(-1);
+  if (last) showFlow(last.status, rate);
+});
+refresh();

@@ -1,0 +1,151 @@
+// The answer to "is my data safe?", the reasons for it, and the four figures behind it.
+
+import { byId, h, render } from "./dom.js";
+import { count, duration, sentence, size, some, sum } from "./words.js";
+
+/** @import { History, Status, Uplink } from "./api.js" */
+/** @typedef {"bad" | "warn" | "wait" | "good"} Level */
+/** @typedef {{ level: Level, headline: string, text: string, link?: string }} Finding */
+
+/** @type {Level[]} Worst first. */
+const LEVELS = ["bad", "warn", "wait", "good"];
+const HOUR = 3600;
+const SAFE = "Your data is safe";
+const LOST = "Some messages were lost";
+
+/** @type {Record<Level, string>} */
+const SIGNS = {
+  good: "M14 25l7 7 13-15",
+  wait: "M14 25l7 7 13-15",
+  warn: "M24 13v14M24 34.5v.5",
+  bad: "M16 16l16 16M32 16L16 32",
+};
+
+/** @type {Record<string, string>} */
+const REFUSALS = {
+  full: "there was no room",
+  store_fault: "the disk did not take them",
+  bad_topic: "their topic is not valid",
+  not_authorized: "the sender may not write to that topic",
+  too_large: "they were too large",
+};
+
+/** @param {Status} status @param {History} history @returns {Generator<Finding>} */
+function* ofStore({ store, uplinks }, { full_in_s: left, drops_oldest: drops }) {
+  const stuck = Object.values(uplinks).some((uplink) => uplink.queued > 0 && (uplink.oldest_age_s ?? 0) > 10);
+  if (store.refusing) {
+    const text = `${sentence(store.refusing)} A sensor that does not try again loses its readings.`;
+    yield { level: "bad", headline: "New messages are being refused", text };
+  } else if (stuck && left !== null && left < 12 * HOUR) {
+    const then = drops ? "the oldest messages are deleted" : "new messages are refused";
+    const text = `Unless an uplink empties it, the store is full in about ${duration(left)}. Then ${then}.`;
+    yield { level: left < HOUR ? "bad" : "warn", headline: "The store is filling up", text };
+  }
+}
+
+/** @param {string} name @param {Uplink} uplink @returns {Generator<Finding>} */
+function* ofUplink(name, { state, queued, last_error, oldest_age_s, handover, evicted, damaged, expired }) {
+  const cause = last_error ? ` ${sentence(last_error)}` : "";
+  if (state === "removed" && queued > 0) {
+    const text = `Uplink “${name}” is not in the configuration, and still holds ${some(queued)}. Put it back, or purge it.`;
+    yield { level: "warn", headline: "Messages have nowhere to go", text };
+  } else if (queued > 0 && (oldest_age_s ?? 0) > 24 * HOUR) {
+    const text = `The oldest message for “${name}” has waited ${duration(oldest_age_s ?? 0)}.${cause}`;
+    yield { level: "warn", headline: "Safe on disk, but waiting long", text };
+  } else if (state !== "online" && state !== "removed" && !(handover && /train/.test(cause))) {
+    const trouble = state === "blocked" ? "is held up by the far end" : "is offline";
+    yield { level: "wait", headline: SAFE, text: `Uplink “${name}” ${trouble}, and keeps trying.${cause}` };
+  }
+  for (const [number, headline, how] of /** @type {const} */ ([
+    [evicted, LOST, "deleted to make room, as store.when_full asks"],
+    [damaged, LOST, "found damaged on the disk. Check the card"],
+    [expired, "Some messages have expired", "dropped when their time to live ran out"],
+  ])) {
+    if (number > 0) yield { level: "warn", headline, text: `${some(number)} for “${name}”: ${how}.` };
+  }
+}
+
+/** @param {Status} status @returns {Generator<Finding>} */
+function* ofIntake({ listeners, unrouted, routes }) {
+  for (const [name, listener] of Object.entries(listeners)) {
+    for (const [reason, number] of Object.entries(listener.refused_by_reason).filter(([, number]) => number > 0)) {
+      const text = `Listener “${name}” has refused ${some(number)} since the start: ${REFUSALS[reason] ?? reason}.`;
+      yield { level: "warn", headline: "Some messages were refused", text };
+    }
+  }
+  if (unrouted > 0) {
+    const text = `${some(unrouted)} matched no route or subscriber, so nothing was kept. The log names the topics.`;
+    yield { level: "warn", headline: "Some messages were not kept", text };
+  }
+  for (const { name, errors, last_error: last } of routes.filter((route) => route.errors > 0)) {
+    const text = `Route “${name}” failed on ${some(errors)}.${last ? ` The last was on ${last.topic}: ${last.cause}.` : ""}`;
+    yield { level: "warn", headline: "A route is failing", text };
+  }
+}
+
+/** Worst first. @param {Status} status @param {History} history @param {number} dead */
+function findings(status, history, dead) {
+  const uplinks = Object.entries(status.uplinks).flatMap(([name, uplink]) => [...ofUplink(name, uplink)]);
+  const found = [...ofStore(status, history), ...uplinks, ...ofIntake(status)];
+  if (dead > 0) {
+    const text = `${some(dead)} could not be delivered, and ${dead === 1 ? "is" : "are"} kept on disk.`;
+    found.push({ level: "warn", headline: "Some messages need your attention", text, link: "See the dead letters" });
+  }
+  return found.sort((a, b) => LEVELS.indexOf(a.level) - LEVELS.indexOf(b.level));
+}
+
+/** @param {Uplink[]} uplinks */
+function summary(uplinks) {
+  const queued = sum(uplinks.map((uplink) => uplink.queued));
+  const trains = uplinks.flatMap((uplink) => Object.values(uplink.handover?.custody ?? {}));
+  const carried = sum(trains.map((custody) => custody.messages));
+  if (uplinks.length === 0) return "This gateway has no uplink. It keeps retained messages and sessions only.";
+  if (queued === 0) return "Nothing is waiting in a queue.";
+  const held = `${some(queued)} ${queued === 1 ? "is" : "are"} on disk here until the far end confirms.`;
+  return carried > 0 ? `${held} Trains are carrying copies of ${count(carried)}.` : held;
+}
+
+/** @param {Level} level @param {string} headline @param {string} text */
+function banner(level, headline, text) {
+  document.title = `${level === "bad" || level === "warn" ? "(!) " : ""}${byId("node").textContent} · Waystation`;
+  const sign = h("svg.sign", { viewBox: "0 0 48 48", "aria-hidden": "true" }, h("path", { d: SIGNS[level] }));
+  return h("div.answer", {}, sign, h("div", {}, h("h2", { "aria-live": "polite" }, headline), h("p", {}, text)));
+}
+
+/** @param {string} name @param {string} value @param {import("./dom.js").Child[]} notes */
+const figure = (name, value, ...notes) => h("div", {}, h("dt", {}, name), h("dd", {}, value), h("dd.note", {}, notes));
+
+/** @param {Status} status @param {History} history @param {number} dead */
+export function showVerdict(status, history, dead) {
+  const [found, uplinks] = [findings(status, history, dead), Object.values(status.uplinks)];
+  const { level = "good", headline = SAFE } = found[0] ?? {};
+  const { used_bytes: used, max_bytes: max, refusing } = status.store;
+  const ages = uplinks.flatMap((uplink) => uplink.oldest_age_s ?? []);
+  const delivered = sum(uplinks.map((uplink) => uplink.delivered));
+  const left = history.full_in_s === null ? "–" : duration(history.full_in_s);
+  const diskIsShort = history.room_bytes < (max - used) * 0.9;
+  const meter = h("span.meter", {}, h("i", { style: `width: ${(100 * used) / max}%` }));
+  const figures = [
+    figure("Waiting", count(sum(uplinks.map((uplink) => uplink.queued))), `${count(delivered)} confirmed`),
+    figure("Oldest", ages.length ? duration(Math.max(...ages)) : "–", ages.length ? "on this disk" : "nothing waits"),
+    figure("Store", size(used), meter, diskIsShort ? `disk has ${size(history.room_bytes)} free` : `of ${size(max)}`),
+    figure("Full in", refusing ? "now" : left, left === "–" ? "nothing is being stored" : "if nothing leaves"),
+  ];
+  const item = (/** @type {Finding} */ { level, text, link }) =>
+    h(`li.${level}`, {}, text, link && " ", link && h("a", { href: "#dead" }, link));
+  render(
+    byId("verdict"),
+    h(
+      `div.card.verdict.${level}`,
+      {},
+      banner(level, headline, summary(uplinks)),
+      h("dl.figures", {}, figures),
+      found.length > 0 && h("ul.findings", {}, found.map(item)),
+    ),
+  );
+}
+
+/** Nothing is known, which must not look like all being well. @param {string} headline @param {string} text */
+export function showSilence(headline, text) {
+  render(byId("verdict"), h("div.card.verdict.bad.silent", {}, banner("bad", headline, text)));
+}

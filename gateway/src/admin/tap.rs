@@ -1,0 +1,61 @@
+//! Messages as they are stored, as JSON Lines. A reader that falls behind misses some, and is told how many.
+
+use std::{convert::Infallible, sync::Arc, time::Duration};
+
+use axum::{
+    body::Body,
+    extract::{Query, State},
+    http::{StatusCode, header},
+    response::IntoResponse,
+};
+use serde::Deserialize;
+use waystation_adapters::{
+    broker::{MAX_TAPS, Tap},
+    envelope, topic,
+};
+
+use super::Failure;
+use crate::status::Registry;
+
+const READS_PER_S: u32 = 10;
+/// An empty line after this many quiet seconds shows each end whether the other is still there.
+pub const HEARTBEAT_S: u32 = 10;
+
+#[derive(Deserialize)]
+pub struct Wanted {
+    filter: Option<String>,
+    /// Messages a second.
+    rate: Option<usize>,
+}
+
+pub async fn follow(
+    State(registry): State<Arc<Registry>>,
+    Query(Wanted { filter, rate }): Query<Wanted>,
+) -> Result<impl IntoResponse, Failure> {
+    let filter = filter.as_deref().unwrap_or("#");
+    topic::check_filter(filter).map_err(|error| (StatusCode::BAD_REQUEST, error.to_string()))?;
+    let limit = rate.map_or(usize::MAX, |rate| rate.div_ceil(READS_PER_S as usize));
+    let crowded = || (StatusCode::TOO_MANY_REQUESTS, format!("{MAX_TAPS} taps are open already; close one"));
+    let tap = registry.broker.lookout.tap(filter, limit).ok_or_else(crowded)?;
+    let lines = futures_util::stream::unfold(tap, async |tap| Some((Ok::<_, Infallible>(next(&tap).await), tap)));
+    Ok(([(header::CONTENT_TYPE, "application/x-ndjson")], Body::from_stream(lines)))
+}
+
+async fn next(tap: &Tap) -> Vec<u8> {
+    let mut out = Vec::new();
+    for _ in 0..HEARTBEAT_S * READS_PER_S {
+        tokio::time::sleep(Duration::from_secs(1) / READS_PER_S).await;
+        let caught = tap.take();
+        for message in &caught.messages {
+            envelope::write(message, true, &mut out);
+            out.push(b'\n');
+        }
+        if caught.missed > 0 {
+            out.extend(format!("{{\"missed\":{}}}\n", caught.missed).as_bytes());
+        }
+        if !out.is_empty() {
+            return out;
+        }
+    }
+    b"\n".into()
+}
