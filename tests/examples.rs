@@ -9,7 +9,7 @@ const VALIDATE: &str = "
 import json, sys, jsonschema, yaml
 validator = jsonschema.Draft7Validator(json.load(open(sys.argv[1])))
 for path in sys.argv[2:]:
-    for error in validator.iter_errors(yaml.safe_load(open(path))):
+    for error in validator.iter_errors(json.loads(json.dumps(yaml.safe_load(open(path))))):
         print(path, list(error.absolute_path), error.message[:200])
 ";
 

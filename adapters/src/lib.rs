@@ -23,6 +23,8 @@ mod credit;
 pub mod dtls;
 pub mod envelope;
 pub mod expr;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzz;
 mod ingress;
 pub mod listener;
 pub mod settings;

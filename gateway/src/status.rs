@@ -42,6 +42,9 @@ pub struct Status {
     pub node: String,
     pub version: String,
     pub uptime_s: u64,
+    /// For seeing a leak: about one for each connection.
+    #[serde(default)]
+    pub tasks: usize,
     pub store: StoreStatus,
     pub listeners: BTreeMap<String, ListenerStatus>,
     pub uplinks: BTreeMap<String, UplinkStatus>,
@@ -148,6 +151,7 @@ impl Registry {
             node: self.broker.node.name.to_string(),
             version: env!("CARGO_PKG_VERSION").into(),
             uptime_s: store.uptime().as_secs(),
+            tasks: tokio::runtime::Handle::try_current().map_or(0, |runtime| runtime.metrics().num_alive_tasks()),
             store: StoreStatus {
                 used_bytes: usage.used_bytes,
                 max_bytes: usage.max_bytes,

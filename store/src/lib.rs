@@ -17,6 +17,8 @@
 mod checkpoint;
 pub mod disk;
 mod entry;
+#[cfg(feature = "sim")]
+pub mod fuzz;
 mod id;
 mod index;
 mod journal;

@@ -38,6 +38,8 @@ pub struct Gateway {
     process: Option<Process>,
     folder: tempfile::TempDir,
     namespace: Option<String>,
+    /// A command that the binary is run under, such as `prlimit --nofile=256`.
+    pub wrapper: Option<String>,
     ports: HashMap<String, u16>,
 }
 
@@ -49,7 +51,13 @@ impl Gateway {
 
     /// For putting files in its folder first.
     pub fn prepare() -> Self {
-        Self { process: None, folder: tempfile::tempdir().unwrap(), namespace: None, ports: HashMap::new() }
+        Self {
+            process: None,
+            folder: tempfile::tempdir().unwrap(),
+            namespace: None,
+            wrapper: None,
+            ports: HashMap::new(),
+        }
     }
 
     pub fn in_namespace(namespace: &str) -> Self {
@@ -84,9 +92,10 @@ impl Gateway {
     /// The binary with these arguments, in the gateway's folder and namespace.
     pub fn command(&self, arguments: &str) -> Command {
         let mut built = waystation(arguments);
-        if let Some(namespace) = &self.namespace {
+        let entering = self.namespace.as_ref().map(|namespace| format!("ip netns exec {namespace}"));
+        if let Some(wrapper) = entering.as_ref().or(self.wrapper.as_ref()) {
             let plain = built;
-            built = command(&format!("ip netns exec {namespace}"));
+            built = command(wrapper);
             built.arg(plain.get_program()).args(plain.get_args());
         }
         built.current_dir(self.folder());

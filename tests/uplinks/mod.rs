@@ -1,7 +1,7 @@
 //! Each uplink against its real server: the contract suite over TLS, and what is its own.
 
 mod all_at_once;
-mod coap;
+pub mod coap;
 mod mqtt;
 mod rabbit;
 mod web;

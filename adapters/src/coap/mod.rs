@@ -4,13 +4,13 @@
 //! answers requests, with `blocks` and `observers` beside it. Packets are coap-lite's.
 
 mod blocks;
-mod exchange;
+pub(crate) mod exchange;
 mod formats;
 mod listener;
 mod observers;
 pub(crate) mod packet;
 mod poll;
-mod resources;
+pub(crate) mod resources;
 mod settings;
 mod uplink;
 

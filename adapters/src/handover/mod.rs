@@ -5,7 +5,7 @@
 //! the network. `wire` and `bundle` are the bytes, and `flow` decides how much is in flight. Commands go
 //! the other way, in a `parcel`.
 
-mod bundle;
+pub(crate) mod bundle;
 mod flow;
 mod listener;
 mod logbook;
@@ -16,7 +16,7 @@ mod station;
 mod tests;
 mod train;
 mod uplink;
-mod wire;
+pub(crate) mod wire;
 
 pub use logbook::{ContactStatus, CustodyStatus, HandoverStatus, Logbook};
 pub use settings::{Key, ListenerConfig, UplinkConfig};

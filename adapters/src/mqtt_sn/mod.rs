@@ -3,7 +3,7 @@
 //! `listener` moves datagrams, `connection` is the protocol with no socket and no clock, `topics` maps ids
 //! to names, and `codec` is the packets.
 
-mod codec;
+pub mod codec;
 mod connection;
 mod listener;
 mod settings;

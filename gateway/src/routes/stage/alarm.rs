@@ -11,7 +11,7 @@ use waystation_adapters::{
     expr::{Expression, Scope},
 };
 
-use super::{Desk, Outcome, event, has_room, moment, sensor};
+use super::{Desk, Outcome, Pairs, event, has_room, moment, sensor};
 
 /// A topic keeps about this many readings of its window.
 const SAMPLES: i64 = 64;
@@ -39,7 +39,7 @@ struct Watch {
 
 type Memory = HashMap<String, Watch>;
 
-pub(super) fn restore(desk: &Desk, saved: Vec<(String, Vec<u8>)>) {
+pub(super) fn restore(desk: &Desk, saved: Pairs) {
     desk.with(|memory: &mut Memory| {
         memory.extend(saved.into_iter().map(|(key, _)| (key, Watch { is_raised: true, ..Watch::default() })))
     });
@@ -92,7 +92,7 @@ impl Alarm {
             }
             desk.save(effects, &key, (!was_raised).then(Vec::new));
             desk.undo(effects, move |memory: &mut Memory| memory.entry(key).or_default().is_raised = was_raised);
-            Ok(Outcome::Event(event(message, &payload)))
+            Ok(Outcome::Event(event(message, &payload).into()))
         })
     }
 }

@@ -30,6 +30,9 @@ pub use self::{
 /// Topics that one route keeps track of.
 const MAX_TOPICS: usize = 50_000;
 
+/// What a stage has saved, by its own keys.
+type Pairs = Vec<(String, Vec<u8>)>;
+
 pub enum Kind {
     Thinning(Thinning),
     Summary(Summary),
@@ -48,7 +51,7 @@ pub enum Outcome {
     Held(String),
     Failed(String),
     /// This goes on in its place.
-    Event(Fields),
+    Event(Box<Fields>),
 }
 
 /// A summary or an alarm that time has made due. It has the topic that it is about.
@@ -106,7 +109,7 @@ impl Stage {
         self.restore(Vec::new(), now);
     }
 
-    pub fn resume(&mut self, saved: Vec<(String, Vec<u8>)>, earlier: Option<&Self>, now: Duration) {
+    pub fn resume(&mut self, saved: Pairs, earlier: Option<&Self>, now: Duration) {
         match earlier.filter(|earlier| earlier.desk.prefix == self.desk.prefix) {
             Some(earlier) => {
                 self.desk = earlier.desk.clone();
@@ -119,7 +122,7 @@ impl Stage {
         }
     }
 
-    fn restore(&self, saved: Vec<(String, Vec<u8>)>, now: Duration) {
+    fn restore(&self, saved: Pairs, now: Duration) {
         match &self.kind {
             Kind::Thinning(_) => {}
             Kind::Summary(_) => summary::restore(&self.desk, saved, now),

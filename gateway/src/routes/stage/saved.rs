@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use waystation_store::{Change, Entry, Fields, Id, Priority, QueueKind, QueueName, Store, Target};
 
-use super::{Stage, summary};
+use super::{Pairs, Stage, summary};
 use crate::routes::rule::dead_letter_owner;
 
 const PREFIX: &str = "route/";
@@ -14,7 +14,7 @@ pub fn prefix(route: &str, kind: &str) -> String {
 }
 
 /// By route and kind of stage.
-pub struct Saved(HashMap<(String, String), Vec<(String, Vec<u8>)>>);
+pub struct Saved(HashMap<(String, String), Pairs>);
 
 impl Saved {
     pub fn read(store: &Store) -> Self {
@@ -27,7 +27,7 @@ impl Saved {
         saved
     }
 
-    pub fn take(&mut self, stage: &Stage) -> Vec<(String, Vec<u8>)> {
+    pub fn take(&mut self, stage: &Stage) -> Pairs {
         let mut parts = stage.desk.prefix.split('/').skip(1).map(String::from);
         parts.next().zip(parts.next()).and_then(|owner| self.0.remove(&owner)).unwrap_or_default()
     }

@@ -7,7 +7,7 @@ use serde_json::json;
 use waystation_adapters::broker::Effects;
 use waystation_store::Fields;
 
-use super::{Desk, Event, Outcome, event, has_room};
+use super::{Desk, Event, Outcome, Pairs, event, has_room};
 
 pub struct Silence {
     pub after: Duration,
@@ -24,7 +24,7 @@ struct Memory {
 }
 
 impl Silence {
-    pub(super) fn restore(&self, desk: &Desk, saved: Vec<(String, Vec<u8>)>, now: Duration) {
+    pub(super) fn restore(&self, desk: &Desk, saved: Pairs, now: Duration) {
         desk.with(|memory: &mut Memory| {
             memory.topics.extend(saved.into_iter().map(|(topic, raised)| (topic, (now, raised == [1]))));
             self.expected.iter().for_each(|topic| _ = memory.topics.entry(topic.clone()).or_insert((now, false)));
@@ -46,7 +46,9 @@ impl Silence {
                 self.save(desk, effects, &message.topic, before, false);
             }
             Ok(match before {
-                Some((heard, true)) => Outcome::Event(self.event(desk, message, "cleared", now.saturating_sub(heard))),
+                Some((heard, true)) => {
+                    Outcome::Event(self.event(desk, message, "cleared", now.saturating_sub(heard)).into())
+                }
                 _ => Outcome::Held("its topic is heard".into()),
             })
         })

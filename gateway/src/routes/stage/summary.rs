@@ -11,7 +11,7 @@ use waystation_adapters::{
 };
 use waystation_store::Fields;
 
-use super::{Desk, Event, MAX_TOPICS, Outcome, event, sensor, too_many};
+use super::{Desk, Event, MAX_TOPICS, Outcome, Pairs, event, sensor, too_many};
 
 pub(super) const WORD: &str = "summary";
 /// A window that is over waits for this much quiet at most, since a train brings old readings bundle by bundle.
@@ -50,7 +50,7 @@ struct Memory {
     closed: Vec<Window>,
 }
 
-pub(super) fn restore(desk: &Desk, saved: Vec<(String, Vec<u8>)>, now: Duration) {
+pub(super) fn restore(desk: &Desk, saved: Pairs, now: Duration) {
     desk.with(|memory: &mut Memory| {
         for (key, json) in saved {
             let Ok(window) = serde_json::from_slice::<Window>(&json) else { continue };
