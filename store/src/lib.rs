@@ -32,6 +32,7 @@ mod ranges;
 mod recovery;
 mod shared;
 mod store;
+mod verify;
 pub mod wire;
 
 #[cfg(test)]
@@ -47,6 +48,7 @@ pub use queue::{Exit, Queue, QueueKind, QueueName, QueueStats, Slot};
 pub use ranges::RangeSet;
 pub use shared::{Options, WhenFull};
 pub use store::{OpenError, Store, Usage};
+pub use verify::Verified;
 
 /// The version of everything under the store's folder.
 pub const FORMAT: u16 = 1;

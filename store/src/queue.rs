@@ -1,6 +1,12 @@
 //! A queue's name and its reader's handle.
 
-use std::{borrow::Borrow, fmt, io, ops::ControlFlow, sync::Arc, time::Duration};
+use std::{
+    borrow::Borrow,
+    fmt, io,
+    ops::{ControlFlow, Range},
+    sync::Arc,
+    time::Duration,
+};
 
 use tokio::sync::Notify;
 
@@ -268,6 +274,12 @@ impl Queue {
         items.sort_by_key(|item| item.stored_at);
         items.truncate(count);
         Ok(items)
+    }
+
+    /// The messages that it holds among `ordinals`, in order and without leasing them. It stops with the one that
+    /// reaches `bytes`, so only an empty answer means that there are no more.
+    pub fn browse(&self, priority: Priority, ordinals: Range<u64>, bytes: usize) -> io::Result<Vec<Item>> {
+        Ok(self.read(priority, self.held(priority).within(ordinals).collect(), bytes)?.0)
     }
 
     /// How long an item has been in the store, on the store's clock.

@@ -12,8 +12,9 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use crate::{
-    Change, Entry, FORMAT, IdSet, Options, Queue, QueueKind, QueueName, Refusal, Report, Standing,
-    disk::{Disk, Keyed, RealDisk},
+    Change, Entry, Exit, FORMAT, IdSet, Options, Queue, QueueKind, QueueName, Refusal, Report, Standing, Verified,
+    WhenFull,
+    disk::{Disk, Keyed, RealDisk, UntouchedDisk},
     journal::{inbox::Inbox, writer::Writer},
     keeper::Keeper,
     recovery::recover,
@@ -69,6 +70,14 @@ impl Store {
         Self::open_on(disk, options).map_err(|source| OpenError::Io { path: path.into(), source })
     }
 
+    /// Opens a folder for reading alone, and changes no byte of it. It refuses submissions, and its clock stands
+    /// still. `scratch` is an empty folder elsewhere, with room for a copy of the checkpoint.
+    pub fn inspect(path: &Path, scratch: &Path) -> Result<Self, OpenError> {
+        let options = Options { max_size: u64::MAX, when_full: WhenFull::Refuse, uptime: Arc::new(|| Duration::ZERO) };
+        let store = Self::recovered(UntouchedDisk::open(path, scratch)?, options);
+        store.inspect(Self::close).map_err(|source| OpenError::Io { path: path.into(), source })
+    }
+
     pub fn open_on(disk: impl Disk + 'static, options: Options) -> io::Result<Self> {
         let store = Self::by_hand(disk, options)?;
         let (shared, (stop_keeper, stopped)) = (Arc::clone(&store.shared), mpsc::sync_channel(1));
@@ -90,6 +99,10 @@ impl Store {
 
     /// A store with no threads, for simulations: nothing happens but in [`Self::commit`] and [`Self::tend`].
     pub fn by_hand(disk: impl Disk + 'static, options: Options) -> io::Result<Self> {
+        Self::recovered(disk, options).inspect(Self::tend)
+    }
+
+    fn recovered(disk: impl Disk + 'static, options: Options) -> io::Result<Self> {
         let (checkpoint, index) = recover(&disk)?;
         let shared = Arc::new(Shared {
             disk: Box::new(disk),
@@ -100,7 +113,6 @@ impl Store {
             keeper: Mutex::new(Keeper::new(checkpoint)),
             index: Mutex::new(index),
         });
-        shared.keeper.lock().tend(&shared);
         let drive = Mutex::new(Drive::ByHand(Box::new(Writer::new(Arc::clone(&shared)))));
         Ok(Self { engine: Arc::new(Engine { shared: Arc::clone(&shared), drive }), shared })
     }
@@ -167,6 +179,18 @@ impl Store {
         let mut names: Vec<QueueName> = holding.map(|(name, _)| name.clone()).collect();
         names.sort();
         names
+    }
+
+    /// Reads back the first segment whose number is `from` or more, if there is one.
+    pub fn verify(&self, from: u32) -> io::Result<Option<Verified>> {
+        self.shared.verify(from)
+    }
+
+    /// How many messages each queue has lost to damage since the store was opened, at recovery too.
+    pub fn lost(&self) -> Vec<(QueueName, u64)> {
+        let index = self.shared.index.lock();
+        let counts = index.queues.iter().map(|(name, queue)| (name.clone(), queue.exits[Exit::Damaged as usize]));
+        counts.filter(|(_, count)| *count > 0).collect()
     }
 
     /// Whether the keyed state was lost before this start, so that tables may lack keys.

@@ -6,10 +6,12 @@ mod keyed;
 mod real;
 #[cfg(any(test, feature = "sim"))]
 mod sim;
+mod untouched;
 
 pub use real::{RealDisk, create_durably};
 #[cfg(any(test, feature = "sim"))]
 pub use sim::SimDisk;
+pub(crate) use untouched::UntouchedDisk;
 
 /// The whole keyed state.
 pub type Keyed = BTreeMap<Vec<u8>, Vec<u8>>;

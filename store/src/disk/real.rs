@@ -27,23 +27,44 @@ impl RealDisk {
     pub fn open(root: &Path) -> Result<Self, OpenError> {
         let failed = |source| OpenError::Io { path: root.into(), source };
         create_durably(root).map_err(failed)?;
-        let lock = fs::File::open(root).map_err(failed)?;
-        match lock.try_lock() {
-            Ok(()) => {}
-            Err(TryLockError::WouldBlock) => return Err(OpenError::Locked(root.into())),
-            Err(TryLockError::Error(error)) => return Err(failed(error)),
-        }
-        let journal = root.join("journal");
-        let stated = stated_format(root);
-        if let Some(found) = stated.or_else(|| segment_format(&journal)).filter(|found| *found > FORMAT.into()) {
-            return Err(OpenError::NewerFormat { path: root.into(), found });
-        }
-        if stated.is_none() {
+        let (lock, journal) = (lock(root, fs::File::try_lock)?, root.join("journal"));
+        check_format(root)?;
+        if stated_format(root).is_none() {
             write_format(root).map_err(failed)?;
         }
         create_durably(&journal).map_err(failed)?;
         Ok(Self { journal, state: Mutex::new(SledState::new(root)), _lock: lock })
     }
+}
+
+pub(super) fn lock(root: &Path, take: fn(&fs::File) -> Result<(), TryLockError>) -> Result<fs::File, OpenError> {
+    let failed = |source| OpenError::Io { path: root.into(), source };
+    let folder = fs::File::open(root).map_err(failed)?;
+    match take(&folder) {
+        Ok(()) => Ok(folder),
+        Err(TryLockError::WouldBlock) => Err(OpenError::Locked(root.into())),
+        Err(TryLockError::Error(error)) => Err(failed(error)),
+    }
+}
+
+pub(super) fn check_format(root: &Path) -> Result<(), OpenError> {
+    match stated_format(root).or_else(|| segment_format(&root.join("journal"))) {
+        Some(found) if found > FORMAT.into() => Err(OpenError::NewerFormat { path: root.into(), found }),
+        _ => Ok(()),
+    }
+}
+
+pub(super) fn list(folder: &Path) -> io::Result<Vec<(String, u64)>> {
+    let mut files = Vec::new();
+    for entry in fs::read_dir(folder)? {
+        let entry = entry?;
+        match entry.metadata() {
+            Ok(metadata) => files.push((entry.file_name().to_string_lossy().into_owned(), metadata.len())),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(files)
 }
 
 pub(super) fn sync_path(path: &Path) -> io::Result<()> {
@@ -83,16 +104,7 @@ fn write_format(root: &Path) -> io::Result<()> {
 
 impl Disk for RealDisk {
     fn list(&self) -> io::Result<Vec<(String, u64)>> {
-        let mut files = Vec::new();
-        for entry in fs::read_dir(&self.journal)? {
-            let entry = entry?;
-            match entry.metadata() {
-                Ok(metadata) => files.push((entry.file_name().to_string_lossy().into_owned(), metadata.len())),
-                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-                Err(error) => return Err(error),
-            }
-        }
-        Ok(files)
+        list(&self.journal)
     }
 
     fn create(&self, name: &str) -> io::Result<Box<dyn File>> {

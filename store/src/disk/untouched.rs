@@ -1,0 +1,125 @@
+//! A store's folder that is read and never written, such as that on the card of a dead Pi.
+//!
+//! What recovery would cut or remove is left where it is: the index passes over it all the same. sled writes as it
+//! opens, so it is given a copy of its files.
+
+use std::{
+    fs, io,
+    path::{Path, PathBuf},
+};
+
+use super::{Disk, File, Keyed, KeyedChanges, Space, keyed::SledState, real};
+use crate::OpenError;
+
+pub struct UntouchedDisk {
+    root: PathBuf,
+    scratch: PathBuf,
+    /// Shared with other readers, and not with a gateway.
+    _lock: fs::File,
+}
+
+struct UntouchedFile(fs::File);
+
+impl UntouchedDisk {
+    /// `scratch` is an empty folder elsewhere, which the caller removes.
+    pub fn open(root: &Path, scratch: &Path) -> Result<Self, OpenError> {
+        let lock = real::lock(root, fs::File::try_lock_shared)?;
+        real::check_format(root)?;
+        Ok(Self { root: root.into(), scratch: scratch.into(), _lock: lock })
+    }
+}
+
+fn refused<T>() -> io::Result<T> {
+    Err(io::ErrorKind::ReadOnlyFilesystem.into())
+}
+
+/// A file that a worn card cannot give is left out or short, which sled's digest then shows as damage.
+fn copy_folder(from: &Path, to: &Path) -> io::Result<()> {
+    fs::create_dir(to)?;
+    for entry in fs::read_dir(from)? {
+        let entry = entry?;
+        let (from, to) = (entry.path(), to.join(entry.file_name()));
+        if entry.file_type()?.is_dir() {
+            copy_folder(&from, &to)?;
+        } else {
+            // Not `fs::copy`, which would make the copy of a read-only file read-only.
+            io::copy(&mut fs::File::open(from)?, &mut fs::File::create(to)?)?;
+        }
+    }
+    Ok(())
+}
+
+impl Disk for UntouchedDisk {
+    fn list(&self) -> io::Result<Vec<(String, u64)>> {
+        real::list(&self.root.join("journal"))
+    }
+
+    fn create(&self, _: &str) -> io::Result<Box<dyn File>> {
+        refused()
+    }
+
+    fn open(&self, name: &str) -> io::Result<Box<dyn File>> {
+        Ok(Box::new(UntouchedFile(fs::File::open(self.root.join("journal").join(name))?)))
+    }
+
+    fn rename(&self, _: &str, _: &str) -> io::Result<()> {
+        refused()
+    }
+
+    fn remove(&self, _: &str) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn sync_folder(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn space(&self) -> io::Result<Space> {
+        refused()
+    }
+
+    fn load_state(&self) -> io::Result<Option<Keyed>> {
+        for entry in fs::read_dir(&self.root)? {
+            let entry = entry?;
+            if entry.file_name().as_encoded_bytes().starts_with(b"state-") {
+                match copy_folder(&entry.path(), &self.scratch.join(entry.file_name())) {
+                    Err(error) if super::is_full(&error) || error.kind() == io::ErrorKind::PermissionDenied => {
+                        return Err(error);
+                    }
+                    _ => {}
+                }
+            }
+        }
+        SledState::new(&self.scratch).load()
+    }
+
+    fn update_state(&self, _: &KeyedChanges) -> io::Result<()> {
+        refused()
+    }
+
+    fn replace_state(&self, _: &Keyed) -> io::Result<()> {
+        refused()
+    }
+}
+
+impl File for UntouchedFile {
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+        self.0.read_at(buffer, offset)
+    }
+
+    fn write_at(&self, _: &[u8], _: u64) -> io::Result<()> {
+        refused()
+    }
+
+    fn allocate(&self, _: u64) -> io::Result<()> {
+        refused()
+    }
+
+    fn truncate(&self, _: u64) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        Ok(())
+    }
+}
