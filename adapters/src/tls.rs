@@ -109,11 +109,20 @@ fn unusable(error: rustls::Error) -> SettingError {
 }
 
 fn certificates(site: &Site, key: &'static str, path: &Path) -> Result<Vec<CertificateDer<'static>>, SettingError> {
-    let bytes = site.read(key, path)?;
+    parse_certificates(site.read(key, path)?, key, path)
+}
+
+fn parse_certificates(
+    bytes: Vec<u8>,
+    key: &'static str,
+    path: &Path,
+) -> Result<Vec<CertificateDer<'static>>, SettingError> {
     if x509_parser::parse_x509_certificate(&bytes).is_ok() {
         return Ok(vec![bytes.into()]);
     }
-    let found: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(site.read_text(key, path)?.as_bytes()).collect();
+    let text =
+        crate::text::decode(&bytes).map_err(|error| SettingError::new(key, format!("{}: {error}", path.display())))?;
+    let found: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(text.as_bytes()).collect();
     let found = found.ok().filter(|found| !found.is_empty());
     found.ok_or_else(|| SettingError::new(key, format!("{} holds no PEM certificate", path.display())))
 }
@@ -122,4 +131,19 @@ fn certificates(site: &Site, key: &'static str, path: &Path) -> Result<Vec<Certi
 pub fn common_name(certificate: &CertificateDer<'_>) -> Option<String> {
     let (_, parsed) = x509_parser::parse_x509_certificate(certificate).ok()?;
     parsed.subject().iter_common_name().next()?.as_str().ok().map(String::from)
+}
+
+/// From when until when all of a file's certificates are valid, in seconds since 1970. Of a `ca` file's, any one.
+pub fn validity(path: &Path, is_ca: bool) -> Result<(i64, i64), SettingError> {
+    let period = |certificate: &CertificateDer<'_>| {
+        let validity = x509_parser::parse_x509_certificate(certificate).ok()?.1.validity().clone();
+        Some((validity.not_before.timestamp(), validity.not_after.timestamp()))
+    };
+    let join = |one: (i64, i64), other: (i64, i64)| match is_ca {
+        true => (one.0.min(other.0), one.1.max(other.1)),
+        false => (one.0.max(other.0), one.1.min(other.1)),
+    };
+    let bytes = std::fs::read(path).map_err(|error| SettingError::new("tls", error))?;
+    let found = parse_certificates(bytes, "tls", path)?.iter().filter_map(period).reduce(join);
+    found.ok_or_else(|| SettingError::new("tls", format!("{} holds no readable certificate", path.display())))
 }

@@ -210,3 +210,16 @@ pub fn without_repeats(received: &[(String, Vec<u8>)]) -> Vec<Vec<u8>> {
     let mut seen = std::collections::HashSet::new();
     received.iter().filter(|(id, _)| seen.insert(id)).map(|(_, payload)| payload.clone()).collect()
 }
+
+/// Every file and folder below one, with its time of last change and a hash of its bytes.
+pub fn snapshot(folder: &Path) -> Vec<(PathBuf, std::time::SystemTime, u64)> {
+    use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+    let mut found = Vec::new();
+    for path in std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()) {
+        let hash = BuildHasherDefault::<DefaultHasher>::new().hash_one(std::fs::read(&path).ok());
+        found.push((path.clone(), path.metadata().and_then(|metadata| metadata.modified()).unwrap(), hash));
+        found.extend(if path.is_dir() { snapshot(&path) } else { Vec::new() });
+    }
+    found.sort();
+    found
+}

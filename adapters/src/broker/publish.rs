@@ -118,6 +118,11 @@ impl Broker {
         Receipt { verdicts, len, otherwise: submitted.err().unwrap_or(Refusal::Closed) }
     }
 
+    /// Routes messages that an operator brings from elsewhere, each under its own id. One whose id was seen is dropped.
+    pub fn import(self: &Arc<Self>, messages: Vec<Fields>) -> Receipt {
+        self.publish(None, None, messages.into_iter().map(Draft::relayed).collect())
+    }
+
     /// Runs on the journal writer's thread, after the sync.
     fn finish(&self, client: Option<&Client>, report: &Report, plans: Vec<Plan>) -> Vec<Verdict> {
         let (now, mut accepted, mut bytes) = (self.store.clock(), 0, 0);

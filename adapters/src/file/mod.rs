@@ -3,4 +3,4 @@
 mod settings;
 mod uplink;
 
-pub use settings::Settings;
+pub use settings::{Settings, written_path};

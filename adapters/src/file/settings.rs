@@ -19,11 +19,16 @@ pub struct Settings {
     keep: Option<usize>,
 }
 
+/// The path in a `file:` URL, which may be relative.
+pub fn written_path(url: &str) -> String {
+    let written = url.split_once(':').map_or("", |(_, rest)| rest);
+    percent_decode_str(written.strip_prefix("//").unwrap_or(written)).decode_utf8_lossy().into()
+}
+
 impl UplinkSettings for Settings {
     fn build(self, site: &Site) -> Result<Arc<dyn Uplink>, SettingError> {
-        let written = site.written_url.split_once(':').map_or("", |(_, rest)| rest);
-        let written = percent_decode_str(written.strip_prefix("//").unwrap_or(written)).decode_utf8_lossy();
-        let path = site.folder.join(&*written);
+        let written = written_path(&site.written_url);
+        let path = site.folder.join(&written);
         if written.is_empty() || written.ends_with('/') || path.is_dir() {
             return Err(SettingError::new(
                 "url",

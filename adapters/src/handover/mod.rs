@@ -19,5 +19,6 @@ mod uplink;
 pub(crate) mod wire;
 
 pub use logbook::{ContactStatus, CustodyStatus, HandoverStatus, Logbook};
-pub use settings::{Key, ListenerConfig, UplinkConfig};
+pub use settings::{Key, ListenerConfig, TimeSource, UplinkConfig};
 pub use uplink::Handover;
+pub use wire::EARLIEST_TIME;

@@ -91,6 +91,24 @@ impl Event {
 
     /// Its subject is its topic, or else `fallback` is.
     pub fn into_draft(self, client: &Client, fallback: Option<&str>, retain: bool) -> Result<Draft, EventError> {
+        let trusted = client.is_trusted();
+        let mut fields = self.into_fields(fallback, trusted, &client.ingress.broker().node.wall_clock)?;
+        let own = client.identity.verified() == Some(&*fields.origin);
+        let checked = topic::check_topic(&fields.topic)
+            .map_err(Refused::from)
+            .and((trusted || own).then_some(()).ok_or(Refused::NotTrusted));
+        checked.inspect_err(|refused| client.refuse(*refused, &fields.topic))?;
+        fields.hints.retain = retain;
+        Ok(Draft::relayed(fields))
+    }
+
+    /// The message, with its topic unchecked. `now` gives its time if it has none.
+    pub fn into_fields(
+        self,
+        fallback: Option<&str>,
+        trusted: bool,
+        now: impl FnOnce() -> i64,
+    ) -> Result<Fields, EventError> {
         let Self { attributes, payload } = self;
         let get = |name: &str| attributes.get(name).map(String::as_str).filter(|value| !value.is_empty());
         let need = |name: &str| {
@@ -105,12 +123,6 @@ impl Event {
         let topic = get("subject")
             .or(fallback)
             .ok_or_else(|| invalid("it has no subject to be its topic; give it one, or post to /topics/TOPIC"))?;
-        let trusted = client.is_trusted();
-        let own = client.identity.verified() == Some(source);
-        let checked = topic::check_topic(topic)
-            .map_err(Refused::from)
-            .and((trusted || own).then_some(()).ok_or(Refused::NotTrusted));
-        checked.inspect_err(|refused| client.refuse(*refused, topic))?;
 
         // Ids in our own form are unique by themselves, so only a trusted peer may claim one.
         let native = id.parse::<Id>().ok().filter(|_| trusted);
@@ -118,11 +130,11 @@ impl Event {
             .map(|time| time.parse::<jiff::Timestamp>().map_err(|_| invalid("time is not in RFC 3339's form")))
             .transpose()?;
         let extensions = attributes.iter().filter(|(name, _)| !RESERVED.contains(&name.as_str()));
-        Ok(Draft::relayed(Fields {
+        Ok(Fields {
             id: native.unwrap_or_else(|| Id::of_foreign(source, id)),
             origin: source.into(),
             topic: topic.into(),
-            time: time.map_or_else(&client.ingress.broker().node.wall_clock, |time| time.as_millisecond()),
+            time: time.map_or_else(now, |time| time.as_millisecond()),
             time_quality: match get(TIME_QUALITY) {
                 Some("corrected") => TimeQuality::Corrected,
                 Some("uncertain") => TimeQuality::Uncertain,
@@ -131,7 +143,6 @@ impl Event {
             offset: 0,
             hints: Hints {
                 qos: 1,
-                retain,
                 content_type: get("datacontenttype").map(Into::into),
                 foreign_id: native.is_none().then(|| id.into()),
                 event_type: (kind != EVENT_TYPE).then(|| kind.into()),
@@ -139,6 +150,6 @@ impl Event {
                 ..Hints::default()
             },
             payload,
-        }))
+        })
     }
 }

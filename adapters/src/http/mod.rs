@@ -16,4 +16,5 @@ mod topics;
 mod uplink;
 mod websocket;
 
+pub use events::Event;
 pub use settings::{ListenerConfig, UplinkConfig};

@@ -10,7 +10,7 @@ use axum::{
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use waystation_adapters::{broker::Broker, envelope};
-use waystation_store::{Item, Queue, QueueKind};
+use waystation_store::{Item, Queue, QueueKind, Store};
 
 use super::{Failure, blocking};
 use crate::status::Registry;
@@ -66,6 +66,11 @@ pub async fn list(
 
 pub async fn retry(State(registry): State<Arc<Registry>>, Path(name): Path<String>) -> Result<Json<Count>, Failure> {
     let queue = find(&registry, QueueKind::Dead, &name)?;
+    send_again(&queue, Some(&registry.broker)).await.map(|count| Json(Count { count }))
+}
+
+/// Returns how many are queued again. A listener's dead letters are routed anew, which takes a broker.
+pub async fn send_again(queue: &Queue, broker: Option<&Arc<Broker>>) -> Result<u64, Failure> {
     let failed = |cause: String| (StatusCode::SERVICE_UNAVAILABLE, cause);
     // Only those that are there now, since the same ones may be rejected again meanwhile.
     let (mut left, mut count) = (queue.stats().ready as usize, 0);
@@ -78,11 +83,12 @@ pub async fn retry(State(registry): State<Arc<Registry>>, Path(name): Path<Strin
             lease.requeue().await.map_err(|unmoved| failed(unmoved.refusal.to_string()))?;
             count += len as u64;
         } else {
-            count += registry.broker.reroute(&mut lease).await.map_err(|refused| failed(refused.to_string()))? as u64;
+            let broker = broker.ok_or_else(|| failed("these need the routes of a running gateway".into()))?;
+            count += broker.reroute(&mut lease).await.map_err(|refused| failed(refused.to_string()))? as u64;
             passed_over.push(lease.into_hold());
         }
     }
-    Ok(Json(Count { count }))
+    Ok(count)
 }
 
 pub async fn purge(State(registry): State<Arc<Registry>>, Path(name): Path<String>) -> Result<Json<Count>, Failure> {
@@ -98,11 +104,13 @@ pub async fn purge_backlog(
 
 async fn empty(registry: &Registry, kind: QueueKind, name: &str) -> Result<Json<Count>, Failure> {
     let (queue, store) = (find(registry, kind, name)?, registry.broker.store.clone());
-    blocking(move || {
-        let count = queue.purge()?;
-        tracing::warn!("{}: {count} messages are purged by an operator", queue.name());
-        store.tend();
-        Ok(Json(Count { count }))
-    })
-    .await
+    blocking(move || delete(&store, &queue)).await.map(|count| Json(Count { count }))
+}
+
+/// Empties a queue, and saves that at once.
+pub fn delete(store: &Store, queue: &Queue) -> std::io::Result<u64> {
+    let count = queue.purge()?;
+    tracing::warn!("{}: {count} messages are purged by an operator", queue.name());
+    store.tend();
+    Ok(count)
 }

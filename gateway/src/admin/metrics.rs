@@ -1,61 +1,118 @@
-//! The status in Prometheus's text format. Names of listeners and uplinks hold nothing that needs escaping.
+//! The status in Prometheus's text format. `deploy/alerts.yaml` and `deploy/grafana.json` use these names.
 
 use std::fmt::Write;
 
 use waystation_adapters::uplink::State;
 
-use crate::status::{Status, UplinkStatus};
+use crate::{
+    routes::RouteStatus,
+    status::{ListenerStatus, PathStatus, Status, UplinkStatus},
+};
+
+#[derive(Default)]
+struct Metrics(String);
+
+impl Metrics {
+    /// A name that ends in `_total` is a counter.
+    fn family<'a, const N: usize>(
+        &mut self,
+        name: &str,
+        help: &str,
+        labels: [&str; N],
+        samples: impl IntoIterator<Item = ([&'a str; N], f64)>,
+    ) {
+        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+        let _ = writeln!(self.0, "# HELP waystation_{name} {help}\n# TYPE waystation_{name} {kind}");
+        for (values, sample) in samples {
+            let pairs: Vec<String> = labels.iter().zip(values).map(|(label, value)| pair(label, value)).collect();
+            let labels = if N == 0 { String::new() } else { format!("{{{}}}", pairs.join(",")) };
+            let _ = writeln!(self.0, "waystation_{name}{labels} {sample}");
+        }
+    }
+
+    fn one(&mut self, name: &str, help: &str, value: u64) {
+        self.family(name, help, [], [([], value as f64)]);
+    }
+}
+
+fn pair(label: &str, value: &str) -> String {
+    format!("{label}=\"{}\"", value.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n"))
+}
 
 pub fn render(status: &Status) -> String {
-    let mut out = String::new();
-    let mut family = |name: &str, help: &str, samples: Vec<(String, u64)>| {
-        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
-        let _ = writeln!(out, "# HELP waystation_{name} {help}\n# TYPE waystation_{name} {kind}");
-        for (labels, value) in samples {
-            let _ = writeln!(out, "waystation_{name}{labels} {value}");
-        }
-    };
-    let one = |value: u64| vec![(String::new(), value)];
-    family("store_used_bytes", "What the journal takes.", one(status.store.used_bytes));
-    family("store_max_bytes", "The most that it may take.", one(status.store.max_bytes));
-    family("unrouted_total", "Messages that nothing wanted.", one(status.unrouted));
-    family("duplicates_total", "Relayed messages dropped because their id was seen.", one(status.broker.duplicates));
-    family(
-        "subscriber_dropped_total",
-        "Messages that a subscriber was too far behind for.",
-        one(status.broker.dropped),
-    );
+    let mut out = Metrics::default();
+    out.family("build_info", "Always 1.", ["node", "version"], [([&*status.node, &status.version], 1.0)]);
+    out.one("uptime_seconds", "Since the gateway started.", status.uptime_s);
+    out.one("store_used_bytes", "What the journal takes.", status.store.used_bytes);
+    out.one("store_max_bytes", "The most that it may take.", status.store.max_bytes);
+    out.one("store_refusing", "1 while the store takes no messages.", status.store.refusing.is_some().into());
+    out.one("unrouted_total", "Messages that nothing wanted.", status.unrouted);
+    out.one("duplicates_total", "Relayed messages dropped because their id was seen.", status.broker.duplicates);
+    out.one("subscriber_dropped_total", "Messages that a subscriber was too far behind for.", status.broker.dropped);
+    listeners(&mut out, status);
+    uplinks(&mut out, status);
+    paths(&mut out, status);
+    routes(&mut out, status);
+    out.0
+}
 
-    let listeners = || status.listeners.iter().map(|(name, listener)| (format!("listener=\"{name}\""), listener));
-    family(
-        "clients",
-        "Connected clients.",
-        listeners().map(|(label, l)| (format!("{{{label}}}"), l.clients)).collect(),
-    );
-    family(
-        "accepted_total",
-        "Messages taken in.",
-        listeners().map(|(label, l)| (format!("{{{label}}}"), l.accepted)).collect(),
-    );
-    let refused = listeners().flat_map(|(label, listener)| {
-        listener
-            .refused_by_reason
-            .iter()
-            .map(move |(reason, count)| (format!("{{{label},reason=\"{reason}\"}}"), *count))
-    });
-    family("refused_total", "Messages turned away.", refused.collect());
-
-    let uplinks = |value: fn(&UplinkStatus) -> u64| {
-        status.uplinks.iter().map(|(name, up)| (format!("{{uplink=\"{name}\"}}"), value(up))).collect()
+fn listeners(out: &mut Metrics, status: &Status) {
+    let all = || status.listeners.iter().map(|(name, listener)| (name.as_str(), listener));
+    let mut each = |name, help, value: fn(&ListenerStatus) -> Option<u64>| {
+        out.family(name, help, ["listener"], all().filter_map(|(name, own)| Some(([name], value(own)? as f64))));
     };
-    family("uplink_online", "1 while the uplink works.", uplinks(|up| (up.state == State::Online).into()));
-    family("queued", "Messages held for the uplink.", uplinks(|up| up.queued));
-    family("oldest_age_seconds", "The age of the oldest of them.", uplinks(|up| up.oldest_age_s.unwrap_or(0)));
-    family("dead", "Dead letters held.", uplinks(|up| up.dead));
-    family("delivered_total", "Messages that the far end confirmed.", uplinks(|up| up.delivered));
-    let removed = status.uplinks.iter().flat_map(|(name, uplink)| {
-        uplink.removed().map(|(reason, count)| (format!("{{uplink=\"{name}\",reason=\"{reason}\"}}"), count))
+    each("clients", "Connected clients.", |listener| Some(listener.clients));
+    each("accepted_total", "Messages taken in.", |listener| Some(listener.accepted));
+    each("listener_dead", "Messages taken into custody that no route wants.", |listener| Some(listener.dead));
+    each("commands_waiting", "Commands that a train holds for stations.", |listener| {
+        Some(listener.handover.as_ref()?.commands.values().map(|station| station.waiting).sum())
     });
-    family("removed_total", "Messages that left the queue unconfirmed.", removed.collect());
-    out
+    let refused = all().flat_map(|(name, listener)| {
+        listener.refused_by_reason.iter().map(move |(reason, count)| ([name, reason], *count as f64))
+    });
+    out.family("refused_total", "Messages turned away.", ["listener", "reason"], refused);
+}
+
+fn uplinks(out: &mut Metrics, status: &Status) {
+    let all = || status.uplinks.iter().map(|(name, uplink)| (name.as_str(), uplink));
+    let mut each = |name, help, value: fn(&UplinkStatus) -> Option<u64>| {
+        out.family(name, help, ["uplink"], all().filter_map(|(name, own)| Some(([name], value(own)? as f64))));
+    };
+    each("uplink_online", "1 while the uplink works.", |uplink| Some((uplink.state == State::Online).into()));
+    each("queued", "Messages held for the uplink.", |uplink| Some(uplink.queued));
+    each("oldest_age_seconds", "The age of the oldest of them.", |uplink| uplink.oldest_age_s.or(Some(0)));
+    each("in_custody", "Those of them that a train has too.", |uplink| {
+        Some(uplink.handover.as_ref()?.custody.values().map(|train| train.messages).sum())
+    });
+    each("dead", "Dead letters held.", |uplink| Some(uplink.dead));
+    each("delivered_total", "Messages that the far end confirmed.", |uplink| Some(uplink.delivered));
+    each("commands_accepted_total", "Commands that came down the uplink.", |uplink| Some(uplink.commands.accepted));
+    each("commands_dead", "Commands held as dead letters.", |uplink| Some(uplink.commands.dead));
+    let removed =
+        all().flat_map(|(name, uplink)| uplink.removed().map(|(reason, count)| ([name, reason], count as f64)));
+    out.family("removed_total", "Messages that left the queue unconfirmed.", ["uplink", "reason"], removed);
+}
+
+fn paths(out: &mut Metrics, status: &Status) {
+    let mut each = |name, help, value: fn(&UplinkStatus, &PathStatus) -> Option<f64>| {
+        let samples = status.uplinks.iter().flat_map(|(name, uplink)| {
+            uplink.paths.iter().filter_map(move |path| Some(([name.as_str(), &path.name], value(uplink, path)?)))
+        });
+        out.family(name, help, ["uplink", "path"], samples);
+    };
+    each("path_online", "1 while the path works.", |_, path| Some((path.state == State::Online).into()));
+    each("path_in_use", "1 for the path that the uplink has chosen.", |uplink, path| {
+        Some((uplink.path.as_ref() == Some(&path.name)).into())
+    });
+    each("path_delivered_total", "Messages confirmed over the path.", |_, path| Some(path.delivered? as f64));
+    each("path_confirm_seconds", "How long a confirmation last took on it.", |_, path| Some(path.confirm_ms? / 1e3));
+}
+
+fn routes(out: &mut Metrics, status: &Status) {
+    let mut each = |name, help, value: fn(&RouteStatus) -> u64| {
+        out.family(name, help, ["route"], status.routes.iter().map(|route| ([&*route.name], value(route) as f64)));
+    };
+    each("route_matched_total", "Messages that the route matched.", |route| route.matched);
+    each("route_errors_total", "Messages that it could not evaluate.", |route| route.errors);
+    each("route_dead", "Messages that it could not reshape, held as dead letters.", |route| route.dead);
 }

@@ -6,6 +6,8 @@ mod history;
 mod image;
 mod metrics;
 mod page;
+pub mod queue;
+pub mod queue_routes;
 mod readings;
 pub mod reload;
 mod server;
@@ -128,6 +130,7 @@ fn routes() -> Router<Arc<Registry>> {
         .route("/api/dead/{name}/purge", post(dead_letters::purge))
         .route("/api/uplinks/{name}/purge", post(dead_letters::purge_backlog))
         .route("/api/reload", post(reload::reload))
+        .merge(queue_routes::routes())
         .route("/metrics", get(async |registry| status(registry).await.map(|status| metrics::render(&status))))
         .route("/status.txt", get(async |registry| status(registry).await.map(|status| summary::render(&status))))
 }

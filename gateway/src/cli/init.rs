@@ -2,11 +2,12 @@
 
 use std::path::PathBuf;
 
-use anyhow::{anyhow, ensure};
+use anyhow::{Context, anyhow, ensure};
 use clap::{Args, ValueEnum};
 use waystation_adapters::handover::Key;
 
-use super::{create, say};
+use super::{create, passwd, say};
+use crate::config::installed;
 
 #[derive(Args)]
 pub struct Init {
@@ -20,6 +21,9 @@ pub struct Init {
     /// This gateway's name [default: the host name]
     #[arg(long, value_name = "NAME")]
     node: Option<String>,
+    /// Replace the file if it exists. It keeps its owner and mode, and the old text is kept as FILE.old
+    #[arg(long)]
+    replace: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -62,7 +66,14 @@ impl Init {
         if path.as_os_str() == "-" {
             return say(&text);
         }
-        create(&path, &text, true)?;
+        if path.exists() {
+            ensure!(self.replace, "{} exists; add --replace, or name another file with -o", path.display());
+            let old = PathBuf::from(format!("{}.old", path.display()));
+            std::fs::copy(&path, &old).with_context(|| format!("cannot write {}", old.display()))?;
+            passwd::replace(&path, &text)?;
+        } else {
+            create(&path, &text, true)?;
+        }
         let secret = match (is_hub, given) {
             (true, _) => format!("Trains log in with this token:\n\n  {key}\n\n"),
             (false, None) => format!(
@@ -70,6 +81,10 @@ impl Init {
             ),
             (false, Some(_)) => String::new(),
         };
-        say(&format!("{0} is written.\n{secret}Read it, and then: waystation run -c {0}\n", path.display()))
+        let next = match path.as_os_str() == installed::FILE {
+            true => "sudo systemctl restart waystation".into(),
+            false => format!("waystation run -c {}", path.display()),
+        };
+        say(&format!("{} is written.\n{secret}Read it, and then: {next}\n", path.display()))
     }
 }

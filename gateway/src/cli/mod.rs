@@ -1,8 +1,12 @@
 //! The command line.
 
 mod certs;
+mod doctor;
 mod init;
+mod manual;
+mod mqtt;
 mod passwd;
+mod queue;
 mod remote;
 mod route;
 mod run;
@@ -44,22 +48,34 @@ pub enum Command {
     Schema,
     /// Have a running gateway read its configuration again
     Reload(remote::Reload),
+    /// Check the disk, clock, ports, certificates and uplinks, and say what to do about each
+    Doctor(doctor::Doctor),
     /// Show a running gateway's listeners, uplinks and store
     Status(remote::ShowStatus),
     /// Show messages as they are stored, without slowing the gateway
     Tap(watch::Tap),
     /// List the devices that a running gateway has seen
     Devices(remote::ShowDevices),
+    /// List, export, import, retry, purge or verify queues, of a running gateway or in its folder
+    Queue(queue::Queue),
     /// List, send again or purge the messages that an uplink rejected
-    Dead(remote::Dead),
+    Dead(queue::Dead),
     /// Delete an uplink's backlog for good
-    Purge(remote::Purge),
+    Purge(queue::Purge),
+    /// Publish one message over MQTT, and wait until it is on disk
+    Pub(mqtt::Pub),
+    /// Subscribe over MQTT, and print what comes
+    Sub(mqtt::Sub),
     /// Publish a CSV or JSON Lines file row by row, as a sensor would
     Replay(replay::Replay),
     /// Add, change or remove a user in a Mosquitto password file
     Passwd(passwd::Passwd),
     /// Make a private certificate authority, and certificates for servers and clients
     Certs(certs::Certs),
+    /// Print a shell's completions for these commands
+    Completions(manual::Completions),
+    /// Write the man pages
+    Manual(manual::Manual),
 }
 
 #[derive(Args)]
@@ -79,14 +95,20 @@ impl Command {
             Self::Route(route) => route.run(),
             Self::Schema => say(&format!("{:#}\n", crate::config::schema())),
             Self::Reload(reload) => reload.run().await,
+            Self::Doctor(doctor) => doctor.run().await,
             Self::Status(status) => status.run().await,
             Self::Tap(tap) => tap.run().await,
             Self::Devices(devices) => devices.run().await,
+            Self::Queue(queue) => queue.run().await,
             Self::Dead(dead) => dead.run().await,
             Self::Purge(purge) => purge.run().await,
+            Self::Pub(publish) => publish.run().await,
+            Self::Sub(subscribe) => subscribe.run().await,
             Self::Replay(replay) => replay.run().await,
             Self::Passwd(passwd) => passwd.run(),
             Self::Certs(certs) => certs.run(),
+            Self::Completions(completions) => completions.run(),
+            Self::Manual(manual) => manual.run(),
         }
     }
 }

@@ -101,7 +101,7 @@ fn ask_twice() -> anyhow::Result<String> {
 }
 
 /// In one step, so that a power cut leaves the old file or the new one, with its owner and mode.
-fn replace(path: &Path, content: &str) -> anyhow::Result<()> {
+pub fn replace(path: &Path, content: &str) -> anyhow::Result<()> {
     let draft = path.with_file_name(format!(".{}.tmp", path.file_name().unwrap_or_default().to_string_lossy()));
     let _ = fs::remove_file(&draft);
     let file = create(&draft, content, true)?;

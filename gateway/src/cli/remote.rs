@@ -7,7 +7,7 @@ use std::{
 
 use anyhow::{Context, anyhow, bail};
 use bytes::Bytes;
-use clap::{Args, Subcommand};
+use clap::Args;
 use http::{HeaderValue, Method, Request, StatusCode, header};
 use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
@@ -17,11 +17,7 @@ use waystation_adapters::{broker::DeviceStatus, uplink::describe};
 
 use super::{ConfigFile, say};
 use crate::{
-    admin::{
-        self,
-        dead_letters::{Count, DeadLetter},
-        summary,
-    },
+    admin::{self, summary},
     config::DEFAULT_ADMIN,
 };
 
@@ -32,7 +28,7 @@ const TOKEN_VARIABLE: &str = "WAYSTATION_ADMIN_TOKEN";
 #[derive(Args)]
 pub struct Remote {
     #[command(flatten)]
-    file: ConfigFile,
+    pub file: ConfigFile,
     /// The gateway's admin address [default: the file's, or 127.0.0.1:8780]
     #[arg(long, value_name = "HOST:PORT", global = true)]
     admin: Option<String>,
@@ -57,45 +53,6 @@ pub struct ShowDevices {
     /// Print what /api/devices says
     #[arg(long)]
     json: bool,
-}
-
-#[derive(Args)]
-pub struct Dead {
-    #[command(flatten)]
-    remote: Remote,
-    #[command(subcommand)]
-    action: DeadAction,
-}
-
-#[derive(Subcommand)]
-enum DeadAction {
-    /// Print the oldest as JSON Lines, each with its reason
-    List {
-        uplink: String,
-        /// How many, up to 1000
-        #[arg(long, default_value_t = 100)]
-        limit: usize,
-    },
-    /// Put them back at the end of the queue
-    Retry { uplink: String },
-    /// Delete them for good
-    Purge(Victim),
-}
-
-#[derive(Args)]
-pub struct Purge {
-    #[command(flatten)]
-    remote: Remote,
-    #[command(flatten)]
-    victim: Victim,
-}
-
-#[derive(Args)]
-struct Victim {
-    uplink: String,
-    /// Confirm that the messages are to be lost
-    #[arg(long)]
-    yes: bool,
 }
 
 impl Remote {
@@ -162,14 +119,6 @@ impl Remote {
     async fn show_json(&self, path: &str) -> anyhow::Result<()> {
         say(&format!("{:#}\n", self.ask::<serde_json::Value>(Method::GET, path).await?))
     }
-
-    async fn purge(&self, place: &str, Victim { uplink, yes }: &Victim) -> anyhow::Result<()> {
-        if !yes {
-            bail!("this deletes messages that were never delivered; add --yes if that is what you want");
-        }
-        let Count { count } = self.ask(Method::POST, &format!("/api/{place}/{uplink}/purge")).await?;
-        say(&format!("{count} messages are purged\n"))
-    }
 }
 
 impl ShowStatus {
@@ -201,29 +150,6 @@ impl ShowDevices {
             rows.collect(),
         );
         say(if table.is_empty() { "no device has been seen\n" } else { table.trim_start() })
-    }
-}
-
-impl Dead {
-    pub async fn run(self) -> anyhow::Result<()> {
-        match &self.action {
-            DeadAction::List { uplink, limit } => {
-                let letters: Vec<DeadLetter> =
-                    self.remote.ask(Method::GET, &format!("/api/dead/{uplink}?limit={limit}")).await?;
-                letters.iter().try_for_each(|letter| say(&(serde_json::to_string(letter)? + "\n")))
-            }
-            DeadAction::Retry { uplink } => {
-                let Count { count } = self.remote.ask(Method::POST, &format!("/api/dead/{uplink}/retry")).await?;
-                say(&format!("{count} messages are queued again\n"))
-            }
-            DeadAction::Purge(victim) => self.remote.purge("dead", victim).await,
-        }
-    }
-}
-
-impl Purge {
-    pub async fn run(self) -> anyhow::Result<()> {
-        self.remote.purge("uplinks", &self.victim).await
     }
 }
 

@@ -1,13 +1,15 @@
 //! `waystation run`: logging, signals, and the gateway between them.
 
-use std::io::IsTerminal;
+use std::{io::IsTerminal, time::Duration};
 
 use clap::{Args, ValueEnum};
 use futures_util::future::OptionFuture;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
+use tokio_util::task::AbortOnDropHandle;
 use tracing_subscriber::EnvFilter;
+use waystation_store::Store;
 
 use super::{ConfigFile, say};
 use crate::{config::Config, daemon::Gateway};
@@ -20,7 +22,8 @@ const QUIET: &str = "lapin=off,amq_protocol_tcp=off,tcp_stream=off,sled=off,rtc_
 const WHAT_NEXT: &str = "
 Waystation is running with its built-in configuration. Try, in another terminal:
 
-  mosquitto_pub -q 1 -t track/7/temperature -m '{\"celsius\": 21.5}'
+  waystation pub track/7/temperature '{\"celsius\": 21.5}'
+  mosquitto_pub -q 1 -t track/7/humidity -m 80
   coap-client-notls -m post -e 21.5 coap://127.0.0.1/track/8/temperature
   waystation replay readings.csv
   waystation status
@@ -62,6 +65,7 @@ impl Run {
         let mut gateway = Gateway::start(self.load()?).await?;
         tracing::info!(version = env!("CARGO_PKG_VERSION"), node = &*gateway.registry.broker.node.name, "ready");
         let _ = sd_notify::notify(false, &[NotifyState::Ready]);
+        let _watchdog = AbortOnDropHandle::new(tokio::spawn(feed_watchdog(gateway.registry.broker.store.clone())));
         if self.file.config.is_none() {
             let _ = say(WHAT_NEXT);
         }
@@ -94,15 +98,37 @@ impl Run {
         let mut config = self.file.source()?.load()?;
         let maximum = getrlimit(Resource::Nofile).maximum;
         let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
-        let files =
-            getrlimit(Resource::Nofile).current.and_then(|files| usize::try_from(files).ok()).unwrap_or(usize::MAX);
-        let (limits, files) = (&mut config.core.limits, files.saturating_sub(OWN_FILES));
-        limits.handshakes = limits.handshakes.min(files / 8).max(1);
-        let room = files.saturating_sub(2 * limits.handshakes);
+        let limits = &mut config.core.limits;
+        let (handshakes, room) = connections_within(getrlimit(Resource::Nofile).current, limits.handshakes);
+        limits.handshakes = handshakes;
         if room < limits.connections {
             tracing::info!("the system's limit on open files allows {room} connections; raise it for more");
             limits.connections = room;
         }
         Ok(config)
+    }
+}
+
+/// How many handshakes, and how many connections beside them, a limit on open files has room for.
+pub fn connections_within(files: Option<u64>, handshakes: usize) -> (usize, usize) {
+    let files = files.and_then(|files| usize::try_from(files).ok()).unwrap_or(usize::MAX).saturating_sub(OWN_FILES);
+    let handshakes = handshakes.min(files / 8).max(1);
+    (handshakes, files.saturating_sub(2 * handshakes))
+}
+
+/// Tells systemd that the gateway lives each time an empty entry has come back from the journal's writer. That entry
+/// waits behind every write and sync before it, and costs none of its own, so a hung disk starves the watchdog and an
+/// idle card is left alone. A store that refuses is alive, and a restart would not help it.
+async fn feed_watchdog(store: Store) {
+    let mut microseconds = 0;
+    if !sd_notify::watchdog_enabled(false, &mut microseconds) {
+        return;
+    }
+    loop {
+        if store.apply(Vec::new()).await.is_ok() {
+            let state = store.usage().refusing.map_or("taking messages".into(), |cause| cause.to_string());
+            let _ = sd_notify::notify(false, &[NotifyState::Watchdog, NotifyState::Status(&state)]);
+        }
+        tokio::time::sleep(Duration::from_micros(microseconds / 4)).await;
     }
 }

@@ -1,9 +1,11 @@
 //! The YAML file, checked in full before anything starts. `docs/configuration.md` is its reference.
 
 mod admin;
+mod certificates;
 mod de;
 mod error;
 mod hide;
+pub mod installed;
 mod routes;
 mod schema;
 mod schemes;
@@ -28,13 +30,14 @@ use waystation_adapters::{
 };
 use waystation_store::{Options, WhenFull};
 
-use self::{error::Error, tree::Node};
 pub use self::{
+    certificates::Certificate,
     schema::schema,
     schemes::Carrier,
     source::Source,
     uplinks::{PathConfig, UplinkConfig},
 };
+use self::{error::Error, tree::Node};
 use crate::{
     admin::Token,
     routes::{Routes, trial::Test},
@@ -174,11 +177,9 @@ impl Source {
             return Err(Error::at(root.place_of("limits.message_size"), "message_size is above 32MiB"));
         }
         let (admin, admin_token) = admin::check(&root.get("admin"))?;
-        // systemd names the folder that it has made for the service.
-        let default_path = || std::env::var_os("STATE_DIRECTORY").map_or("waystation-data".into(), PathBuf::from);
         Ok(Core {
             node,
-            store_path: self.folder.join(store.path.unwrap_or_else(default_path)),
+            store_path: self.folder.join(store.path.unwrap_or_else(|| installed::store_path(&self.folder))),
             max_size,
             when_full: if matches!(store.when_full, Some(Policy::DropOldest)) {
                 WhenFull::DropOldest
@@ -238,12 +239,15 @@ impl Source {
 }
 
 impl ListenerConfig {
+    pub fn is_tcp(&self) -> bool {
+        self.listener.guard().keys.contains(&"tls")
+    }
+
     fn clashes_with(&self, other: &Self) -> bool {
         let (ours, theirs) = (self.listener.address(), other.listener.address());
-        let is_tcp = |config: &Self| config.listener.guard().keys.contains(&"tls");
         let same_host = ours.ip() == theirs.ip()
             || (ours.is_ipv4() == theirs.is_ipv4() && (ours.ip().is_unspecified() || theirs.ip().is_unspecified()));
-        ours.port() != 0 && ours.port() == theirs.port() && same_host && is_tcp(self) == is_tcp(other)
+        ours.port() != 0 && ours.port() == theirs.port() && same_host && self.is_tcp() == other.is_tcp()
     }
 }
 

@@ -71,6 +71,11 @@ impl Source {
         Self { files: vec![(name.into(), text.into())], folder: folder.into() }
     }
 
+    /// Where its relative paths start.
+    pub fn folder(&self) -> &Path {
+        &self.folder
+    }
+
     pub fn load(&self) -> anyhow::Result<Config> {
         self.load_with(&|name| self.look_up(name))
     }
@@ -96,7 +101,7 @@ impl Source {
     }
 
     fn look_up(&self, name: &str) -> Result<Option<String>, String> {
-        let Some(path) = name.strip_prefix("file:") else { return Ok(std::env::var(name).ok()) };
+        let Some(path) = name.strip_prefix("file:") else { return Ok(super::installed::variable(&self.folder, name)) };
         match read_text(&self.folder.join(path), MAX_SECRET) {
             Ok(secret) => Ok(Some(secret.trim_end_matches(['\r', '\n']).into())),
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),

@@ -1,0 +1,137 @@
+//! `waystation doctor`: whether this machine can keep the promise, and what to do where it cannot.
+//!
+//! It leaves a running gateway alone, and asks it about its ports and uplinks.
+
+mod machine;
+mod network;
+
+use std::{
+    fs::{File, TryLockError},
+    path::Path,
+};
+
+use anyhow::ensure;
+use clap::Args;
+use http::Method;
+use waystation_adapters::uplink::secrets;
+
+use super::{remote::Remote, say};
+use crate::{
+    admin::summary::printable,
+    config::{Source, installed},
+    status::Status,
+};
+
+#[derive(Args)]
+pub struct Doctor {
+    #[command(flatten)]
+    remote: Remote,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Level {
+    Ok,
+    Warning,
+    Fault,
+}
+
+struct Finding {
+    level: Level,
+    subject: String,
+    seen: String,
+    advice: String,
+}
+
+impl Finding {
+    fn ok(subject: impl ToString, seen: impl ToString) -> Self {
+        Self { level: Level::Ok, subject: subject.to_string(), seen: seen.to_string(), advice: String::new() }
+    }
+
+    fn warning(subject: impl ToString, seen: impl ToString, advice: impl ToString) -> Self {
+        Self { level: Level::Warning, advice: advice.to_string(), ..Self::ok(subject, seen) }
+    }
+
+    fn fault(subject: impl ToString, seen: impl ToString, advice: impl ToString) -> Self {
+        Self { level: Level::Fault, ..Self::warning(subject, seen, advice) }
+    }
+
+    fn text(&self) -> String {
+        let mark = ["ok", "WARN", "FAIL"][self.level as usize];
+        let advice = if self.advice.is_empty() { String::new() } else { format!("      → {}\n", self.advice) };
+        format!("{mark:4}  {}: {}\n{advice}", printable(&self.subject), printable(&secrets::hide(&self.seen)))
+    }
+}
+
+impl Doctor {
+    pub async fn run(mut self) -> anyhow::Result<()> {
+        let file = &mut self.remote.file.config;
+        // A folder that may not be entered counts, so that the error says so.
+        if file.is_none() && Path::new(installed::FILE).try_exists().unwrap_or(true) {
+            *file = Some(installed::FILE.into());
+        }
+        let name =
+            file.as_ref().map_or("the built-in one; name a file with -c".into(), |path| path.display().to_string());
+        let source = Source::read(file.as_deref())?;
+        let config = source.load()?;
+
+        let mut levels = Vec::new();
+        let mut report = |findings: Vec<Finding>| {
+            levels.extend(findings.iter().map(|finding| finding.level));
+            say(&findings.iter().map(Finding::text).collect::<String>())
+        };
+        report(vec![Finding::ok("configuration", name)])?;
+        let doubt = |warning| Finding::warning("configuration", warning, "change it, unless that is what is meant");
+        report(config.warnings.iter().map(doubt).collect())?;
+
+        let running = is_locked(&config.core.store_path);
+        let status = if running { Some(self.remote.ask::<Status>(Method::GET, "/api/status").await) } else { None };
+        let own =
+            status.as_ref().and_then(|status| status.as_ref().ok()).filter(|status| status.node == config.core.node);
+        report(vec![match (&status, own) {
+            (None, _) => Finding::ok("gateway", "it is not running, so its ports and uplinks are tried from here"),
+            (_, Some(Status { store, .. })) => match &store.refusing {
+                Some(cause) => Finding::fault("gateway", cause, "sensors are turned away until this is mended"),
+                None => Finding::ok("gateway", "it is running, and takes messages"),
+            },
+            (Some(other), None) => Finding::warning(
+                "gateway",
+                other
+                    .as_ref()
+                    .map_or_else(|error| format!("{error:#}"), |other| format!("{:?} answers instead", other.node)),
+                "its store is in use, so its ports and uplinks are not tried; give its address with --admin",
+            ),
+        }])?;
+
+        report(machine::disk(&config.core))?;
+        report(vec![machine::clock(&config, own), machine::file_limit(&config.core)])?;
+        report(source.certificates()?.iter().map(machine::certificate).collect())?;
+        match own {
+            Some(status) => report(network::ask(&config, status))?,
+            None if running => {}
+            None => {
+                report(network::try_ports(&config))?;
+                report(network::try_uplinks(config, source.folder()).await?)?;
+            }
+        }
+
+        let count = |level| levels.iter().filter(|found| **found == level).count();
+        say(&format!(
+            "\nChecks: {} passed, {} with a warning, {} failed\n",
+            count(Level::Ok),
+            count(Level::Warning),
+            count(Level::Fault)
+        ))?;
+        ensure!(count(Level::Fault) == 0, "mend what is marked FAIL");
+        Ok(())
+    }
+}
+
+/// A gateway holds its store's folder locked for as long as it runs.
+fn is_locked(store: &Path) -> bool {
+    File::open(store).is_ok_and(|folder| matches!(folder.try_lock_shared(), Err(TryLockError::WouldBlock)))
+}
+
+/// The folder itself, or the one in which it would be made.
+fn nearest_existing(folder: &Path) -> &Path {
+    folder.ancestors().find(|path| path.try_exists().unwrap_or(true)).unwrap_or(folder)
+}

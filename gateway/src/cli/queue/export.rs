@@ -1,0 +1,143 @@
+//! `queue peek` and `queue export`. Neither leases a message, so the uplink goes on meanwhile.
+
+use std::{
+    fs::{self, File},
+    io::{self, BufWriter, Write},
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, ensure};
+use clap::{Args, ValueEnum};
+use indicatif::ProgressBar;
+use waystation_store::QueueName;
+
+use super::{
+    REBUILT, confirm, csv, find, messages_are,
+    place::{Place, Purpose},
+    progress, queue_name,
+};
+use crate::admin::queue::{Held, Stretch, is_an_uplinks};
+
+#[derive(Args)]
+pub struct Export {
+    /// An uplink's name, or a queue's as `queue list` shows it
+    #[arg(value_parser = queue_name)]
+    queue: QueueName,
+    /// The file to write, which must not exist yet [default: standard output]
+    #[arg(short, long, value_name = "FILE")]
+    output: Option<PathBuf>,
+    /// Only JSON Lines can be imported again [default: csv for FILE.csv, else jsonl]
+    #[arg(long, value_enum)]
+    format: Option<Format>,
+    /// Once the file is on its disk, delete exactly its messages from the queue, after asking
+    #[arg(long, requires = "output")]
+    remove: bool,
+    /// Do not ask
+    #[arg(long, requires = "remove")]
+    yes: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Format {
+    Jsonl,
+    Csv,
+}
+
+pub async fn peek(place: &Place, name: &QueueName, limit: u64) -> anyhow::Result<()> {
+    let stretches = find(place, place.overview().await?, name).await?.map(|found| found.stretches).unwrap_or_default();
+    copy(place, &stretches, limit, Format::Jsonl, io::stdout(), &ProgressBar::hidden()).await.map(drop)
+}
+
+impl Export {
+    pub fn purpose(&self) -> Purpose {
+        if self.remove { Purpose::Changing } else { Purpose::Reading }
+    }
+
+    pub async fn run(&self, place: &Place) -> anyhow::Result<()> {
+        let output = self.output.as_deref().filter(|path| path.as_os_str() != "-");
+        let named_csv = output.and_then(Path::extension).is_some_and(|end| end.eq_ignore_ascii_case("csv"));
+        let format = self.format.unwrap_or(if named_csv { Format::Csv } else { Format::Jsonl });
+        ensure!(
+            !self.remove || (output.is_some() && format == Format::Jsonl && is_an_uplinks(self.queue.kind())),
+            "--remove is for an uplink's messages, and needs a JSON Lines file that they can be imported from"
+        );
+        let overview = place.overview().await?;
+        if overview.rebuilt {
+            eprintln!("warning: {REBUILT}");
+        }
+        let found = find(place, overview, &self.queue).await?;
+        let (len, stretches) = found.map(|found| (found.messages, found.stretches)).unwrap_or_default();
+        if self.remove && len > 0 {
+            confirm(
+                &format!("{} to be deleted from the queue, and kept in the file alone", messages_are(len)),
+                self.yes,
+            )?;
+        }
+
+        let progress = progress(len, "{human_pos}/{human_len} exported")?;
+        let count = match output {
+            Some(path) => {
+                let file = File::create_new(path).with_context(|| format!("cannot create {}", path.display()))?;
+                let written = async {
+                    let count = copy(place, &stretches, u64::MAX, format, &file, &progress).await?;
+                    file.sync_all()?;
+                    File::open(std::path::absolute(path)?.parent().unwrap_or(path))?.sync_all()?;
+                    anyhow::Ok(count)
+                };
+                // Half an export would pass for a whole one.
+                let written = written.await.inspect_err(|_| drop(fs::remove_file(path)));
+                written.with_context(|| format!("{} is not written", path.display()))?
+            }
+            None => copy(place, &stretches, u64::MAX, format, io::stdout(), &progress).await?,
+        };
+        drop(progress);
+        eprintln!("{} exported", messages_are(count));
+        if let Some(lost) = place.overview().await?.lost.get(self.queue.as_str()) {
+            eprintln!("warning: {} lost to damage on the disk", messages_are(*lost));
+        }
+        if self.remove {
+            let mut removed = 0;
+            for stretch in &stretches {
+                removed += place.remove(stretch).await?;
+            }
+            eprintln!("{} removed from the queue", messages_are(removed));
+        }
+        Ok(())
+    }
+}
+
+/// Returns how many it wrote.
+async fn copy(
+    place: &Place,
+    stretches: &[Stretch],
+    limit: u64,
+    format: Format,
+    out: impl Write,
+    progress: &ProgressBar,
+) -> anyhow::Result<u64> {
+    let (mut out, mut count) = (BufWriter::new(out), 0);
+    if format == Format::Csv {
+        out.write_all(csv::HEADER.as_bytes())?;
+    }
+    for mut rest in stretches.iter().cloned() {
+        while rest.from < rest.to && count < limit {
+            let page = place.page(&rest).await?;
+            for held in page.messages.iter().take(usize::try_from(limit - count).unwrap_or(usize::MAX)) {
+                out.write_all(line(held, format)?.as_bytes())?;
+                count += 1;
+            }
+            rest.from = page.next;
+            progress.set_position(count);
+        }
+    }
+    out.flush()?;
+    Ok(count)
+}
+
+fn line(held: &Held, format: Format) -> anyhow::Result<String> {
+    Ok(match (format, &held.reason) {
+        (Format::Csv, _) => csv::row(held)?,
+        (Format::Jsonl, Some(_)) => serde_json::to_string(held)? + "\n",
+        (Format::Jsonl, None) => format!("{}\n", held.event.get()),
+    })
+}
