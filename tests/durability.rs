@@ -117,6 +117,29 @@ fn full_disk_refuses_in_each_protocol_and_accepts_again() {
 }
 
 #[test]
+fn gateway_starts_and_drains_on_a_disk_whose_reserve_another_program_has_taken() {
+    let Some(disk) = Disk::new(48) else { return };
+    let stalled = format!(
+        "uplinks: {{ out: {{ url: 'http://127.0.0.1:{}' }} }}\nroutes: [{{ match: '#', to: out }}]",
+        crate::support::free_port()
+    );
+    let mut gateway = Gateway::start(&(disk.store_section() + &stalled));
+    let keeper = crate::support::mqtt::Hello { id: "keeper", persistent: true, ..Default::default() };
+    Client::connect(gateway.port("mqtt"), &keeper).publish_all("t", &crate::support::readings(0..100));
+    gateway.stop();
+    std::fs::remove_file(disk.mount_point.join("store/journal/reserve")).unwrap();
+    disk.fill();
+    gateway.configure(&(disk.store_section() + TO_FILE));
+    gateway.restart();
+    assert_eq!(gateway.payloads(), crate::support::readings(0..100));
+    disk.unfill();
+    wait_until("health", || http::get(gateway.port("admin"), "/healthz").0 == 200);
+    gateway.stop();
+    gateway.restart();
+    assert_eq!((Client::connect(gateway.port("mqtt"), &keeper).connack[0], gateway.payloads().len()), (1, 100));
+}
+
+#[test]
 fn drop_oldest_keeps_accepting_and_counts_what_it_drops() {
     let down = format!(
         "uplinks: {{ out: {{ url: 'http://127.0.0.1:{}' }} }}\nroutes: [{{ match: '#', to: out }}]",

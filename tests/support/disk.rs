@@ -1,6 +1,6 @@
 //! ext4 on a loop device, whose power can be cut. `kill -9` leaves the page cache alive and proves nothing.
 
-use std::{fs::File, path::PathBuf};
+use std::{fs::File, io::Write, path::PathBuf};
 
 use rustix::{
     ioctl::{Setter, ioctl, opcode},
@@ -43,6 +43,20 @@ impl Disk {
     /// The `store` section for a gateway on this disk.
     pub fn store_section(&self) -> String {
         format!("store: {{ path: '{}/store' }}\n", self.mount_point.display())
+    }
+
+    /// Takes every free block, as another program might.
+    pub fn fill(&self) {
+        let Ok(mut filler) = File::options().create(true).append(true).open(self.mount_point.join("filler")) else {
+            return;
+        };
+        // Where it cannot have all that it asks for, it keeps what it got.
+        let _ = rustix::fs::fallocate(&filler, rustix::fs::FallocateFlags::empty(), 0, 1 << 30);
+        while filler.write_all(&[0; 4096]).is_ok() {}
+    }
+
+    pub fn unfill(&self) {
+        let _ = std::fs::remove_file(self.mount_point.join("filler"));
     }
 
     /// Freezes the gateway, throws away all that has not reached the disk, and mounts what is left.

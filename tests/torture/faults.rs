@@ -1,7 +1,5 @@
 //! What can be done to the line. Some faults last through the next few, so that they come in combinations.
 
-use std::io::Write;
-
 use rustix::process::Signal;
 
 use super::line::{Line, Node};
@@ -58,17 +56,6 @@ pub enum Lasting {
 }
 
 impl Node {
-    fn fill_disk(&self) {
-        let Ok(mut filler) =
-            std::fs::File::options().create(true).append(true).open(self.disk.mount_point.join("filler"))
-        else {
-            return;
-        };
-        // Where it cannot have all that it asks for, it keeps what it got.
-        let _ = rustix::fs::fallocate(&filler, rustix::fs::FallocateFlags::empty(), 0, 1 << 30);
-        while filler.write_all(&[0; 4096]).is_ok() {}
-    }
-
     fn tamper(&self, how: &str) -> Process {
         let line = format!(
             "strace -f -o /dev/null -e trace=fdatasync,fsync -e inject=fdatasync,fsync:{how} -p {}",
@@ -112,7 +99,7 @@ impl Line {
                 None
             }
             Fault::FullDisk => {
-                node.fill_disk();
+                node.disk.fill();
                 Some(Lasting::Filler(at))
             }
             Fault::FailingSyncs => Some(Lasting::Tracer(at, node.tamper("error=EIO:when=1+2"))),
@@ -139,7 +126,7 @@ impl Line {
     fn end(&mut self, is_over: impl FnMut(&mut (usize, Lasting)) -> bool) {
         for (_, lasting) in self.lasting.extract_if(.., is_over).collect::<Vec<_>>() {
             match lasting {
-                Lasting::Filler(at) => _ = std::fs::remove_file(self.nodes[at].disk.mount_point.join("filler")),
+                Lasting::Filler(at) => self.nodes[at].disk.unfill(),
                 Lasting::Link(link) => _ = self.set_link(link, Mode::Pass),
                 Lasting::Tracer(_, mut tracer) => {
                     tracer.signal(Signal::TERM);

@@ -139,6 +139,9 @@ impl Wire {
             }
             Some(Some(Ok(heard))) => Ok(Turn::Heard(heard)),
             Some(Some(Err(ReadError::SoftTimeout))) => Ok(Turn::Quiet),
+            Some(Some(Err(ReadError::HardError(error)))) if error.to_string().contains("eof") => {
+                Err(Fault::outage("the server closed the connection"))
+            }
             Some(Some(Err(ReadError::HardError(error)))) => Err(Remote::fault(&error)),
             Some(Some(Err(ReadError::ParseError(error)))) => Err(Fault::outage(error)),
             Some(Some(Err(ReadError::StreamFooterReceived)) | None) => {

@@ -35,7 +35,31 @@ impl SledState {
         Self { root: root.into(), open: None }
     }
 
+    /// sled writes as it opens. On a full disk a copy in memory is read instead, so that the queues can still drain.
     pub fn load(&mut self) -> io::Result<Option<Keyed>> {
+        match self.load_in_place() {
+            Err(error) if super::is_full(&error) => {
+                let scratch = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).map_err(|_| error)?;
+                self.load_copy(scratch.path())
+            }
+            result => result,
+        }
+    }
+
+    /// Reads the state from a copy in the empty folder `scratch`, and leaves its own files as they are.
+    pub fn load_copy(&self, scratch: &Path) -> io::Result<Option<Keyed>> {
+        let mut copy = Self::new(scratch);
+        for generation in self.generations()? {
+            // A file that a worn card cannot give is left out or short, which the digest then shows as damage.
+            match copy_folder(&self.folder(generation), &copy.folder(generation)) {
+                Err(error) if blames_no_data(&error) => return Err(error),
+                _ => {}
+            }
+        }
+        copy.load_in_place()
+    }
+
+    fn load_in_place(&mut self) -> io::Result<Option<Keyed>> {
         let generations = self.generations()?;
         let mut cause = None;
         for &generation in generations.iter().rev() {
@@ -44,10 +68,7 @@ impl SledState {
                     self.adopt(database);
                     return Ok(Some(state));
                 }
-                // These say nothing about the data, and setting it aside would lose sessions for nothing.
-                Err(error) if super::is_full(&error) || error.kind() == io::ErrorKind::PermissionDenied => {
-                    return Err(error);
-                }
+                Err(error) if blames_no_data(&error) => return Err(error),
                 Err(error) => cause = cause.or(Some((generation, error))),
             }
         }
@@ -160,6 +181,26 @@ impl Database {
         }
         sync_path(&self.folder.join("db"))
     }
+}
+
+/// Setting the state aside for one of these would lose sessions for nothing.
+fn blames_no_data(error: &io::Error) -> bool {
+    super::is_full(error) || error.kind() == io::ErrorKind::PermissionDenied
+}
+
+fn copy_folder(from: &Path, to: &Path) -> io::Result<()> {
+    fs::create_dir(to)?;
+    for entry in fs::read_dir(from)? {
+        let entry = entry?;
+        let (from, to) = (entry.path(), to.join(entry.file_name()));
+        if entry.file_type()?.is_dir() {
+            copy_folder(&from, &to)?;
+        } else {
+            // Not `fs::copy`, which would make the copy of a read-only file read-only.
+            io::copy(&mut fs::File::open(from)?, &mut fs::File::create(to)?)?;
+        }
+    }
+    Ok(())
 }
 
 fn digest(key: &[u8], value: &[u8]) -> u64 {
