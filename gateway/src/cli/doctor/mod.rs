@@ -10,7 +10,7 @@ use std::{
     path::Path,
 };
 
-use anyhow::ensure;
+use anyhow::{anyhow, ensure};
 use clap::Args;
 use http::Method;
 use waystation_adapters::uplink::secrets;
@@ -71,7 +71,11 @@ impl Doctor {
         }
         let name =
             file.as_ref().map_or("the built-in one; name a file with -c".into(), |path| path.display().to_string());
-        let source = Source::read(file.as_deref())?;
+        let is_installed = file.as_deref() == Some(Path::new(installed::FILE));
+        let source = Source::read(file.as_deref()).map_err(|error| match is_installed {
+            true => anyhow!("{error:#}; run it as the gateway's user: sudo -u waystation waystation doctor"),
+            false => error,
+        })?;
         let config = source.load()?;
 
         let mut levels = Vec::new();
