@@ -6,7 +6,7 @@ use crate::{
     need,
     support::{
         Gateway, free_port,
-        mqtt::{Client, Hello},
+        mqtt::{Client, Hello, field},
         prosody,
         rabbit::{self, Rabbit},
         server::Server,
@@ -111,7 +111,13 @@ fn xmpp_takes_commands_only_from_listed_jids_and_gives_a_receipt() {
     let message = |body: &str, more: &str| {
         format!("<message to='gateway@localhost' type='chat' id='1'><body>{body}</body>{more}</message>")
     };
-    let deep = format!("{}{}", "<a>".repeat(9000), "</a>".repeat(9000));
+    let deep = format!(
+        "<{0} {0}1='{1}' {0}2=''/>{2}{3}",
+        "n".repeat(9000),
+        "é&amp;".repeat(3000),
+        "<a>".repeat(5000),
+        "</a>".repeat(5000)
+    );
     prosody::Client::log_in(&server, "stranger").ask(&message("commands/7/gate evil", &deep), "<forbidden");
     cloud.ask(&message("{broken", ""), "<bad-request");
     let cloud = std::cell::RefCell::new(cloud);
@@ -157,6 +163,34 @@ fn command_is_not_acknowledged_upstream_while_the_store_is_full() {
         left.replace(left.get() + rabbit.drain(&name).len()) + stored >= 20
     });
     assert!((1..20).contains(&stored));
+}
+
+#[test]
+fn command_that_cannot_be_taken_in_is_a_dead_letter_and_holds_up_no_other() {
+    need!(rabbit::SERVER);
+    let (rabbit, name, hub) = (Rabbit::shared(), rabbit::unique("spoiled"), hub());
+    rabbit.declare_exchange(&name);
+    rabbit.bind(&name, "#");
+    let uplinks =
+        format!("up: {{ url: 'amqp://127.0.0.1:{}', command_queue: {name} }}, ws: {{ {} }}", rabbit.port, to_hub(&hub));
+    let gateway = Gateway::start(&format!("node: km-7\nstore: {{ max_size: 64KiB }}\nuplinks: {{ {uplinks} }}"));
+    hub.wait_for("/broker/subscriptions", 1);
+    let (mut device, mut office) = (Client::v3(gateway.port("mqtt")), Client::v5(hub.port("mqtt")));
+    device.subscribe("commands/#", 0);
+    [&[b'x'; 90_000][..], b"amqp"]
+        .iter()
+        .for_each(|body| rabbit.publish(&name, "commands.7", body, BasicProperties::default()));
+    assert_eq!(device.take(), "amqp");
+    let bad_ttl = [vec![0x26], field("ttl"), field("5m")].concat();
+    (0..70).for_each(|_| _ = office.publish_with(2, "commands/7", &bad_ttl, "bad"));
+    office.publish("commands/7", "ws");
+    assert_eq!(device.take(), "ws");
+    assert!(
+        gateway.ask("dead list commands:up").contains("larger than the store")
+            && gateway.status()["uplinks"]["ws"]["commands"]["dead"] == 70
+    );
+    assert_eq!(gateway.status()["unrouted"], 0);
+    assert_eq!(gateway.ask("dead retry commands:up"), "0 messages are queued again\n");
 }
 
 #[test]

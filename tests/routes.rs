@@ -55,6 +55,38 @@ fn acknowledged_readings_reach_their_summary_through_a_crash_and_a_reload() {
 }
 
 #[test]
+fn summary_that_is_renamed_under_load_keeps_every_reading() {
+    let route =
+        |name: usize| to_file(&format!("- {{ name: s{name}, match: t, to: out, summary: {{ every: 1000d }} }}"));
+    let (gateway, done) = (Gateway::start(&route(0)), AtomicBool::new(false));
+    let mut sensor = Client::v3(gateway.port("mqtt"));
+    let sent = std::thread::scope(|scope| {
+        let load = scope.spawn(|| {
+            (0..5000)
+                .take_while(|_| !done.load(Ordering::Relaxed))
+                .map(|_| sensor.publish_all("t", &vec![vec![b'1']; 10]))
+                .count()
+                * 10
+        });
+        for name in 1..=8 {
+            gateway.configure(&route(name));
+            gateway.ask("reload");
+        }
+        done.store(true, Ordering::Relaxed);
+        load.join().unwrap()
+    });
+    gateway.configure(TO_FILE);
+    gateway.ask("reload");
+    let letters = |name| {
+        serde_json::from_slice::<Vec<Value>>(&http::get(gateway.port("admin"), &format!("/api/dead/route:s{name}")).1)
+    };
+    let counts = (0..=8)
+        .flat_map(|name| letters(name).unwrap_or_default())
+        .map(|letter| letter["event"]["data"]["count"].as_u64().unwrap());
+    assert_eq!(counts.sum::<u64>(), sent as u64);
+}
+
+#[test]
 fn alarm_switches_a_sleeping_actuator_and_is_still_raised_after_a_crash() {
     let mut gateway = Gateway::start(&to_file(
         "- { name: hot, match: t/+, alarm: { above: 55, clear: 50 }, to: out, publish: true }\n\
@@ -99,7 +131,7 @@ fn what_a_route_cannot_evaluate_is_counted_and_what_it_cannot_reshape_is_kept() 
     let status = gateway.status();
     assert_eq!(
         status["routes"][0]["last_error"],
-        json!({ "cause": "when: it needs two numbers, and has string and number", "topic": "t", "payload": r#"{"c":"error"}"# })
+        json!({ "cause": "when: it needs a number, and has a value of kind string", "topic": "t", "payload": r#"{"c":"error"}"# })
     );
     assert!(
         status["routes"][0]["errors"] == 1

@@ -138,7 +138,7 @@ fn coap(mut rest: &[u8]) {
 /// It must read the same whole as a byte at a time.
 fn stomp(stream: &[u8]) {
     let read = |piece: usize| {
-        let (mut decoder, mut input, mut frames) = (stomp::codec::Decoder::new(1 << 16), BytesMut::new(), Vec::new());
+        let (mut decoder, mut input, mut frames) = (stomp::codec::Decoder::new(64), BytesMut::new(), Vec::new());
         for bytes in stream.chunks(piece) {
             input.extend_from_slice(bytes);
             loop {

@@ -71,6 +71,8 @@ pub struct Draft {
     pub(crate) source: Source,
     pub(crate) changes: Vec<Change>,
     pub(crate) claim: Option<Claim>,
+    /// The reason to give if it becomes a dead letter.
+    pub(crate) fault: Option<String>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -166,7 +168,7 @@ impl Draft {
     }
 
     pub(crate) fn with_source(fields: Fields, source: Source) -> Self {
-        Self { fields, source, changes: Vec::new(), claim: None }
+        Self { fields, source, changes: Vec::new(), claim: None, fault: None }
     }
 }
 
@@ -347,7 +349,10 @@ impl Client {
     }
 
     pub fn warn(&self, fault: fmt::Arguments<'_>) {
-        self.ingress.warn(format_args!("{:?} at {}: {fault}", self.name, self.address.ip()));
+        match self.ingress.is_uplink() {
+            true => self.ingress.warn(fault),
+            false => self.ingress.warn(format_args!("{:?} at {}: {fault}", self.name, self.address.ip())),
+        }
     }
 
     /// Counts and logs a message that was turned away.

@@ -27,6 +27,7 @@ pub mod expr;
 pub mod fuzz;
 mod ingress;
 pub mod listener;
+mod meter;
 pub mod settings;
 pub mod text;
 pub mod throttle;

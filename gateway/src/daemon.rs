@@ -102,12 +102,13 @@ impl Gateway {
         let settings = core.clone();
         let opened = spawn_blocking(move || {
             let store = Store::open(&settings.store_path, Options::new(settings.max_size, settings.when_full))?;
-            routes.resume(&store, &settings.node, None);
+            routes.resume(&store, None);
             let routes = Arc::new(routes);
             let broker = Broker::open(Node::new(&settings.node), store, settings.limits, routes.clone());
             anyhow::Ok((broker.context("cannot read the store")?, routes))
         });
         let ((broker, routes), (ask_reload, reloads)) = (opened.await??, mpsc::channel(1));
+        routes.sweep(&broker.store, &core.node).await;
         let registry = Arc::new(Registry {
             broker,
             routes: RwLock::new(routes),
@@ -213,12 +214,20 @@ impl Gateway {
             self.listeners.values().any(|(.., address)| address.port() == config.listener.address().port())
         };
         let (replacing, added): (Vec<_>, Vec<_>) = fresh.into_iter().partition(is_ours);
+        for ListenerConfig { name, listener, .. } in &replacing {
+            let address = listener.address();
+            std::net::UdpSocket::bind((address.ip(), 0)).map_err(|error| {
+                anyhow::anyhow!("listener {name:?}: cannot listen on {address}: {}", describe(&error))
+            })?;
+        }
         let added: Vec<Opened> = added.into_iter().map(|config| self.bind(config)).collect::<Result<_, _>>()?;
 
         let (broker, earlier) = (&self.registry.broker, Arc::clone(&self.registry.routes.read()));
-        routes.resume(&broker.store, &broker.node.name, Some(&earlier));
-        *self.registry.routes.write() = Arc::new(routes);
-        broker.set_router(self.registry.routes.read().clone());
+        routes.resume(&broker.store, Some(&earlier));
+        let routes = Arc::new(routes);
+        *self.registry.routes.write() = Arc::clone(&routes);
+        broker.set_router(routes.clone());
+        routes.sweep(&broker.store, &broker.node.name).await;
         let mut old = std::mem::take(&mut self.listeners);
         for config in kept {
             self.registry.listeners.read().get(&config.name).inspect(|entry| entry.ingress.set_access(config.access));

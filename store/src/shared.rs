@@ -111,7 +111,11 @@ impl Shared {
         let mut stopped = false;
         while let Some(first) = ordinals.first().filter(|_| !stopped) {
             let Some((name, extent, end)) = self.find(queue, priority, first) else {
-                ordinals.remove(first..self.next_held(queue, priority, first));
+                // If the lane still holds any of these, nothing says where they are.
+                let unplaced = first..self.next_held(queue, priority, first);
+                let lost: RangeSet = ordinals.within(unplaced.clone()).collect();
+                self.index.lock().remove(queue.as_str(), priority, &lost, Exit::Damaged);
+                ordinals.remove(unplaced);
                 continue;
             };
             let file = match self.disk.open(&name.to_string()) {

@@ -157,7 +157,9 @@ impl Broker {
         Ok(broker)
     }
 
+    /// When this returns, all that the old routes have made or noted has its place in the journal's line.
     pub fn set_router(&self, router: Arc<dyn Router>) {
+        let _turn = self.turn.lock();
         *self.router.write() = router;
         self.unrouted_prefixes.lock().clear();
     }

@@ -71,7 +71,7 @@ fn joined(targets: Arc<[Target]>, more: Vec<Target>) -> Arc<[Target]> {
 
 impl Broker {
     pub(super) fn plan(&self, batch: &mut Batch<'_>, draft: Draft) {
-        let Draft { mut fields, source, mut changes, claim } = draft;
+        let Draft { mut fields, source, mut changes, claim, fault } = draft;
         let mut checked = self.check(batch, &fields, source);
         // Its sender lets go of it on our word, and cannot be told to mend it.
         let in_trust = source == Source::Custody || (batch.came_down.is_some() && source != Source::Retried);
@@ -109,8 +109,12 @@ impl Broker {
         let is_taken =
             !targets.is_empty() || !more.is_empty() || is_consumed || !made.is_empty() || !failures.is_empty();
         let unwanted = (source == Source::Custody && !is_taken).then(|| "no route wants this topic".into());
-        if let Some((reason, client)) =
-            checked.err().map(|refused| refused.to_string()).or(unaddressed).or(unwanted).zip(batch.client)
+        if let Some((reason, client)) = checked
+            .err()
+            .map(|refused| fault.unwrap_or_else(|| refused.to_string()))
+            .or(unaddressed)
+            .or(unwanted)
+            .zip(batch.client)
         {
             client.warn(format_args!("a message is kept in the dead letters: {reason}"));
             more.push(dead_letter(&client.ingress.dead_letter_owner(), reason));
@@ -126,7 +130,7 @@ impl Broker {
 
         let cause = is_relayed.then_some(fields.id);
         made.into_iter().for_each(|made| self.plan_made(batch, made, cause));
-        let mut plan = Plan { wanted: is_taken, continues: heir.is_some(), ..Plan::default() };
+        let mut plan = Plan { wanted: is_taken || checked.is_err(), continues: heir.is_some(), ..Plan::default() };
         if checked.is_ok() && source != Source::Retried {
             self.show(batch, &fields, batch.own, &mut plan, &mut more);
         }

@@ -46,7 +46,11 @@ impl Broker {
     pub async fn reroute(self: &Arc<Self>, lease: &mut Lease) -> Result<usize, Refused> {
         let (kind, name) = lease.queue().owner().split_once(':').unwrap_or_default();
         let (only, came_down) = ((kind == "route").then_some(name), (kind == "commands").then_some(name));
-        let passage = Passage { sender: Sender { via: name, ..Sender::default() }, only, ..Passage::default() };
+        let passage = Passage {
+            sender: Sender { via: if only.is_some() { "" } else { name }, ..Sender::default() },
+            only,
+            ..Passage::default()
+        };
         let receipt = self.submit(None, None, (passage, came_down), lease.len(), |batch| {
             lease
                 .iter()
@@ -87,11 +91,12 @@ impl Broker {
         len: usize,
         fill: impl FnOnce(&mut Batch<'_>),
     ) -> Receipt {
-        let router = Arc::clone(&self.router.read());
         // Held until the submission has its place in line. A subscription made meanwhile is then behind it in
         // the journal, and sees its effect on the retained messages.
         let subscriptions = self.subscriptions.read();
-        let _turn = router.has_effects().then(|| self.turn.lock());
+        let mut router = Arc::clone(&self.router.read());
+        let _turn =
+            router.has_effects().then(|| self.turn.lock()).inspect(|_| router = Arc::clone(&self.router.read()));
         let mut batch = Batch {
             client,
             own,

@@ -17,18 +17,19 @@ pub fn decode(message: &Fields) -> Result<Value, &'static str> {
         return Err("it is larger than the 256 KiB that expressions look into");
     }
     let declared = message.hints.content_type.as_deref().unwrap_or_default().to_ascii_lowercase();
-    let text = std::str::from_utf8(bytes).ok().filter(|_| !declared.contains("cbor"));
-    let value = match text {
-        Some(text) => {
+    let as_text = |bytes| std::str::from_utf8(bytes).ok().filter(|_| !declared.contains("cbor"));
+    let value = match as_text(bytes).map_or_else(|| cbor(bytes), |_| None) {
+        Some(value) => value,
+        None => {
             // A sketch often sends its whole buffer, or a line.
-            let text = text.split('\0').next().unwrap_or_default().trim_start_matches('\u{feff}').trim();
+            let text = bytes.split(|byte| *byte == 0).next().and_then(as_text).ok_or("it is neither text nor CBOR")?;
+            let text = text.trim_start_matches('\u{feff}').trim();
             match lenient::parse(text) {
                 Some(value) => value,
                 None if text.starts_with(['{', '[']) => return Err("it starts as JSON, and is cut short or broken"),
                 None => text.into(),
             }
         }
-        None => cbor(bytes).ok_or("it is neither text nor CBOR")?,
     };
     Ok(senml::resolve(&value, message.time).unwrap_or(value))
 }

@@ -1,9 +1,11 @@
 //! Expressions and templates over a message, on minijinja, each with a bound on its work.
 //!
-//! `scope` has the variables, and `decode` reads a payload for them, with `lenient` and `senml` beside it.
+//! `scope` has the variables, and `decode` reads a payload for them, with `lenient` and `senml` beside it. `numeric`
+//! keeps comparisons and products to numbers.
 
 mod decode;
 mod lenient;
+mod numeric;
 mod scope;
 mod senml;
 mod template;
@@ -30,7 +32,7 @@ pub struct Expression(minijinja::Expression<'static, 'static>);
 
 impl Expression {
     pub fn new(text: &str) -> Result<Self, String> {
-        let compiled = EXPRESSIONS.compile_expression_owned(order_only_numbers(text, true));
+        let compiled = EXPRESSIONS.compile_expression_owned(numeric::guard(text, true)?);
         let expression = compiled.map_err(|error| error.detail().unwrap_or("this is not an expression").to_owned())?;
         check_names(expression.undeclared_variables(false))?;
         Ok(Self(expression))
@@ -45,8 +47,7 @@ impl Expression {
     }
 
     pub fn number(&self, scope: &Scope) -> Result<f64, String> {
-        let value = self.eval(scope)?;
-        as_number(&value).ok_or_else(|| format!("it gives {}, and a number is needed", value.kind()))
+        numeric::float(self.eval(scope)?).map_err(|error| explain(&error, scope))
     }
 }
 
@@ -58,6 +59,7 @@ fn environment() -> Environment<'static> {
     let mut environment = Environment::new();
     environment.set_undefined_behavior(UndefinedBehavior::SemiStrict);
     environment.set_fuel(Some(FUEL));
+    numeric::add_filters(&mut environment);
     environment
 }
 
@@ -82,33 +84,4 @@ fn explain(error: &minijinja::Error, scope: &Scope) -> String {
             None => detail.into(),
         },
     }
-}
-
-/// The engine orders values of different kinds by kind, so `"error" > 55` and `null < 0` would both raise an
-/// alarm. Adding zero to each side makes that an error. A comparison with a written string is left alone.
-fn order_only_numbers(source: &str, mut in_code: bool) -> String {
-    let (is_template, mut quote, mut out, mut rest) = (!in_code, None, String::new(), source);
-    let is_quote = |letter: char| matches!(letter, '"' | '\'');
-    while let Some(letter) = rest.chars().next() {
-        let mut len = letter.len_utf8();
-        match quote {
-            Some(_) if letter == '\\' => len += rest[1..].chars().next().map_or(0, char::len_utf8),
-            Some(open) => quote = Some(open).filter(|_| letter != open),
-            None if !in_code => in_code = rest.starts_with("{{") || rest.starts_with("{%"),
-            None if is_template && (rest.starts_with("}}") || rest.starts_with("%}")) => in_code = false,
-            None if is_quote(letter) => quote = Some(letter),
-            None if matches!(letter, '<' | '>') => {
-                len += usize::from(rest[1..].starts_with('='));
-                if !out.trim_end().ends_with(is_quote) && !rest[len..].trim_start().starts_with(is_quote) {
-                    out += &format!("+0 {} 0+", &rest[..len]);
-                    rest = &rest[len..];
-                    continue;
-                }
-            }
-            None => {}
-        }
-        out += &rest[..len];
-        rest = &rest[len..];
-    }
-    out
 }

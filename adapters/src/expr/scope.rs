@@ -24,7 +24,7 @@ pub const VARIABLES: [&str; 14] = [
     "hour",
 ];
 
-/// Who a message came from. It is known while the message is routed, and is not stored.
+/// Who a message came from. It is known while the message is routed, and is not stored. What is not known is empty.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Sender<'a> {
     /// The listener's or uplink's name.
@@ -46,7 +46,8 @@ struct Variables {
 
 impl Scope {
     pub fn new(message: &Fields, Sender { via, client, user }: Sender<'_>) -> Self {
-        let sender = [via.into(), client.into(), user.into()];
+        let known = |name: &str| if name.is_empty() { Value::UNDEFINED } else { name.into() };
+        let sender = [known(via), known(client), user.into()];
         Self(Arc::new(Variables { message: message.clone(), sender, payload: OnceLock::new() }))
     }
 
@@ -80,9 +81,9 @@ impl Object for Variables {
             "text" => std::str::from_utf8(&message.payload).ok()?.into(),
             "size" => message.payload.len().into(),
             "content_type" => message.hints.content_type.as_deref().into(),
-            // Marked, so that a template keeps its levels apart.
+            // These two are marked, so that a template keeps their levels apart.
             "topic" => Value::from_safe_string(message.topic.to_string()),
-            "levels" => message.topic.split('/').collect(),
+            "levels" => message.topic.split('/').map(|level| Value::from_safe_string(level.into())).collect(),
             "headers" => message.hints.headers.iter().map(|(name, value)| (&**name, &**value)).collect(),
             "origin" => (*message.origin).into(),
             "client" => client.clone(),

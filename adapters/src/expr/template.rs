@@ -4,12 +4,12 @@ use minijinja::{AutoEscape, Environment, Error, ErrorKind, Value, value::ValueKi
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use waystation_store::Fields;
 
-use super::{Scope, Sender, check_names, environment, explain, order_only_numbers};
+use super::{Scope, Sender, check_names, environment, explain, numeric};
 
 const UNRESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 const MAX_BYTES: usize = 1 << 20;
 
-/// Where the text goes. A value is one level there, except that `topic` and a list give a level for each of theirs.
+/// Where the text goes. A value is one level there, except that `topic` and a list of `levels` keep theirs.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Place {
     Topic,
@@ -38,7 +38,7 @@ impl Template {
         environment.set_auto_escape_callback(|_| AutoEscape::None);
         environment.set_formatter(move |out, _, value| Ok(out.write_str(&place.write(value)?)?));
         let fault = |error: Error| error.detail().unwrap_or("this is not a template").to_owned();
-        environment.add_template_owned("", order_only_numbers(text, false)).map_err(fault)?;
+        environment.add_template_owned("", numeric::guard(text, false)?).map_err(fault)?;
         check_names(environment.get_template("").map_err(fault)?.undeclared_variables(false))?;
         Ok(Self::Filled(Box::new(environment)))
     }
@@ -94,7 +94,7 @@ impl Place {
                 return Err(Error::new(ErrorKind::InvalidOperation, "a value that it needs is null"));
             }
             (_, Some(topic)) if value.is_safe() => topic.split('/').map(|level| self.level(level)).collect(),
-            (ValueKind::Seq | ValueKind::Iterable, _) => {
+            (ValueKind::Seq | ValueKind::Iterable, _) if value.try_iter()?.all(|item| item.is_safe()) => {
                 value.try_iter()?.map(|item| self.level(&item.to_string())).collect()
             }
             _ => vec![self.level(&value.to_string())],

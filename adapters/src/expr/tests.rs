@@ -25,7 +25,7 @@ fn reading_is_the_same_however_a_sketch_prints_it() {
     for payload in [
         &b"{\"celsius\":21.5}"[..],
         b"{'celsius': 21.50, 'ok': True,}\r\n",
-        b"\xef\xbb\xbf{celsius: +021.5, humidity: nan, peak: ovf}\0\0stale",
+        b"\xef\xbb\xbf{celsius: +021.5, humidity: nan, peak: ovf}\0\0stale\xff",
         b"[{\"bn\":\"urn:dev:7:\",\"bv\":20,\"n\":\"celsius\",\"v\":1.5},{\"n\":\"celsius\",\"v\":9,\"t\":-5}]",
         cbor,
         b"\x81\xa2\x00\x67celsius\x02\xf9\x4d\x60",
@@ -48,15 +48,36 @@ fn senml_times_are_resolved_at_receipt() {
 
 #[test]
 fn what_is_not_a_number_is_neither_above_nor_below_one() {
-    for payload in
-        ["{\"celsius\":\"error\"}", "{\"celsius\":null}", "{\"celsius\":nan}", "{\"celsius\":[1]}", "{}", "{\"cel", "x"]
-    {
-        for condition in ["payload.celsius > 55", "payload.celsius <= -5", "55 < payload.celsius"] {
+    for payload in [
+        "{\"celsius\":\"error\"}",
+        "{\"celsius\":null}",
+        "{\"celsius\":nan}",
+        "{\"celsius\":[1]}",
+        "{\"celsius\":\"nan\"}",
+        "{}",
+        "{\"cel",
+        "x",
+    ] {
+        for condition in [
+            "payload.celsius > 55",
+            "payload.celsius <= -5",
+            "payload.celsius|float < 2",
+            "payload.celsius * 2",
+            "2 * payload['celsius']",
+            "55 < payload.celsius",
+        ] {
             assert!(eval(condition, payload.as_bytes()).is_err(), "{condition} of {payload}");
         }
     }
-    assert_eq!(eval("payload.celsius|float >= 55 and 1 < levels|length < 4", b"{\"celsius\":\"55\"}").unwrap(), "true");
-    assert_eq!(eval("timestamp > '2026' and 'a>b' == \"a\" ~ '>b'", b"").unwrap(), "true");
+    assert_eq!(
+        eval(
+            "payload.celsius >= 55 and 1 < levels|length < 4 and -1e-3*2**2<(payload.celsius*2)|abs < '111'",
+            b"{\"celsius\":\"55\"}"
+        )
+        .unwrap(),
+        "true"
+    );
+    assert_eq!(eval("timestamp > '2026-12' and 'a>b' == \"a\" ~ '>b'", b"").unwrap(), "true");
 }
 
 #[test]
@@ -72,6 +93,10 @@ fn work_and_depth_are_bounded() {
     let spin =
         Template::new("{% for a in range(9999) %}{% for b in range(9999) %}{% endfor %}{% endfor %}", Place::Line);
     assert_eq!(spin.unwrap().render(&scope("t", b"")).unwrap_err(), "it takes too much work");
+    assert!(
+        eval("payload.v * payload.n", br#"{"v":[1],"n":2000000000}"#).is_err()
+            && Expression::new("size | flaot").is_err()
+    );
     for nest in [b'[', 0x81] {
         assert!(eval("payload[0]", &vec![nest; 200_000]).is_err());
     }
@@ -85,6 +110,17 @@ fn device_text_cannot_break_out_of_a_template() {
     assert_eq!(render(Place::Topic), "<a.b/../c d|..__.*__?y=1|c d>");
     assert_eq!(render(Place::RoutingKey), "<a_b.__.c d|______+__y=1|c d>");
     assert_eq!(render(Place::UrlPath), "<a.b/_/c%20d|..%2F%23.%2A%2B%0A%3Fy%3D1|c%20d>");
+    assert_eq!(
+        Template::new("{{ ['a', 'b'] }}/{{ size * 2 > 1 }}<{% raw %}{{ 1 > 2 }}{% endraw %}", Place::Topic)
+            .unwrap()
+            .render(&scope)
+            .unwrap()
+            .to_lowercase()
+            .split_once('/')
+            .unwrap()
+            .1,
+        "true<{{ 1 > 2 }}"
+    );
     assert!(!render(Place::Line).contains('\n'));
 }
 

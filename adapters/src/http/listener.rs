@@ -27,16 +27,13 @@ use hyper_util::{
 use tokio::sync::Notify;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use super::{
-    failure::Failure,
-    meter::{Meter, Metered},
-    topics, websocket,
-};
+use super::{failure::Failure, topics, websocket};
 use crate::{
     Client, Ingress,
     access::Credentials,
     budget::Share,
     listener::{Bound, Peer, Stream, bind_tcp},
+    meter::{Meter, Metered},
 };
 
 /// How long a kept-alive connection may be idle.

@@ -10,7 +10,6 @@ mod events;
 mod failure;
 mod listener;
 mod mailbox;
-mod meter;
 mod settings;
 mod topics;
 mod uplink;

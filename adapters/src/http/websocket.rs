@@ -31,7 +31,6 @@ use super::{
     failure::Failure,
     listener::{Admitted, Site, Visitor},
     mailbox::Mailbox,
-    meter::Meter,
     topics,
 };
 use crate::{
@@ -39,6 +38,7 @@ use crate::{
     broker::Feed,
     envelope,
     listener::{Peer, Probation},
+    meter::Meter,
 };
 
 const PING_EVERY: Duration = Duration::from_secs(30);
@@ -176,7 +176,7 @@ impl Conversation {
     async fn run(mut self, site: Site, meter: Meter) {
         let (mut heard, mut pings) =
             (Instant::now(), tokio::time::interval_at(Instant::now() + PING_EVERY, PING_EVERY));
-        let mut farewell = None;
+        let (mut farewell, mut unfinished) = (None, 0);
         while heard.elapsed() < PATIENCE {
             let out = tokio::select! {
                 biased;
@@ -198,7 +198,11 @@ impl Conversation {
                     }
                     continue;
                 }
-                _ = pings.tick() => Frame::Ping(Bytes::new()),
+                _ = pings.tick() => {
+                    // The pong waits behind a frame that takes long.
+                    heard = if meter.is_growing(&mut unfinished) { Instant::now() } else { heard };
+                    Frame::Ping(Bytes::new())
+                }
                 delivery = self.feed.next() => event(&delivery.message),
                 Some(next) = OptionFuture::from(self.mailbox.as_mut().map(Mailbox::next)) => match next {
                     Some(message) => event(&message),

@@ -10,6 +10,8 @@ pub struct Frame {
     pub command: String,
     pub headers: Vec<(String, String)>,
     pub body: Bytes,
+    /// Its body was past the limit, and has been passed over.
+    pub is_cut: bool,
 }
 
 /// Takes frames off a stream. It looks at each byte once, however the stream is cut up.
@@ -21,6 +23,8 @@ pub struct Decoder {
     in_body: bool,
     /// How much of the input is known to hold no end of the line or body.
     scanned: usize,
+    /// How much of the body has been passed over.
+    skipped: usize,
 }
 
 impl Frame {
@@ -85,7 +89,7 @@ fn unescape(text: &str) -> Result<String, &'static str> {
 
 impl Decoder {
     pub fn new(max_body: usize) -> Self {
-        Self { max_body, frame: Frame::default(), head_len: 0, in_body: false, scanned: 0 }
+        Self { max_body, frame: Frame::default(), head_len: 0, in_body: false, scanned: 0, skipped: 0 }
     }
 
     /// The first frame of `input`, if all of it is there. An error says what was sent instead.
@@ -100,12 +104,20 @@ impl Decoder {
             self.line(&String::from_utf8_lossy(line[..end].strip_suffix(b"\r").unwrap_or(&line[..end])))?;
         }
         let stated = self.frame.header("content-length").map(str::parse::<usize>).transpose();
-        let len = stated.map_err(|_| "a content-length that is no number")?.or_else(|| self.find(0, input));
-        if len.unwrap_or(input.len()) > self.max_body {
-            return Err("a body far larger than limits.message_size");
+        let stated = stated.map_err(|_| "a content-length that is no number")?;
+        let len = stated.map(|len| len - self.skipped).or_else(|| self.find(0, input));
+        let here = len.map_or(input.len(), |len| len.min(input.len()));
+        self.frame.is_cut = self.skipped.saturating_add(len.unwrap_or(here)) > self.max_body;
+        let is_whole = here < input.len();
+        if self.frame.is_cut {
+            input.advance(here);
+            (self.skipped, self.scanned) = (self.skipped.saturating_add(here), 0);
+        } else if is_whole {
+            self.frame.body = input.split_to(here).freeze();
         }
-        let Some(len) = len.filter(|len| *len < input.len()) else { return Ok(None) };
-        self.frame.body = input.split_to(len).freeze();
+        if !is_whole {
+            return Ok(None);
+        }
         if input.get_u8() != 0 {
             return Err("a body longer than its content-length");
         }
@@ -163,13 +175,16 @@ mod tests {
     }
 
     #[test]
-    fn frame_past_a_limit_is_refused_before_it_is_whole() {
-        for start in [
-            "MESSAGE\ncontent-length:1001\n\n".into(),
-            format!("MESSAGE\n\n{:1001}", ""),
-            format!("MESSAGE\n{}", "a:b\n".repeat(50_000)),
-        ] {
-            assert!(Decoder::new(1000).next(&mut start.as_str().into()).is_err());
+    fn body_past_the_limit_is_passed_over_without_being_held_and_a_head_past_it_is_refused() {
+        for head in ["MESSAGE\ncontent-length:5000\n\n", "MESSAGE\n\n"] {
+            let (mut decoder, mut input, mut frames) = (Decoder::new(1000), BytesMut::new(), Vec::new());
+            for piece in format!("{head}{:5000}\0RECEIPT\n\n\0", "").as_bytes().chunks(300) {
+                input.put_slice(piece);
+                frames.extend(std::iter::from_fn(|| decoder.next(&mut input).unwrap()).map(|frame| frame.is_cut));
+                assert!(input.len() <= 1000);
+            }
+            assert_eq!(frames, [true, false]);
         }
+        assert!(Decoder::new(1000).next(&mut format!("MESSAGE\n{}", "a:b\n".repeat(50_000)).as_str().into()).is_err());
     }
 }

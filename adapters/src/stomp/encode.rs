@@ -46,6 +46,9 @@ pub fn send(out: &mut BytesMut, destination: &str, ticket: Ticket, message: &Fie
 
 pub fn command(frame: &Frame) -> Command {
     let key = frame.header("destination").and_then(|destination| destination.rsplit('/').next()).unwrap_or_default();
+    if frame.is_cut {
+        return Command::spoiled(&format!("a command to {key:?} is far larger than limits.message_size"), b"");
+    }
     let headers = frame.headers.iter().filter(|(name, _)| is_inert(name)).cloned();
     let mut command = stamps::command(key, frame.body.clone(), headers);
     command.id = command.id.or_else(|| frame.header("amqp-message-id").map(String::from));

@@ -35,9 +35,29 @@ pub struct Command {
     pub origin: Option<String>,
     /// In milliseconds since 1970.
     pub time: Option<i64>,
+    /// Why it becomes a dead letter.
+    pub fault: Option<String>,
 }
 
 impl Command {
+    /// Stands for what cannot be taken in, so that it is kept in part, acknowledged, and not in the way of the next.
+    /// Its topic is one that no retry can publish to.
+    pub fn spoiled(fault: &str, start: &[u8]) -> Self {
+        let payload = Bytes::copy_from_slice(&start[..start.len().min(4096)]);
+        Self {
+            topic: "$SYS/unreadable".into(),
+            payload,
+            fault: Some(super::quote(fault.as_bytes())),
+            ..Self::default()
+        }
+    }
+
+    pub(super) fn weight(&self) -> usize {
+        self.topic.len()
+            + self.payload.len()
+            + self.hints.headers.iter().map(|(name, value)| name.len() + value.len() + 8).sum::<usize>()
+    }
+
     /// Reads a JSON envelope, of which only `subject` is required. The extension `ttl` is its expiry in seconds.
     pub fn from_envelope(json: &[u8]) -> Result<Self, String> {
         let (mut attributes, payload) = envelope::read(json)?;
@@ -54,7 +74,7 @@ impl Command {
         };
         let extensions = attributes.into_iter().filter(|(name, _)| !envelope::RESERVED.contains(&name.as_str()));
         hints.headers = extensions.map(|(name, value)| (name.into(), value.into())).collect();
-        Ok(Self { topic: topic.into(), payload, hints, id, origin, time })
+        Ok(Self { topic: topic.into(), payload, hints, id, origin, time, fault: None })
     }
 }
 
@@ -114,13 +134,21 @@ impl Home {
 
     /// `None` for a message of our own that the far end has sent back.
     pub(super) fn draft(&self, command: Command) -> Option<Draft> {
-        let Command { topic, payload, mut hints, id, origin, time } = command;
+        let room = self.client.ingress.broker().store.largest_message();
+        if command.weight() as u64 > room {
+            return self.draft(Command::spoiled(
+                &format!("a command on {:?} is larger than the store", &*command.topic),
+                &command.payload,
+            ));
+        }
+        let Command { topic, payload, mut hints, id, origin, time, fault } = command;
         let [id, origin] = [id, origin].map(|name| name.filter(|name| (1..=MAX_NAME).contains(&name.len())));
         if origin.as_deref() == Some(self.node()) {
+            self.warn("commands from this node's own name are dropped as echoes; give each gateway its own `node`");
             return None;
         }
         let Some(id) = id else {
-            return Some(Draft::from_uplink(Fields { topic, payload, hints, ..Fields::default() }));
+            return Some(Draft { fault, ..Draft::from_uplink(Fields { topic, payload, hints, ..Fields::default() }) });
         };
         // The topic counts, because two senders may both number their commands from 1.
         let source = format!("{}\n{topic}", origin.as_deref().unwrap_or_default());

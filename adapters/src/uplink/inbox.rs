@@ -113,7 +113,5 @@ impl<T> Inbox<T> {
 }
 
 fn weight(command: &Option<Command>) -> usize {
-    command.as_ref().map_or(0, |Command { topic, payload, hints, .. }| {
-        topic.len() + payload.len() + hints.headers.iter().map(|(name, value)| name.len() + value.len()).sum::<usize>()
-    })
+    command.as_ref().map_or(0, Command::weight)
 }

@@ -83,6 +83,11 @@ pub trait Link: Send {
         None
     }
 
+    /// A count that grows whenever the far end answers a part of a message, which shows that it is not silent.
+    fn progress(&self) -> u64 {
+        0
+    }
+
     /// Whether it can go on after a [`Fault::Rejected`].
     fn survives_rejection(&self) -> bool {
         false

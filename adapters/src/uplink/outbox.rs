@@ -38,6 +38,7 @@ struct Ledger {
     settled: usize,
     /// The sizes of the batches that `answers` is for.
     batches: VecDeque<usize>,
+    progress: u64,
 }
 
 struct TaskLink {
@@ -89,6 +90,11 @@ impl Outbox {
         }
     }
 
+    /// See [`Link::progress`].
+    pub fn note_progress(&self) {
+        self.0.ledger.lock().progress += 1;
+    }
+
     /// Resolves when the forwarder has dropped the link. The task then has half a second to say goodbye.
     pub async fn closed(&self) {
         self.0.closed.cancelled().await;
@@ -118,6 +124,10 @@ impl Link for TaskLink {
             ledger.answers.push_back(None);
         }
         self.outbox.0.to_send.notify_one();
+    }
+
+    fn progress(&self) -> u64 {
+        self.outbox.0.ledger.lock().progress
     }
 
     async fn answer(&mut self) -> Result<Vec<Answer>, Fault> {

@@ -21,6 +21,7 @@ use super::settings::Confirm;
 use crate::{
     envelope,
     listener::Stream,
+    meter::{Meter, Metered},
     uplink::{
         Answer, Command, Fault, Framed, Home, Inbox, Link, Outage, Outbox, Proxy, Remote, Ticket, Uplink, Window,
         describe, quote, web,
@@ -31,6 +32,8 @@ use crate::{
 const FRAME_BYTES: usize = 256 << 10;
 /// Nothing is read while this many frames wait to be written, since what is read may need an answer.
 const OUTPUT_LIMIT: usize = 16_384;
+/// Above the largest message in Base64, since one that cannot be read would come again for ever.
+const MAX_FRAME: usize = 48 << 20;
 const PING_EVERY: Duration = Duration::from_secs(30);
 const SUBSCRIBED: &str = "subscribed";
 
@@ -48,6 +51,7 @@ pub struct Terms {
 struct Connection {
     terms: Arc<Terms>,
     home: Home,
+    meter: Meter,
     wire: Framed<WebSocketStream<Box<dyn Stream>>, Frame>,
     /// By id. Two sources may have given the same one.
     unconfirmed: HashMap<String, VecDeque<Ticket>>,
@@ -61,10 +65,10 @@ struct Connection {
 #[derive(Default, Deserialize)]
 #[serde(default)]
 struct Said<'a> {
-    ack: Vec<Value>,
-    nack: Option<Vec<Value>>,
-    status: u16,
-    error: String,
+    ack: Value,
+    nack: Value,
+    status: Value,
+    error: Value,
     #[serde(borrow)]
     event: Option<&'a RawValue>,
 }
@@ -88,7 +92,9 @@ impl Uplink for WebSocketUplink {
         let mut request = request.clone();
         let key = tokio_tungstenite::tungstenite::handshake::client::generate_key();
         request.headers_mut().insert(http::header::SEC_WEBSOCKET_KEY, key.parse().map_err(Fault::outage)?);
-        let most = Some(2 * home.message_size() + (1 << 20));
+        let (meter, most) = (Meter::default(), Some(MAX_FRAME));
+        meter.start(home.client.ingress.broker().partial_packets.empty_share());
+        let stream: Box<dyn Stream> = Box::new(Metered(stream, meter.clone()));
         let config = WebSocketConfig::default().read_buffer_size(16 << 10).max_frame_size(most).max_message_size(most);
         let (socket, _) =
             client_async_with_config(request, stream, Some(config)).await.map_err(|error| match error {
@@ -103,6 +109,7 @@ impl Uplink for WebSocketUplink {
         let mut connection = Connection {
             terms: Arc::clone(&self.0),
             home: home.clone(),
+            meter,
             wire: Framed::new(socket),
             unconfirmed: HashMap::new(),
             pings: VecDeque::new(),
@@ -119,6 +126,15 @@ impl Uplink for WebSocketUplink {
     }
 }
 
+/// One id counts as a list of one.
+fn ids(said: &Value) -> &[Value] {
+    match said {
+        Value::Array(ids) => ids,
+        Value::Null => &[],
+        one => std::slice::from_ref(one),
+    }
+}
+
 fn fault(error: Error) -> Fault {
     match error {
         Error::Io(error) => Remote::fault(&error),
@@ -130,6 +146,7 @@ impl Connection {
     /// `Ok` means that the forwarder has dropped the link.
     async fn converse(&mut self, outbox: &Outbox) -> Result<(), Fault> {
         let (mut beats, mut heard) = (interval_at(Instant::now() + PING_EVERY, PING_EVERY), Instant::now());
+        let mut unfinished = 0;
         loop {
             let (waiting, batch) = (self.wire.output.len(), self.terms.batch);
             let reading = self.inbox.wants_more() && waiting < OUTPUT_LIMIT;
@@ -137,6 +154,7 @@ impl Connection {
                 biased;
                 () = outbox.closed() => return Ok(()),
                 _ = beats.tick() => {
+                    heard = if self.meter.is_growing(&mut unfinished) { Instant::now() } else { heard };
                     // While answers are owed the forwarder keeps the time, and knows how long a large message takes.
                     if reading && self.unconfirmed.is_empty() && self.pings.is_empty() && heard.elapsed() > PING_EVERY * 2 {
                         return Err(Fault::outage("timed out: the peer does not answer a ping"));
@@ -151,6 +169,7 @@ impl Connection {
                 read = self.wire.turn(reading) => {
                     if let Some(frame) = read {
                         heard = Instant::now();
+                        self.meter.reset();
                         self.hear(frame.unwrap_or(Err(Error::ConnectionClosed)).map_err(fault)?, outbox)?;
                     }
                 }
@@ -215,17 +234,25 @@ impl Connection {
         }
         let said: Said<'_> = serde_json::from_slice(json).unwrap_or_default();
         said.event.into_iter().for_each(|event| self.take_command(event));
-        said.ack.iter().filter_map(|id| self.ticket(id)).for_each(|ticket| outbox.answer(ticket, Answer::Confirmed));
-        let Some(refused) = said.nack else { return Ok(()) };
-        let cause = format!("the peer refuses it ({}): {}", said.status, quote(said.error.as_bytes()));
-        match (&refused[..], web::blames_message(said.status)) {
+        ids(&said.ack)
+            .iter()
+            .filter_map(|id| self.ticket(id))
+            .for_each(|ticket| outbox.answer(ticket, Answer::Confirmed));
+        // An empty list beside an `ack` refuses nothing. By itself it refuses a frame that could not be read.
+        if said.nack.is_null() || (ids(&said.nack).is_empty() && !said.ack.is_null()) {
+            return Ok(());
+        }
+        let status = said.status.as_u64().and_then(|status| u16::try_from(status).ok()).unwrap_or(0);
+        let cause =
+            format!("the peer refuses it ({status}): {}", quote(said.error.as_str().unwrap_or_default().as_bytes()));
+        match (ids(&said.nack), web::blames_message(status)) {
             ([id], _) if id == SUBSCRIBED => Err(Fault::outage(format!("subscribe: {cause}"))),
-            ([id], true) => {
+            ([id], true) if self.terms.confirm == Confirm::Ack => {
                 self.ticket(id).into_iter().for_each(|ticket| outbox.answer(ticket, Answer::Rejected(cause.clone())));
                 Ok(())
             }
             (_, true) => Err(Fault::Rejected(cause)),
-            (_, false) => Err(Fault::Outage(Outage::new(cause + web::advice(said.status)))),
+            (_, false) => Err(Fault::Outage(Outage::new(cause + web::advice(status)))),
         }
     }
 
@@ -250,7 +277,12 @@ impl Connection {
                 self.home.warn("commands that match no filter in subscribe are dropped");
                 self.inbox.skip(command.id);
             }
-            Err(cause) => self.home.warn(&format!("a command cannot be read: {cause}")),
+            Err(_) if self.terms.subscribe.is_empty() => {}
+            Err(cause) => {
+                let id =
+                    envelope::read(event.get().as_bytes()).ok().and_then(|(mut attributes, _)| attributes.remove("id"));
+                self.inbox.push(Command::spoiled(&format!("it cannot be read: {cause}"), event.get().as_bytes()), id);
+            }
         }
     }
 }

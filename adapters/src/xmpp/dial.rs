@@ -18,7 +18,7 @@ use tokio_xmpp::{
 };
 use xso::FromXml;
 
-use super::{bounded::Bounded, stanzas};
+use super::{bounded::Bounded, shortener::Shortener, stanzas};
 use crate::{
     listener::Stream,
     uplink::{Fault, Framed, Remote},
@@ -28,7 +28,7 @@ use crate::{
 const TIMEOUTS: Timeouts =
     Timeouts { read_timeout: Duration::from_secs(60), response_timeout: Duration::from_secs(120) };
 
-type Io = BufStream<Box<dyn Stream>>;
+type Io = BufStream<Shortener>;
 
 pub struct Account {
     pub remote: Remote,
@@ -104,7 +104,8 @@ impl Account {
     }
 
     async fn open(&self, io: Box<dyn Stream>) -> Result<PendingFeaturesRecv<Io>, Fault> {
-        let opened = initiate_stream(BufStream::new(io), ns::JABBER_CLIENT, self.header(), TIMEOUTS).await;
+        let opened =
+            initiate_stream(BufStream::new(Shortener::new(io)), ns::JABBER_CLIENT, self.header(), TIMEOUTS).await;
         opened.map_err(|error| Fault::outage(format!("no XMPP stream was opened: {}", Remote::fault(&error))))
     }
 }
@@ -123,7 +124,7 @@ async fn start_tls(mut stream: tokio_xmpp::xmlstream::XmppStream<Io>) -> Result<
     match stream.next().await {
         // Whatever was sent behind it unencrypted goes with the buffer.
         Some(Ok(FallibleStreamElement::Ok(XmppStreamElement::Starttls(Nonza::Proceed(_))))) => {
-            Ok(stream.into_inner().into_inner())
+            Ok(stream.into_inner().into_inner().stream)
         }
         _ => Err(Fault::outage("the server does not go on to TLS")),
     }

@@ -1,12 +1,14 @@
 //! The XMPP uplink, on tokio-xmpp's stream and login.
 //!
-//! `dial` logs in, `uplink` drives one connection, `stanzas` is what it says, and `bounded` limits what it hears.
+//! `dial` logs in, `uplink` drives one connection, `stanzas` is what it says, and `shortener` and `bounded`
+//! limit what it hears.
 //! Stream management (XEP-0198) is counted here: tokio-xmpp's `StanzaStream` acknowledges a stanza as it arrives,
 //! and a command may be acknowledged only once it is on disk.
 
 mod bounded;
 mod dial;
 mod settings;
+mod shortener;
 mod stanzas;
 mod uplink;
 

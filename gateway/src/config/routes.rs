@@ -136,6 +136,7 @@ fn rule(route: &Node, number: usize, names: &Names<'_>) -> Result<Rule, Error> {
     Ok(Rule {
         name: keys.name.unwrap_or_else(|| number.to_string()),
         when: keys.when.map(|_| expression(&route.get("when"))).transpose()?,
+        definition: route.json()?.to_string(),
         filters: keys.filters,
         from: keys.from,
         publishes: keys.publish,

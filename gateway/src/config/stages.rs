@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use schemars::JsonSchema;
 use serde::Deserialize;
-use waystation_adapters::{expr::Expression, settings::Period, topic};
+use waystation_adapters::{expr::Expression, settings::Period};
 
 use super::{error::Error, routes::expression, tree::Node};
 use crate::routes::stage::{Alarm, Kind, Silence, Stage, Summary, Thinning, Trigger};
@@ -149,8 +149,7 @@ fn alarm(section: &Node, filters: &[String]) -> Result<Kind, Error> {
         (None, None, Some(by), None, Some(within), None) if clear.is_none() => change("rise", by, within, 1.0)?,
         (None, None, None, Some(by), Some(within), None) if clear.is_none() => change("drop", by, within, -1.0)?,
         (None, None, None, None, None, Some(after)) if clear.is_none() && written.is_none() => {
-            let expected = filters.iter().filter(|filter| !topic::has_wildcard(filter)).cloned().collect();
-            return Ok(Kind::Silence(Silence { after: after.0, expected }));
+            return Ok(Kind::Silence(Silence { after: after.0, filters: filters.into() }));
         }
         _ => {
             return Err(Error::at(section.place, "this is not one kind of alarm")

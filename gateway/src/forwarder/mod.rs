@@ -124,7 +124,7 @@ impl Forwarder {
         let (mut flights, mut ahead) = (VecDeque::<Flight>::new(), None::<Lease>);
         // Once either is set nothing more is sent, and the answers that are owed are collected.
         let (mut outage, mut stop_by) = (None::<Outage>, None::<Instant>);
-        let (mut heard, mut watch) = (Instant::now(), Instant::now());
+        let (mut heard, mut watch, mut progress) = (Instant::now(), Instant::now(), 0);
         loop {
             let ending = outage.is_some() || stop_by.is_some();
             if ending && (flights.is_empty() || stop_by.is_some_and(|by| by <= Instant::now())) {
@@ -173,7 +173,8 @@ impl Forwarder {
                 () = sleep_until(watch), if !flights.is_empty() => {
                     watch = Instant::now() + WATCH_EVERY;
                     let blocked = link.blocked().inspect(|cause| self.health.down(State::Blocked, cause));
-                    if blocked.is_some() && !self.junction.choice().has_stand_in(self.path) {
+                    let has_moved = std::mem::replace(&mut progress, link.progress()) != progress;
+                    if has_moved || (blocked.is_some() && !self.junction.choice().has_stand_in(self.path)) {
                         heard = Instant::now();
                     } else if flights.front().is_some_and(|oldest| self.is_overdue(oldest, heard)) {
                         self.pace.timed_out();

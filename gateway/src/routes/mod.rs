@@ -67,13 +67,22 @@ impl Routes {
     }
 
     /// Takes up what the stages remember: from the `earlier` routes that have their names, or else from the store.
-    pub fn resume(&mut self, store: &Store, node: &str, earlier: Option<&Self>) {
+    pub fn resume(&mut self, store: &Store, earlier: Option<&Self>) {
         let mut saved = stage::Saved::read(store);
         for (name, stage) in self.rules.iter_mut().filter_map(|rule| Some((&rule.name, rule.stage.as_mut()?))) {
             let same = earlier.into_iter().flat_map(|routes| &routes.rules).find(|rule| rule.name == *name);
             stage.resume(saved.take(stage), same.and_then(|rule| rule.stage.as_ref()), store.clock());
         }
+    }
+
+    /// Clears away what routes that are gone have saved. These routes must be the ones in use.
+    pub async fn sweep(&self, store: &Store, node: &str) {
+        // An empty change is done when all before it is.
+        let _ = store.apply(Vec::new()).await;
+        let mut saved = stage::Saved::read(store);
+        self.rules.iter().flat_map(|rule| &rule.stage).for_each(|stage| drop(saved.take(stage)));
         saved.clear_away(store, node);
+        let _ = store.apply(Vec::new()).await;
     }
 
     pub fn status(&self, store: &Store) -> Vec<RouteStatus> {

@@ -71,12 +71,16 @@ impl<'a> Pass<'a> {
     fn apply(&mut self, number: usize, scope: &LazyCell<Scope, impl FnOnce() -> Scope>, passage: &Passage<'_>) -> bool {
         let rule: &Rule = &self.routes.rules[number];
         if let Some(only) = passage.only {
-            // It has been through the condition and the stage already.
-            if only == rule.name && rule.shape.is_some() {
+            // It has been through the condition and the stage already. But a number may be another route's by now.
+            let holds = || {
+                rule.shape.is_some()
+                    && rule.when.as_ref().is_none_or(|when| when.eval(scope).is_ok_and(|value| value.is_true()))
+            };
+            let is_its = only == rule.name && (only.parse::<usize>().is_err() || holds());
+            if is_its && rule.shape.is_some() {
                 self.make(number, scope, passage, true);
-                return false;
             }
-            return only == rule.name;
+            return is_its && rule.shape.is_none();
         }
         if !rule.from.is_empty() && !rule.from.iter().any(|name| name == passage.sender.via) {
             return self.note(number, || format!("no: it takes only what comes from {}", rule.from.join(", ")));
@@ -91,10 +95,15 @@ impl<'a> Pass<'a> {
             return self.fault(number, &format!("a loop is stopped: {way} → {}", rule.name), scope.message());
         }
         rule.count_match();
+        let noted = self.effects.changes.len();
         match rule.stage.as_ref().map(|stage| stage.take(scope, passage, &self.chain, self.effects)) {
             None | Some(Outcome::Passed(None)) => {}
             Some(Outcome::Passed(Some(cause))) => _ = self.fault(number, &cause, scope.message()),
-            Some(Outcome::Failed(cause)) => return self.fault(number, &cause, scope.message()),
+            Some(Outcome::Failed(cause)) => {
+                // Its other values may have been taken.
+                self.effects.is_consumed |= self.effects.changes.len() > noted;
+                return self.fault(number, &cause, scope.message());
+            }
             Some(Outcome::Held(why)) => {
                 rule.count_held_back();
                 self.effects.is_consumed = true;
@@ -136,7 +145,7 @@ impl<'a> Pass<'a> {
             route,
             is_published: rule.publishes,
             is_reshaped,
-            maker: maker.join("\n"),
+            maker: self.chain.join("\n") + &rule.definition,
         });
         if rule.publishes {
             let passage = Passage { sender: Sender { via: &rule.name, ..passage.sender }, only: None, ..*passage };

@@ -16,6 +16,8 @@ use super::{Shape, stage::Stage};
 pub struct Rule {
     /// Its number from 1, if it was given none.
     pub name: String,
+    /// As it was written. Another gateway's route may have its name, and make something else.
+    pub definition: String,
     pub filters: Vec<String>,
     /// Listeners, uplinks and routes. With none, any.
     pub from: Vec<String>,

@@ -56,6 +56,18 @@ fn message_that_the_store_refuses_counts_when_it_comes_again() {
 }
 
 #[test]
+fn alarm_whose_raising_and_clearing_are_both_refused_is_clear() {
+    let routes = load("- { name: a, match: t, to: up, alarm: { above: 5 } }").routes;
+    let mut refused = [Effects::default(), Effects::default()];
+    ["9", "1"]
+        .into_iter()
+        .zip(&mut refused)
+        .for_each(|(payload, effects)| _ = routes.route(&message("t", payload), &Passage::default(), effects));
+    drop(refused);
+    assert_eq!(offer(&routes, "9", true), 1);
+}
+
+#[test]
 fn loop_is_stopped_at_once_and_across_a_summary() {
     let config = load(
         "- { name: ping, match: ping/#, publish: true, set: { topic: 'pong/{{ topic }}' } }\n\

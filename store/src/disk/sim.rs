@@ -21,6 +21,8 @@ struct Platter {
     power_fails_at: Option<u64>,
     error_at: Option<u64>,
     syncs_ignored: bool,
+    /// Offsets that cannot be read, in any file.
+    worn: std::ops::Range<u64>,
 }
 
 #[derive(Default, Clone)]
@@ -62,6 +64,10 @@ impl SimDisk {
     /// Makes `sync` do nothing, to show that a test notices.
     pub fn ignore_syncs(&self) {
         self.0.lock().syncs_ignored = true;
+    }
+
+    pub fn wear_out(&self, offsets: std::ops::Range<u64>) {
+        self.0.lock().worn = offsets;
     }
 
     pub fn set_capacity(&self, bytes: u64) {
@@ -202,6 +208,9 @@ struct SimFile {
 impl File for SimFile {
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
         let platter = self.disk.0.lock();
+        if offset < platter.worn.end && platter.worn.start < offset + buffer.len() as u64 {
+            return Err(rustix::io::Errno::IO.into());
+        }
         let rest = platter.inodes[self.inode].data.get(offset as usize..).unwrap_or_default();
         let len = rest.len().min(buffer.len());
         buffer[..len].copy_from_slice(&rest[..len]);

@@ -33,22 +33,6 @@ fn refused<T>() -> io::Result<T> {
     Err(io::ErrorKind::ReadOnlyFilesystem.into())
 }
 
-/// A file that a worn card cannot give is left out or short, which sled's digest then shows as damage.
-fn copy_folder(from: &Path, to: &Path) -> io::Result<()> {
-    fs::create_dir(to)?;
-    for entry in fs::read_dir(from)? {
-        let entry = entry?;
-        let (from, to) = (entry.path(), to.join(entry.file_name()));
-        if entry.file_type()?.is_dir() {
-            copy_folder(&from, &to)?;
-        } else {
-            // Not `fs::copy`, which would make the copy of a read-only file read-only.
-            io::copy(&mut fs::File::open(from)?, &mut fs::File::create(to)?)?;
-        }
-    }
-    Ok(())
-}
-
 impl Disk for UntouchedDisk {
     fn list(&self) -> io::Result<Vec<(String, u64)>> {
         real::list(&self.root.join("journal"))
@@ -79,18 +63,7 @@ impl Disk for UntouchedDisk {
     }
 
     fn load_state(&self) -> io::Result<Option<Keyed>> {
-        for entry in fs::read_dir(&self.root)? {
-            let entry = entry?;
-            if entry.file_name().as_encoded_bytes().starts_with(b"state-") {
-                match copy_folder(&entry.path(), &self.scratch.join(entry.file_name())) {
-                    Err(error) if super::is_full(&error) || error.kind() == io::ErrorKind::PermissionDenied => {
-                        return Err(error);
-                    }
-                    _ => {}
-                }
-            }
-        }
-        SledState::new(&self.scratch).load()
+        SledState::new(&self.root).load_copy(&self.scratch)
     }
 
     fn update_state(&self, _: &KeyedChanges) -> io::Result<()> {

@@ -138,8 +138,8 @@ impl Window<'_> {
 }
 
 /// A worn card has sectors that can never be read again. They are read as zeros, which the checksums
-/// turn into damage, so that one of them does not stop a queue for ever. If nothing can be read the fault
-/// is the device's and not the data's, and it stays an error.
+/// turn into damage, so that one of them does not stop a queue for ever. If nothing in the file can be read the
+/// fault is the device's and not the data's, and it stays an error.
 fn read_around_bad_sectors(file: &dyn File, buffer: &mut [u8], at: u64) -> io::Result<usize> {
     let error = match file.read_at(buffer, at) {
         Err(error) if Errno::from_io_error(&error) == Some(Errno::IO) => error,
@@ -157,5 +157,7 @@ fn read_around_bad_sectors(file: &dyn File, buffer: &mut [u8], at: u64) -> io::R
         }
         filled += len;
     }
+    let elsewhere = [0, at + filled as u64 + SECTOR as u64, at.saturating_sub(SECTOR as u64)];
+    readable |= elsewhere.into_iter().any(|offset| file.read_at(&mut [0], offset).is_ok_and(|read| read > 0));
     if readable { Ok(filled) } else { Err(error) }
 }

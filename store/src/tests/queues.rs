@@ -184,3 +184,16 @@ fn copy_that_outlives_its_siblings_rejection_earns_no_receipt() {
     drain(&rig.uplink("b"));
     assert_eq!(rig.store.standing(&id).confirmed, id);
 }
+
+#[test]
+fn unreadable_sector_costs_only_the_records_in_it_and_a_dead_device_costs_none() {
+    let rig = Rig::new(1 << 20, WhenFull::Refuse);
+    put(&rig.store, (0..50).map(|n| entry(n, 100, &["cloud"])).collect());
+    put(&rig.store, (0..2).map(|n| entry(n, 100, &["small"])).collect());
+    put(&rig.store, (50..100).map(|n| entry(n, 100, &["cloud"])).collect());
+    rig.disk.wear_out(0..u64::MAX);
+    assert!(rig.uplink("small").try_lease(9, 1 << 20).is_err() && rig.uplink("small").stats().ready == 2);
+    rig.disk.wear_out(4096..8192);
+    assert_eq!((drain(&rig.uplink("small")).len(), rig.uplink("small").stats().left(Exit::Damaged)), (0, 2));
+    assert!((70..100).contains(&drain(&rig.uplink("cloud")).len()));
+}

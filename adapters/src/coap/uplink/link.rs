@@ -1,6 +1,12 @@
 //! A message as a request, in blocks if it is large (RFC 7959), and what the response means for it.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
 
 use async_trait::async_trait;
 use coap_lite::{CoapOption, MessageClass, Packet, RequestType};
@@ -22,7 +28,9 @@ use crate::{
 const DATAGRAM: usize = 1152;
 /// The header, the token, and the options that a transfer adds.
 const OVERHEAD: usize = 80;
-const MAX_OPTION: usize = 255;
+/// What is sent in one datagram, in IP fragments, to a server that takes no blocks.
+const MAX_WHOLE: usize = 8 << 10;
+pub const MAX_OPTION: usize = 255;
 const MAX_RETRY_AFTER: u32 = 3600;
 
 pub struct CoapUplink(pub Arc<Terms>);
@@ -33,6 +41,8 @@ pub struct Terms {
     pub psk: Option<(Vec<u8>, Vec<u8>)>,
     pub method: RequestType,
     pub stamps: bool,
+    /// The server has shown that it knows the options of a request without blocks.
+    pub has_confirmed: AtomicBool,
 }
 
 #[async_trait]
@@ -65,7 +75,7 @@ impl Terms {
                 if client.is_spent() {
                     std::mem::replace(client, self.open().await?).close().await;
                 }
-                match self.deliver(client, &message).await {
+                match self.deliver(client, &message, outbox).await {
                     Ok(()) => outbox.answer(ticket, Answer::Confirmed),
                     Err(Fault::Rejected(reason)) => outbox.answer(ticket, Answer::Rejected(reason)),
                     Err(outage) => return Err(outage),
@@ -104,11 +114,12 @@ impl Terms {
         Ok(request)
     }
 
-    async fn deliver(&self, client: &mut Client, message: &Fields) -> Result<(), Fault> {
+    async fn deliver(&self, client: &mut Client, message: &Fields, outbox: &Outbox) -> Result<(), Fault> {
         let (bare, payload) = (self.request(message)?, &message.payload[..]);
         let room = DATAGRAM.saturating_sub(packet::encode(&bare).len() + OVERHEAD);
         let mut size = if payload.len() <= room { None } else { Some(1 << room.clamp(64, Block::MAX_SIZE).ilog2()) };
         let (mut offset, mut echo, tag) = (0, None::<Vec<u8>>, crate::random::<4>());
+        let mut went_whole = false;
         loop {
             let (mut request, end) =
                 (bare.clone(), size.map_or(payload.len(), |size| payload.len().min(offset + size)));
@@ -124,9 +135,21 @@ impl Terms {
             let preferred = Block::of(&response, CoapOption::Block1).flatten().map(|block| block.size);
             let smaller = preferred.filter(|preferred| *preferred < size.unwrap_or(payload.len()));
             match (code >> 5, code & 31, response.get_first_option(packet::ECHO)) {
-                // A success without Block1 is from a server that took this block for the whole.
-                (2, ..) if end < payload.len() && preferred.is_some() => (offset, size) = (end, smaller.or(size)),
-                (2, detail, _) if end == payload.len() && detail != 31 => return Ok(()),
+                (2, ..) if end < payload.len() && preferred.is_some() => {
+                    outbox.note_progress();
+                    (offset, size) = (end, smaller.or(size));
+                }
+                (2, detail, _) if end == payload.len() && detail != 31 => {
+                    self.has_confirmed.store(true, Ordering::Relaxed);
+                    return Ok(());
+                }
+                // The server has taken the first block for the whole, or does not know the option.
+                (2, ..) | (4, 2, _) if offset == 0 && size.is_some() && !std::mem::replace(&mut went_whole, true) => {
+                    if payload.len() > MAX_WHOLE && (code >> 5 == 2 || self.has_confirmed.load(Ordering::Relaxed)) {
+                        return Err(Fault::Rejected("it is too large for a server that takes no blocks".into()));
+                    }
+                    size = size.filter(|_| payload.len() > MAX_WHOLE);
+                }
                 (2, ..) => return Err(Fault::outage("the server does not follow a block-wise upload")),
                 (4, 13, _) if smaller.is_some() => (offset, size) = (0, smaller),
                 // RFC 9175: the server wants proof that this address is ours.

@@ -4,7 +4,7 @@ use coap_lite::RequestType;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::link::{CoapUplink, Terms};
+use super::link::{CoapUplink, MAX_OPTION, Terms};
 use crate::{
     dtls::Session,
     settings::{SettingError, Site},
@@ -56,6 +56,13 @@ impl UplinkSettings for UplinkConfig {
             }
             None => None,
         };
+        let mut parts = site.url.path().split('/').chain(site.url.query().unwrap_or_default().split('&'));
+        if parts.any(|part| percent_encoding::percent_decode_str(part).count() > MAX_OPTION) {
+            return Err(SettingError::new(
+                "url",
+                "CoAP allows 255 bytes in a level of the path, or a part of the query",
+            ));
+        }
         let port = site.url.port().unwrap_or(if site.is_secure() { 5684 } else { 5683 });
         Ok(Arc::new(CoapUplink(Arc::new(Terms {
             remote: Remote { host: site.host()?, port, tls: None },
@@ -63,6 +70,7 @@ impl UplinkSettings for UplinkConfig {
             method: if matches!(self.method, Method::Put) { RequestType::Put } else { RequestType::Post },
             stamps: self.stamps.unwrap_or(true),
             psk,
+            has_confirmed: false.into(),
         }))))
     }
 }

@@ -26,7 +26,7 @@ use crate::{
         client::{self, Reason, Reply},
         reason,
     },
-    uplink::{Answer, Fault, Home, Inbox, Link, Outbox, Ticket, Uplink, Window},
+    uplink::{Answer, Command, Fault, Home, Inbox, Link, Outbox, Ticket, Uplink, Window},
 };
 
 const STATE_ID: u16 = u16::MAX;
@@ -244,8 +244,7 @@ impl Connection {
             Reply::SubAck { id, code } => self.subscribed(id, code)?,
             Reply::Publish(publish) => self.receive(publish),
             Reply::Unreadable { id, topic, cause } => {
-                self.home.warn(&format!("a command on {topic:?} is dropped: {cause}"));
-                self.inbox.skip((id, None));
+                self.inbox.push(Command::spoiled(&format!("a command on {topic:?}: {cause}"), b""), (id, None));
             }
             Reply::Disconnect(why) => return Err(Ending::told(why)),
             Reply::Connack(_) => return Err(Ending::outage("the broker sent a second CONNACK")),

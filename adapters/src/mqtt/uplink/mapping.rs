@@ -99,6 +99,7 @@ impl Mapping {
             origin: stamp(stamps::ORIGIN),
             time: stamps::time(&hints),
             hints,
+            fault: None,
         }
     }
 }

@@ -33,6 +33,8 @@ pub enum Trigger {
 #[derive(Default)]
 struct Watch {
     is_raised: bool,
+    /// Counts undoings. When several changes in a row are refused, the state goes back to before the first.
+    epoch: u32,
     /// Times and signed values, both rising, so that the first is the window's least.
     lows: VecDeque<(i64, f64)>,
 }
@@ -71,7 +73,7 @@ impl Alarm {
         desk.with(|memory: &mut Memory| {
             has_room(memory, &key)?;
             let watch = memory.entry(key.clone()).or_default();
-            let (was_raised, mut change) = (watch.is_raised, None);
+            let (was_raised, epoch, mut change) = (watch.is_raised, watch.epoch, None);
             watch.is_raised = match self.trigger {
                 Trigger::Threshold { raise, clear } => {
                     self.sign * value > self.sign * if was_raised { clear } else { raise }
@@ -91,7 +93,11 @@ impl Alarm {
                 payload["change"] = ((self.sign * change * 1e6).round() / 1e6 + 0.0).into();
             }
             desk.save(effects, &key, (!was_raised).then(Vec::new));
-            desk.undo(effects, move |memory: &mut Memory| memory.entry(key).or_default().is_raised = was_raised);
+            desk.undo(effects, move |memory: &mut Memory| {
+                if let Some(watch) = memory.get_mut(&key).filter(|watch| watch.epoch == epoch) {
+                    (watch.is_raised, watch.epoch) = (was_raised, epoch.wrapping_add(1));
+                }
+            });
             Ok(Outcome::Event(event(message, &payload).into()))
         })
     }

@@ -4,15 +4,15 @@
 use std::{collections::HashMap, time::Duration};
 
 use serde_json::json;
-use waystation_adapters::broker::Effects;
+use waystation_adapters::{broker::Effects, topic};
 use waystation_store::Fields;
 
 use super::{Desk, Event, Outcome, Pairs, event, has_room};
 
 pub struct Silence {
     pub after: Duration,
-    /// Topics that are watched though they have never been heard.
-    pub expected: Vec<String>,
+    /// The route's. One without wildcards is watched though it has never been heard.
+    pub filters: Vec<String>,
 }
 
 #[derive(Default)]
@@ -27,7 +27,11 @@ impl Silence {
     pub(super) fn restore(&self, desk: &Desk, saved: Pairs, now: Duration) {
         desk.with(|memory: &mut Memory| {
             memory.topics.extend(saved.into_iter().map(|(topic, raised)| (topic, (now, raised == [1]))));
-            self.expected.iter().for_each(|topic| _ = memory.topics.entry(topic.clone()).or_insert((now, false)));
+            memory.topics.retain(|known, _| self.filters.iter().any(|filter| topic::matches(filter, known)));
+            self.filters
+                .iter()
+                .filter(|filter| !topic::has_wildcard(filter))
+                .for_each(|topic| _ = memory.topics.entry(topic.clone()).or_insert((now, false)));
             memory.next = now;
         });
     }

@@ -31,8 +31,7 @@ struct Window {
     from: i64,
     to: i64,
     count: u64,
-    /// Each value's name, least, greatest and sum.
-    values: Vec<(String, f64, f64, f64)>,
+    values: Vec<(String, Figures)>,
     #[serde(skip)]
     key: String,
     /// When its first and its last reading came, on the store's clock.
@@ -40,6 +39,22 @@ struct Window {
     heard: [Duration; 2],
     #[serde(skip)]
     chain: Vec<String>,
+}
+
+/// Of the readings in which a value was a number.
+#[derive(Clone, Default, Serialize, Deserialize)]
+struct Figures {
+    count: u64,
+    min: f64,
+    max: f64,
+    sum: f64,
+}
+
+impl Figures {
+    fn add(&mut self, number: f64) {
+        let (min, max) = if self.count == 0 { (number, number) } else { (self.min.min(number), self.max.max(number)) };
+        *self = Self { count: self.count + 1, min, max, sum: self.sum + number };
+    }
 }
 
 #[derive(Default)]
@@ -67,10 +82,11 @@ pub(super) fn of_saved(json: &[u8], blank: &Fields) -> Option<Fields> {
 impl Window {
     fn message(&self, blank: &Fields) -> Fields {
         let mut payload = json!({ "from": format_time(self.from), "to": format_time(self.to), "count": self.count });
-        for (name, min, max, sum) in &self.values {
+        for (name, Figures { count, min, max, sum }) in self.values.iter().filter(|(_, figures)| figures.count > 0) {
             // To twelve digits, which drops what binary fractions add to decimal ones.
-            let mean: f64 = format!("{:.11e}", sum / self.count as f64).parse().unwrap_or_default();
+            let mean: f64 = format!("{:.11e}", sum / *count as f64).parse().unwrap_or_default();
             let place = if name.is_empty() { &mut payload } else { &mut payload[name] };
+            place["count"] = (*count).into();
             [("min", *min), ("max", *max), ("mean", mean)]
                 .into_iter()
                 .for_each(|(figure, number)| place[figure] = Json::from(number));
@@ -91,8 +107,12 @@ impl Summary {
     ) -> Result<Outcome, String> {
         // Bounded, so that no sum of them is infinite.
         let read = |(_, value): &(String, Expression)| value.number(scope).map(|number| number.clamp(-1e290, 1e290));
-        let numbers: Vec<f64> =
-            self.values.iter().map(read).collect::<Result<_, _>>().map_err(|cause| format!("summary: {cause}"))?;
+        let read: Vec<Result<f64, String>> = self.values.iter().map(read).collect();
+        let fault = read.iter().find_map(|read| read.as_ref().err()).map(|cause| format!("summary: {cause}"));
+        let numbers: Vec<Option<f64>> = read.into_iter().map(Result::ok).collect();
+        if numbers.iter().all(Option::is_none) {
+            return Err(fault.unwrap_or_default());
+        }
         let (message, every) = (scope.message(), self.every.as_millis().max(1) as i64);
         let place = (sensor(message), message.time.saturating_sub(message.time.rem_euclid(every)));
         desk.with(|memory: &mut Memory| {
@@ -113,27 +133,33 @@ impl Summary {
                 from: place.1,
                 to: place.1.saturating_add(every),
                 count: 0,
-                values: names.zip(&numbers).map(|(name, number)| (name.clone(), *number, *number, 0.0)).collect(),
+                values: names.map(|name| (name.clone(), Figures::default())).collect(),
                 key: hex::encode(waystation_adapters::random::<8>()),
                 heard: [now; 2],
                 chain: Vec::new(),
             });
             (window.count, window.heard[1], window.chain) = (window.count + 1, now, chain.into());
-            for ((_, min, max, sum), number) in window.values.iter_mut().zip(&numbers) {
-                (*min, *max, *sum) = (min.min(*number), max.max(*number), *sum + number);
-            }
+            window
+                .values
+                .iter_mut()
+                .zip(&numbers)
+                .for_each(|((_, figures), number)| number.iter().for_each(|number| figures.add(*number)));
             desk.save(effects, &window.key, Some(serde_json::to_vec(window).map_err(|error| error.to_string())?));
             // The least and greatest stay, since the reading will come again.
             let key = window.key.clone();
             desk.undo(effects, move |memory: &mut Memory| {
                 let Some(window) = memory.open.get_mut(&place).filter(|window| window.key == key) else { return };
-                window.values.iter_mut().zip(numbers).for_each(|((.., sum), number)| *sum -= number);
+                for (figures, number) in
+                    window.values.iter_mut().zip(numbers).filter_map(|((_, figures), number)| Some((figures, number?)))
+                {
+                    (figures.count, figures.sum) = (figures.count - 1, figures.sum - number);
+                }
                 window.count -= 1;
                 if window.count == 0 {
                     memory.open.remove(&place);
                 }
             });
-            Ok(Outcome::Held("it counts toward a summary".into()))
+            Ok(fault.map_or(Outcome::Held("it counts toward a summary".into()), Outcome::Failed))
         })
     }
 

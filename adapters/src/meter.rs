@@ -33,6 +33,12 @@ impl Meter {
         }
     }
 
+    /// Whether a frame is on its way, and has grown by more than a trickle since `before`, which is updated.
+    pub fn is_growing(&self, before: &mut usize) -> bool {
+        let read = self.0.lock().as_ref().map_or(0, |(read, _)| *read);
+        read > 0 && read.abs_diff(std::mem::replace(before, read)) >= 1024
+    }
+
     fn count(&self, bytes: usize) -> bool {
         self.0.lock().as_mut().is_none_or(|(read, share)| {
             *read += bytes;
