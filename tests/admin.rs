@@ -1,6 +1,6 @@
 //! The admin API: who may use it, the tap, and what it remembers for the page.
 
-use std::{io::Write, net::TcpStream};
+use std::{collections::BTreeSet, io::Write, net::TcpStream};
 
 use serde_json::{Value, json};
 
@@ -179,4 +179,35 @@ fn readings_are_bounded_and_end_with_the_last_of_a_burst() {
         history["accepted"].as_array().unwrap().iter().filter_map(Value::as_f64).sum::<f64>() >= 600.0,
         "{history}"
     );
+}
+
+#[test]
+fn openapi_describes_every_route_and_each_one_answers() {
+    let gateway = Gateway::start(TO_FILE);
+    Client::v3(gateway.port("mqtt")).publish("cam", b"\x89PNG");
+    wait_until("the image", || get(&gateway, "/api/readings")[0]["image"] == "image/png");
+    let document = get(&gateway, "/api/openapi.json");
+    let paths = document["paths"].as_object().unwrap();
+
+    let sources = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/src/admin")).unwrap();
+    let code: String = sources.map(|file| std::fs::read_to_string(file.unwrap().path()).unwrap()).collect();
+    let routed = code.split(".route(").filter_map(|call| call.trim_start().strip_prefix('"')?.split('"').next());
+    assert_eq!(routed.collect::<BTreeSet<&str>>(), paths.keys().map(String::as_str).collect());
+
+    for (path, methods) in paths {
+        let (method, operation) = methods.as_object().unwrap().iter().next().unwrap();
+        let required = operation["parameters"].as_array().unwrap().iter().filter(|given| given["required"] == true);
+        let value = |given: &Value| if given["schema"]["type"] == "integer" { "0" } else { "cam" };
+        let query: String =
+            required.map(|given| format!("{}={}&", given["name"].as_str().unwrap(), value(given))).collect();
+        let method = if path == "/api/tap" { "HEAD".into() } else { method.to_uppercase() };
+        let head = format!("{method} {}?{query} HTTP/1.1\r\nwaystation-admin: 1", path.replace("{name}", "out"));
+        let (status, body) = http::send(gateway.port("admin"), &head);
+        assert_eq!(status, 200, "{head}: {}", text(&body));
+        if let Some(place) = operation["responses"]["200"]["content"]["application/json"]["schema"]["$ref"].as_str() {
+            let keys = |object: &Value| object.as_object().unwrap().keys().cloned().collect::<BTreeSet<String>>();
+            let described = &document.pointer(&place[1..]).unwrap()["properties"];
+            assert_eq!(keys(&serde_json::from_slice(&body).unwrap()), keys(described), "{path}");
+        }
+    }
 }

@@ -48,7 +48,10 @@ fn verdict_follows_an_outage_a_full_store_and_a_stopped_gateway() {
     page.sees("#verdict", "5 messages are on disk here");
     page.sees("#verdict", "Uplink “cloud” is offline, and keeps trying. Connection refused");
     page.sees("#flow [data-box='queue cloud']", "5 waiting");
-    page.wait_until("document.querySelector('#flow path.cut')");
+    // Two listeners lead to the route and that to the queue, and from there the wire is cut.
+    page.wait_until(
+        "document.querySelectorAll('#flow path.wire').length == 3 && document.querySelector('#flow path.cut')",
+    );
     page.sees("#charts .key", "cloud5");
 
     assert!((0..100).any(|_| sensor.publish("t", [0; 8000]) != Some(0)));

@@ -15,7 +15,7 @@
  *   commands: { accepted: number, dead: number }, path: string | null, path_reason: string | null,
  *   paths: Path[] }} Uplink
  * @typedef {{ name: string, match: string[], from: string[], to: string[], priority: string, matched: number,
- *   publish: boolean, dead: number, errors: number, last_error: { cause: string, topic: string } | null }} Route
+ *   publish: boolean, dead: number, errors: number, last_error: { cause: string, topic: string, payload: string } | null }} Route
  * @typedef {{ node: string, version: string, uptime_s: number, unrouted: number, routes: Route[],
  *   store: { used_bytes: number, max_bytes: number, refusing: string | null },
  *   listeners: Record<string, Listener>, uplinks: Record<string, Uplink> }} Status

@@ -2,7 +2,7 @@
 
 import { causeOf, request } from "./api.js";
 import { byId, field, h, lamp, render } from "./dom.js";
-import { ago, count, measure, size, some } from "./words.js";
+import { ago, count, facts, measure, size, some } from "./words.js";
 
 /** @import { Device, Reading } from "./api.js" */
 
@@ -74,7 +74,7 @@ function tile(reading) {
 
 /** @param {Device | null} device @param {Reading[]} readings */
 function card(device, readings) {
-  const facts = device && [
+  const about = device && [
     `${device.protocol} from ${device.address}`,
     some(device.accepted),
     device.refused > 0 && `${count(device.refused)} refused`,
@@ -83,9 +83,9 @@ function card(device, readings) {
   const head = h(
     "div.head",
     {},
-    h("b", {}, device?.name ?? "Commands and wills"),
+    h("b", {}, device?.name ?? "Commands, summaries and wills"),
     device && (device.online ? lamp("good", "online") : lamp("idle", "offline")),
-    facts && h("span.note", {}, facts.filter(Boolean).join(" · ")),
+    about && h("span.note", {}, facts(about)),
   );
   const more = readings.length - MAX_TILES;
   const rest = more > 0 && h("div.tile.note", {}, `${some(more, "more topic")}; search to find one`);

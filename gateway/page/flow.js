@@ -1,7 +1,7 @@
 // The picture of the flow: listeners, routes, queues and uplinks, and wires that move while messages do.
 
 import { byId, h, lamp, render } from "./dom.js";
-import { compact, count, duration, some, sum } from "./words.js";
+import { compact, count, duration, facts, routeName, some, sum } from "./words.js";
 
 /** @import { Listener, Route, Status, Uplink } from "./api.js" */
 /** @import { Child } from "./dom.js" */
@@ -33,7 +33,7 @@ function listenerBox(name, { url, clients, accepted, refused }, rate) {
     `${count(accepted)} in`,
     refused > 0 && `${count(refused)} refused`,
   ];
-  return box(`in ${name}`, name, pace(rate), address(url), counts.filter(Boolean).join(" · "));
+  return box(`in ${name}`, name, pace(rate), address(url), facts(counts));
 }
 
 /** @param {Route} route @param {number} at @param {number} rate @param {Route[]} routes */
@@ -46,14 +46,14 @@ function routeBox({ name, match, from, publish, priority, matched, errors }, at,
     publish && "publishes here",
     errors > 0 && some(errors, "error"),
   ];
-  return box(`route ${at}`, name, pace(rate), h("code", {}, match.join(", ")), notes.filter(Boolean).join(" · "));
+  return box(`route ${at}`, routeName(name), pace(rate), h("code", {}, match.join(", ")), facts(notes));
 }
 
 /** @param {string} name @param {Uplink} uplink */
 function queueBox(name, { queued, oldest_age_s: age, dead, handover }) {
   const carried = handover ? queued - handover.waiting : 0;
   const counts = [age !== null && `oldest ${duration(age)}`, dead > 0 && some(dead, "dead letter")];
-  const lines = [carried > 0 && `${count(carried)} on trains`, counts.filter(Boolean).join(" · ") || "empty"];
+  const lines = [carried > 0 && `${count(carried)} on trains`, facts(counts) || "empty"];
   return box(`queue ${name}`, `${count(queued)} waiting`, h("span.pace", {}, `for ${name}`), ...lines);
 }
 
@@ -73,7 +73,7 @@ function uplinkBox(name, uplink) {
     commands.accepted > 0 && `${some(commands.accepted, "command")} down`,
   ];
   const reason = path_reason && `${path}: ${path_reason}`;
-  return box(`out ${name}`, name, stateLamp(uplink), address(url), counts.filter(Boolean).join(" · "), ...ways, reason);
+  return box(`out ${name}`, name, stateLamp(uplink), address(url), facts(counts), ...ways, reason);
 }
 
 /** @param {Listener | undefined} listener @param {"waiting" | "delivered"} what */
@@ -143,7 +143,7 @@ export function showFlow(status, rate) {
   draw();
 }
 
-/** Left to right on a wide screen, and top to bottom on a narrow one. @param {Wire[]} wires */
+/** Left to right on a wide screen. On a narrow one the boxes are in a column, and wires bow out beside it. @param {Wire[]} wires */
 function lay(wires) {
   const frame = byId("flow").querySelector(".wires")?.getBoundingClientRect();
   const places = new Map(
@@ -158,10 +158,11 @@ function lay(wires) {
     if (!frame || !a || !b) return [];
     const at = (/** @type {number} */ x, /** @type {number} */ y) =>
       `${Math.round(x - frame.x)},${Math.round(y - frame.y)}`;
-    const [x1, y1] = across ? [a.right, a.y + a.height / 2] : [a.x + a.width / 2, a.bottom];
-    const [x2, y2] = across ? [b.left, b.y + b.height / 2] : [b.x + b.width / 2, b.top];
-    const [x, y] = [(x1 + x2) / 2, (y1 + y2) / 2];
-    const d = `M${at(x1, y1)} C${across ? `${at(x, y1)} ${at(x, y2)}` : `${at(x1, y)} ${at(x2, y)}`} ${at(x2, y2)}`;
+    const [y1, y2] = [a.y + a.height / 2, b.y + b.height / 2];
+    const [side, outward] = from.startsWith("route") ? [a.right, 1] : [a.left, -1];
+    const [x1, x2] = across ? [a.right, b.left] : [side, side];
+    const x = across ? (x1 + x2) / 2 : side + outward * Math.min(40, 16 + (y2 - y1) / 16);
+    const d = `M${at(x1, y1)} C${at(x, y1)} ${at(x, y2)} ${at(x2, y2)}`;
     return h("g", {}, h(cut ? "path.cut" : "path.wire", { d }), moving && h("path.moving", { d }));
   });
 }

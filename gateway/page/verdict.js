@@ -78,7 +78,8 @@ function* ofIntake({ listeners, unrouted, routes }) {
     yield { level: "warn", headline: "Some messages were not kept", text };
   }
   for (const { name, errors, last_error: last } of routes.filter((route) => route.errors > 0)) {
-    const text = `Route “${name}” failed on ${some(errors)}.${last ? ` The last was on ${last.topic}: ${last.cause}.` : ""}`;
+    const example = last ? ` The last was “${last.payload}” on ${last.topic} (${last.cause}).` : "";
+    const text = `Route “${name}” could not be worked out for ${some(errors)}.${example}`;
     yield { level: "warn", headline: "A route is failing", text };
   }
 }

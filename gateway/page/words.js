@@ -23,6 +23,12 @@ export function measure(number) {
 /** @param {number} number @param {string} noun */
 export const some = (number, noun = "message") => `${count(number)} ${noun}${number === 1 ? "" : "s"}`;
 
+/** Short facts in a row, which breaks only between them. @param {(string | false)[]} all */
+export const facts = (all) => all.flatMap((fact) => (fact ? fact.replaceAll(" ", "\u00a0") : [])).join("\u00a0· ");
+
+/** A route that was given no name has its number. @param {string} name */
+export const routeName = (name) => (/^\d+$/.test(name) ? `route ${name}` : name);
+
 /** @param {number[]} numbers */
 export const sum = (numbers) => numbers.reduce((total, number) => total + number, 0);
 

@@ -3,6 +3,7 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use parking_lot::RwLock;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, oneshot};
 use waystation_adapters::{
@@ -37,7 +38,7 @@ pub struct ListenerEntry {
 }
 
 /// Counts are since the start, except for what is held: `queued` and `dead`.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct Status {
     pub node: String,
     pub version: String,
@@ -55,7 +56,7 @@ pub struct Status {
     pub broker: BrokerStats,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct StoreStatus {
     pub used_bytes: u64,
     pub max_bytes: u64,
@@ -63,7 +64,7 @@ pub struct StoreStatus {
     pub refusing: Option<String>,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct ListenerStatus {
     pub url: String,
     pub clients: u64,
@@ -76,7 +77,7 @@ pub struct ListenerStatus {
     pub handover: Option<HandoverStatus>,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct UplinkStatus {
     pub url: String,
     pub state: State,
@@ -103,14 +104,14 @@ pub struct UplinkStatus {
 }
 
 /// What has come down an uplink.
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize, JsonSchema)]
 pub struct CommandStatus {
     pub accepted: u64,
     /// Kept as dead letters, for their topic or their size.
     pub dead: u64,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct PathStatus {
     pub name: String,
     pub url: String,

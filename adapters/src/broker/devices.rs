@@ -11,6 +11,7 @@ use std::{
 };
 
 use parking_lot::Mutex;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use waystation_store::Store;
 
@@ -24,7 +25,7 @@ const SAVE_EVERY: Duration = Duration::from_secs(60);
 const RECENT_MS: i64 = 5 * 60 * 1000;
 const CONNECTIONLESS: [&str; 3] = ["coap", "http", "handover"];
 
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct DeviceStatus {
     pub name: String,
     pub protocol: String,

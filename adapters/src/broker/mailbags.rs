@@ -3,6 +3,7 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use parking_lot::Mutex;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use waystation_store::{Exit, Fields, Queue, QueueKind, Store, Target};
 
@@ -13,7 +14,7 @@ const MAX_NAME: usize = 255;
 /// By the queue's owner, `LISTENER:STATION`. Holding a queue keeps its counts.
 pub struct Mailbags(Mutex<BTreeMap<String, Queue>>);
 
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct MailbagStatus {
     pub waiting: u64,
     pub delivered: u64,

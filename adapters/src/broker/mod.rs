@@ -30,6 +30,7 @@ use std::{
 
 use bytestring::ByteString;
 use parking_lot::{Mutex, RwLock};
+use schemars::JsonSchema;
 use waystation_store::{Fields, Hints, Message, Run, Store};
 
 pub(crate) use self::{devices::Device, plan::MAX_PROPERTIES, seats::Seat, session::Claim};
@@ -108,7 +109,7 @@ struct Counters {
 }
 
 /// Counts since the start, and what is held now.
-#[derive(Debug, Clone, Copy, Default, serde::Serialize, serde::Deserialize)]
+#[derive(Debug, Clone, Copy, Default, serde::Serialize, serde::Deserialize, JsonSchema)]
 pub struct BrokerStats {
     pub received: u64,
     pub received_bytes: u64,

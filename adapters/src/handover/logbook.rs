@@ -6,6 +6,7 @@ use std::{
 };
 
 use parking_lot::Mutex;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use waystation_store::Store;
 
@@ -13,7 +14,7 @@ use crate::broker::MailbagStatus;
 
 const MAX_CONTACTS: usize = 20;
 
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct ContactStatus {
     /// The other end's `node`.
     pub peer: String,
@@ -30,14 +31,14 @@ pub struct ContactStatus {
     pub open: bool,
 }
 
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct CustodyStatus {
     pub messages: u64,
     /// Since the oldest of them was handed over, on the store's clock.
     pub oldest_age_s: u64,
 }
 
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct HandoverStatus {
     /// Newest first.
     pub contacts: Vec<ContactStatus>,

@@ -7,6 +7,7 @@ use axum::{
     extract::{Path, Query, State},
     http::StatusCode,
 };
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use waystation_adapters::{broker::Broker, envelope};
@@ -17,13 +18,15 @@ use crate::status::Registry;
 
 const MAX_LISTED: usize = 1000;
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct DeadLetter {
     pub reason: String,
+    /// The message as a CloudEvents 1.0 envelope.
+    #[schemars(with = "serde_json::Map<String, serde_json::Value>")]
     pub event: Box<RawValue>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Count {
     pub count: u64,
 }

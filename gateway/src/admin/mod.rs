@@ -5,6 +5,7 @@ mod guard;
 mod history;
 mod image;
 mod metrics;
+mod openapi;
 mod page;
 pub mod queue;
 pub mod queue_routes;
@@ -131,6 +132,7 @@ fn routes() -> Router<Arc<Registry>> {
         .route("/api/uplinks/{name}/purge", post(dead_letters::purge_backlog))
         .route("/api/reload", post(reload::reload))
         .merge(queue_routes::routes())
+        .route("/api/openapi.json", get(async || Json(openapi::document())))
         .route("/metrics", get(async |registry| status(registry).await.map(|status| metrics::render(&status))))
         .route("/status.txt", get(async |registry| status(registry).await.map(|status| summary::render(&status))))
 }

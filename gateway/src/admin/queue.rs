@@ -3,6 +3,7 @@
 
 use std::{collections::BTreeMap, io, sync::Arc};
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use tokio::sync::oneshot;
@@ -13,7 +14,7 @@ use waystation_store::{
 
 const PAGE_BYTES: usize = 256 << 10;
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Overview {
     pub queues: Vec<Holding>,
     pub journal_bytes: u64,
@@ -23,7 +24,7 @@ pub struct Overview {
     pub rebuilt: bool,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Holding {
     pub name: String,
     pub messages: u64,
@@ -35,7 +36,7 @@ pub struct Holding {
 }
 
 /// Places in a queue. No place is given to two messages, so a stretch never gains any.
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize, JsonSchema)]
 pub struct Stretch {
     pub queue: String,
     pub priority: String,
@@ -44,21 +45,23 @@ pub struct Stretch {
 }
 
 /// The first messages of a stretch. `next` is where the rest begins.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Page {
     pub messages: Vec<Held>,
     pub next: u64,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Held {
     /// Of a dead letter.
     pub reason: Option<String>,
+    /// The message as a CloudEvents 1.0 envelope.
+    #[schemars(with = "serde_json::Map<String, serde_json::Value>")]
     pub event: Box<RawValue>,
 }
 
 /// One segment of the journal, read back.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Segment {
     pub name: String,
     pub bytes: u64,
@@ -69,7 +72,7 @@ pub struct Segment {
     pub next: u32,
 }
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
 pub struct Imported {
     pub stored: u64,
     pub duplicates: u64,

@@ -6,6 +6,7 @@ use std::{
 };
 
 use parking_lot::Mutex;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use waystation_adapters::{expr::Expression, throttle::Throttle, uplink::quote};
 use waystation_store::{Fields, Priority, QueueKind, Store};
@@ -44,7 +45,7 @@ pub struct Counts {
 }
 
 /// Counts are since the last reload.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct RouteStatus {
     pub name: String,
     #[serde(rename = "match")]
@@ -63,7 +64,7 @@ pub struct RouteStatus {
     pub dead: u64,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct Example {
     pub cause: String,
     pub topic: String,
