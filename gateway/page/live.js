@@ -1,4 +1,4 @@
-// Messages as they are stored. The gateway is tapped only while the list is on the screen.
+// Messages as they are taken in. The gateway is tapped only while the list is on the screen.
 
 import { causeOf, Refusal, request } from "./api.js";
 import { byId, field, h, render } from "./dom.js";
@@ -30,7 +30,7 @@ export const messageRow = (envelope) =>
   );
 
 function draw() {
-  const quiet = h("li.empty", {}, paused ? "Paused." : `Waiting for a message on ${filter()}`);
+  const quiet = h("li.empty", {}, paused ? "Paused." : "Waiting for a message.");
   render(
     byId("live-list"),
     trouble && h("li.empty.error", {}, sentence(trouble)),

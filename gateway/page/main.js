@@ -68,8 +68,8 @@ function show(status, history, seconds) {
 /** @param {() => boolean} isLatest Whether no later update has begun, as for another gateway. */
 async function update(isLatest) {
   line ??= /** @type {string[]} */ (await ask("api/line"));
-  if (line.length > 0) {
-    const members = await readLine(line);
+  const members = await readLine(line);
+  if (members.length > 0) {
     if (!chosen) turnTo(members.find(isStation)?.name ?? "");
     const onChoice = (/** @type {string} */ name) => {
       turnTo(name);
@@ -77,7 +77,7 @@ async function update(isLatest) {
     };
     if (members.some((member) => member.status)) showLine(members, chosen, onChoice);
   }
-  const status = await ask("api/status");
+  const status = members.find(({ name }) => name === chosen)?.status ?? (await ask("api/status"));
   const seconds = span(status.uptime_s);
   const history = await ask(`api/history?seconds=${seconds}`);
   if (!isLatest()) return;

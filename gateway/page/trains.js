@@ -31,7 +31,9 @@ function timeline({ contacts, clock_error_s: error }) {
       h("b", {}, peer),
       h("div.lane", {}, contacts.filter((contact) => contact.peer === peer).map(bar)),
     ]);
-  const keys = h("span.legend", {}, h("span.key.blue", {}, "contact"), h("span.key.green.round", {}, "with receipts"));
+  const keys =
+    contacts.some((contact) => contact.receipts > 0) &&
+    h("span.legend", {}, h("span.key.blue", {}, "contact"), h("span.key.green.round", {}, "with receipts"));
   return h("div.timeline", {}, lanes, h("div.axis", {}, h("span", {}, clock(start)), keys, h("span", {}, "now")));
 }
 
@@ -73,9 +75,16 @@ function card(handover, isStation) {
       duration(contact.seconds),
       count(contact.messages),
       size(contact.bytes),
-      count(contact.receipts),
+      ...(isStation ? [count(contact.receipts)] : []),
     ]);
-  const columns = [isStation ? "Train" : "Station", "Arrived", "Stayed", "Messages", "Size", "Receipts"];
+  const columns = [
+    isStation ? "Train" : "Station",
+    "Arrived",
+    "Stayed",
+    "Messages",
+    "Size",
+    ...(isStation ? ["Receipts"] : []),
+  ];
   const aside = isStation ? custody(handover) : commands(handover);
   return h(
     "div.card.handover",

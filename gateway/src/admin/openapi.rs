@@ -90,7 +90,7 @@ fn operations(schemas: &mut SchemaGenerator) -> Vec<Operation> {
         ),
         op(
             "get /api/tap",
-            "Messages as they are stored, without end. A line is a CloudEvents envelope, `{\"missed\":N}`, or empty",
+            "Messages as they are taken in, without end. A line is a CloudEvents envelope, `{\"missed\":N}`, or empty",
             &[filter, rate],
             raw("application/x-ndjson"),
         ),

@@ -1,4 +1,4 @@
-//! Messages as they are stored, as JSON Lines. A reader that falls behind misses some, and is told how many.
+//! Messages as they are taken in, as JSON Lines. A reader that falls behind misses some, and is told how many.
 
 use std::{convert::Infallible, sync::Arc, time::Duration};
 

@@ -52,7 +52,7 @@ pub enum Command {
     Doctor(doctor::Doctor),
     /// Show a running gateway's listeners, uplinks and store
     Status(remote::ShowStatus),
-    /// Show messages as they are stored, without slowing the gateway
+    /// Show messages as they are taken in, without slowing the gateway
     Tap(watch::Tap),
     /// List the devices that a running gateway has seen
     Devices(remote::ShowDevices),

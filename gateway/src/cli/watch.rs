@@ -63,7 +63,7 @@ impl Tap {
         let path = format!("/api/tap?filter={filter}");
         let opened = tokio::time::timeout(SILENCE, self.remote.open(Method::GET, &path, Default::default())).await;
         let mut body = opened.context("the gateway does not answer")??;
-        eprintln!("showing {} as it is stored; Ctrl-C stops", self.filter);
+        eprintln!("showing {} as it is taken in; Ctrl-C stops", self.filter);
         let (mut unread, mut left) = (Vec::new(), self.count.unwrap_or(u64::MAX));
         while left > 0 {
             let frame = tokio::time::timeout(SILENCE, body.frame()).await.context("the gateway has fallen silent")?;
@@ -75,7 +75,9 @@ impl Tap {
                 let line: Line<'_> = serde_json::from_str(text).context("the answer is not a Waystation's")?;
                 match line.missed.as_u64() {
                     _ if left == 0 => break,
-                    Some(missed) => eprintln!("{missed} messages came too fast to be shown; they are stored as usual"),
+                    Some(missed) => {
+                        eprintln!("{missed} messages came too fast to be shown; the gateway has taken them in as usual")
+                    }
                     None => {
                         out += &(if self.json { text.into() } else { line.readable() } + "\n");
                         left -= 1;

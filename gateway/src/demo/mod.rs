@@ -112,7 +112,8 @@ impl Station {
         let yaml = format!(
             "listeners: {{ mqtt: {{ url: 'mqtt://127.0.0.1:0' }}, coap: {{ url: 'coap://127.0.0.1:0' }} }}\n\
              uplinks: {{ trains: {{ url: 'handover://{}', key: {key}, resend_after: {RESEND_AFTER} }} }}\n\
-             routes: [{{ match: 'track/#', to: trains }}, {{ match: track/+/alarm, priority: high, to: trains }}]",
+             routes: [{{ name: readings, match: 'track/#', to: trains }}, \
+                      {{ name: alarms, match: track/+/alarm, priority: high, to: trains }}]",
             radio.address
         );
         let gateway = Gateway::start(configure(folder, name, &yaml)?).await?;
@@ -132,7 +133,8 @@ impl Train {
     async fn start(folder: &Path, name: &'static str, key: &Key, cloud: &Cloud) -> anyhow::Result<Self> {
         let yaml = format!(
             "listeners: {{ stations: {{ url: 'handover://127.0.0.1:0', key: {key} }} }}\n\
-             uplinks: {{ cloud: {{ {}, max_backoff: 200ms }} }}\nroutes: [{{ match: track/#, to: cloud }}, {{ match: commands/#, to: stations }}]",
+             uplinks: {{ cloud: {{ {}, max_backoff: 200ms }} }}\n\
+             routes: [{{ name: readings, match: track/#, to: cloud }}, {{ name: commands, match: commands/#, to: stations }}]",
             cloud.uplink_keys(name)?
         );
         let (mut config, (online, coverage)) = (configure(folder, name, &yaml)?, watch::channel(false));

@@ -25,7 +25,7 @@ pub fn start(
 ) -> anyhow::Result<()> {
     for site in 1..=SITES {
         let (gauge, camera) = (
-            Sensor::new(&format!("mqtt://{mqtt}").parse()?, PATIENCE)?,
+            Sensor::new(&format!("mqtt://gauge-{site}@{mqtt}").parse()?, PATIENCE)?,
             Sensor::new(&format!("coap://{coap}").parse()?, PATIENCE)?,
         );
         tasks.spawn(measure(format!("track/{station}-{site}"), gauge, camera, stop.clone()));
