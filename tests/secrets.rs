@@ -108,6 +108,9 @@ fn running_gateway_shows_no_secret() {
         .for_each(|path| assert_no_secret(&get(path, "s3cr3t-of-the-admin")));
     assert_no_secret(&get("/api/status", "s3cr3t-but-wrong"));
     assert_no_secret(&process.stderr());
+    let doctor = output(&mut gateway.command("doctor -c waystation.yaml"), b"");
+    assert!(text(&doctor.stdout).contains("parrot6"), "{}", text(&doctor.stderr));
+    assert_no_secret(&text(&[doctor.stdout, doctor.stderr].concat()));
 }
 
 #[test]
