@@ -10,6 +10,7 @@ mod support;
 mod access;
 mod admin;
 mod amqp;
+mod bench_tool;
 mod coap;
 mod coap_reading;
 mod commands;

@@ -9,6 +9,7 @@
 //! 5. `adapters/src/amqp/uplink.rs` sends it, and reads the confirmation.
 
 mod admin;
+mod bench;
 mod cli;
 mod config;
 mod daemon;

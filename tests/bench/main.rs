@@ -1,10 +1,9 @@
-//! Benchmarks, each beside Mosquitto in the same run. `cargo bench` runs all; `cargo bench -- NAME` runs one.
-//! `docs/benchmarks.md` has the method and the figures.
+//! The handover's benchmarks, which need root for their network namespaces. The rest are `waystation bench`.
+//! `cargo bench` runs both, and `cargo bench -- NAME` one. `docs/performance.md` has the method and the figures.
 
 #![allow(clippy::unwrap_used)]
 
 mod handover;
-mod intake;
 #[allow(dead_code, unused_imports, reason = "the tests use more of it than the benchmarks")]
 #[path = "../support/mod.rs"]
 mod support;
@@ -16,12 +15,7 @@ fn main() {
         return;
     }
     let names: Vec<&String> = arguments.iter().filter(|argument| !argument.starts_with('-')).collect();
-    let benchmarks: [(&str, fn()); 4] = [
-        ("intake", intake::rate),
-        ("memory", intake::memory),
-        ("thin-link", handover::thin),
-        ("fast-link", handover::fast),
-    ];
+    let benchmarks: [(&str, fn()); 2] = [("thin-link", handover::thin), ("fast-link", handover::fast)];
     for (name, run) in benchmarks {
         if names.is_empty() || names.iter().any(|wanted| name.contains(wanted.as_str())) {
             println!("\n== {name}");

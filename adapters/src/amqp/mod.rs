@@ -6,4 +6,5 @@ mod encode;
 mod settings;
 mod uplink;
 
+pub use encode::properties;
 pub use settings::Settings;

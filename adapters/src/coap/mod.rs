@@ -8,7 +8,7 @@ pub(crate) mod exchange;
 mod formats;
 mod listener;
 mod observers;
-pub(crate) mod packet;
+pub mod packet;
 mod poll;
 pub(crate) mod resources;
 mod settings;

@@ -22,7 +22,7 @@ use std::{
 use anyhow::Context;
 use clap::{Args, Parser, Subcommand};
 
-use crate::{config::Source, demo, replay};
+use crate::{bench, config::Source, demo, replay};
 
 /// A store-and-forward IoT gateway: acknowledged means on disk, deleted means confirmed.
 #[derive(Parser)]
@@ -68,6 +68,8 @@ pub enum Command {
     Sub(mqtt::Sub),
     /// Publish a CSV or JSON Lines file row by row, as a sensor would
     Replay(replay::Replay),
+    /// Measure this gateway or another server, to choose a protocol or size a Pi
+    Bench(Box<bench::Bench>),
     /// Add, change or remove a user in a Mosquitto password file
     Passwd(passwd::Passwd),
     /// Make a private certificate authority, and certificates for servers and clients
@@ -105,6 +107,7 @@ impl Command {
             Self::Pub(publish) => publish.run().await,
             Self::Sub(subscribe) => subscribe.run().await,
             Self::Replay(replay) => replay.run().await,
+            Self::Bench(bench) => bench.run().await,
             Self::Passwd(passwd) => passwd.run(),
             Self::Certs(certs) => certs.run(),
             Self::Completions(completions) => completions.run(),

@@ -1,0 +1,93 @@
+//! What an idle broker costs, and what a backlog costs the gateway.
+
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+use futures_util::future::join_all;
+use serde_json::{Value, json};
+use tokio::time::sleep;
+
+use super::flood::{Flood, PAYLOAD, topic};
+use crate::bench::{
+    lab::Lab,
+    report::Table,
+    servers::{Kind, Server},
+    stats::median,
+    usage::exact_cpu,
+};
+
+/// For a server's start to be over, and the gateway's first checkpoint with it.
+const SETTLE: Duration = Duration::from_secs(2);
+
+pub async fn run(lab: &Lab) -> anyhow::Result<()> {
+    let (time, brokers) = (lab.options.seconds(5, 30), lab.brokers());
+    lab.expect_steps(3);
+    lab.step("idle".into());
+    let mut table = Table::new("idle", "Idle", format!("Each server with no client, over {time:?}."));
+    for (kind, row) in brokers.iter().zip(join_all(brokers.iter().map(|kind| idle(lab, *kind, time))).await) {
+        table.push(lab.excuse(*kind, "idle", row)?.unwrap_or_default());
+    }
+    lab.add(table)?;
+    if brokers.contains(&Kind::Given) {
+        lab.not_measured("the backlog, which needs a gateway that the tool starts".into());
+        return Ok(());
+    }
+    backlog(lab).await
+}
+
+async fn idle(lab: &Lab, kind: Kind, time: Duration) -> anyhow::Result<Value> {
+    let server = lab.start(kind).await?;
+    let pid = server.pid().context("this preset needs --pid")?;
+    sleep(SETTLE.min(time)).await;
+    let (started, before, cpu) = (Instant::now(), server.usage().and_then(|usage| usage.written), exact_cpu(pid));
+    sleep(time).await;
+    let (after, cpu) = (server.usage().context("it has ended")?, exact_cpu(pid).zip(cpu));
+    Ok(json!({
+        "server": kind.name(),
+        "resident_mib": after.resident_mib,
+        "of_it_anonymous_mib": after.anonymous_mib,
+        "cpu_%": cpu.map(|(after, before)| 100.0 * after.saturating_sub(before).div_duration_f64(started.elapsed())),
+        "bytes_written": after.written.zip(before).map(|(after, before)| after - before),
+    }))
+}
+
+async fn backlog(lab: &Lab) -> anyhow::Result<()> {
+    let most = u64::from(lab.options.pick(lab.options.messages, 2_000_000, 10_000_000));
+    let (rounds, mut server, mut queued) = (u64::from(lab.options.rounds()), lab.start(Kind::Waystation).await?, 0);
+    let burst = (most / 10 / rounds).max(1);
+    let method = format!(
+        "The uplink is down, and 16 clients fill the queue with messages of {PAYLOAD} bytes. The rate is the median of the \
+         last {rounds} bursts of {burst}. Bytes written are the kernel's count for the process, against those of topics and \
+         payloads. Then comes kill -9, and the time until the gateway answers with the same count."
+    );
+    let mut table = Table::new("backlog", "A backlog", method);
+    for level in [most / 10, most] {
+        lab.step(format!("a backlog of {level}"));
+        let (to, mut rates) = (server.endpoint("mqtt")?.clone(), Vec::new());
+        let (first, before) = (queued, written(&server));
+        queued += Flood::PIPELINED.send(&to, level.saturating_sub(queued + rounds * burst)).await?.count;
+        for _ in 0..rounds {
+            let outcome = Flood::PIPELINED.send(&to, burst).await?;
+            rates.push(outcome.rate().round());
+            queued += outcome.count;
+        }
+        let content = (0..16).map(|client| topic(client).len() + PAYLOAD).sum::<usize>() as f64 / 16.0;
+        let written = written(&server).zip(before).map(|(after, before)| (after - before) as f64);
+        let usage = server.usage().context("the gateway has ended")?;
+        let restart = server.gateway.as_mut().context("there is no gateway")?.crash(to.remote.port).await?;
+        server.check_holds(queued).await?;
+        table.push(json!({
+            "queued": queued,
+            "per_second": median(rates),
+            "peak_mib": usage.peak_mib,
+            "written_per_byte": written.map(|written| written / (content * (queued - first) as f64)),
+            "restart_s": restart.as_secs_f64(),
+            "peak_after_restart_mib": server.usage().map(|usage| usage.peak_mib),
+        }));
+    }
+    lab.add(table)
+}
+
+fn written(server: &Server) -> Option<u64> {
+    server.usage()?.written
+}
