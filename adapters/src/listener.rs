@@ -156,11 +156,9 @@ pub fn bind_tcp<F: Future<Output = ()> + Send + 'static>(
                     let (ingress, serve, stop) = (ingress.clone(), Arc::clone(&serve), stop.clone());
                     let peer = Peer { address, certified: None, probation };
                     connections.spawn(async move {
-                        if let Some((stream, peer)) =
-                            stop.run_until_cancelled(secure(stream, peer, &ingress)).await.flatten()
-                        {
-                            serve(stream, peer).await;
-                        }
+                        let secured = Box::pin(stop.run_until_cancelled(secure(stream, peer, &ingress))).await;
+                        let Some((stream, peer)) = secured.flatten() else { return };
+                        serve(stream, peer).await;
                     });
                 }
                 Err(error) => {

@@ -4,10 +4,17 @@
 //! would lose those messages, or put them behind newer ones, and would publish a will that a DISCONNECT among
 //! them calls off. So the newcomer asks for the seat, and its holder first finishes what has arrived.
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{
+    collections::HashMap,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::SeqCst},
+    },
+    time::Duration,
+};
 
 use parking_lot::Mutex;
-use tokio::sync::{OwnedMutexGuard, watch};
+use tokio::sync::{Notify, OwnedMutexGuard};
 
 /// After this the newcomer takes the session without the seat.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -20,7 +27,8 @@ struct Bench {
     /// It is fair, so connections get it in the order in which they asked.
     turn: Arc<tokio::sync::Mutex<()>>,
     /// The holder, and those who wait.
-    present: watch::Sender<usize>,
+    present: AtomicUsize,
+    arrived: Notify,
 }
 
 /// Dropping it gives the seat to the next.
@@ -36,7 +44,8 @@ impl Seats {
         let mut seat = {
             let mut benches = self.0.lock();
             let bench = Arc::clone(benches.entry(name.into()).or_default());
-            bench.present.send_modify(|present| *present += 1);
+            bench.present.fetch_add(1, SeqCst);
+            bench.arrived.notify_waiters();
             Seat { seats: self.clone(), name: name.into(), bench, turn: None }
         };
         seat.turn = tokio::time::timeout(PATIENCE, Arc::clone(&seat.bench.turn).lock_owned()).await.ok();
@@ -47,10 +56,14 @@ impl Seats {
 impl Seat {
     /// Resolves once another connection waits for it. It borrows nothing.
     pub fn contested(&self) -> impl Future<Output = ()> + use<> {
-        let (mut present, held) = (self.bench.present.subscribe(), self.turn.is_some());
+        let (bench, held) = (Arc::clone(&self.bench), self.turn.is_some());
         async move {
-            if present.wait_for(|present| held && *present > 1).await.is_err() {
-                std::future::pending().await
+            loop {
+                let arrived = bench.arrived.notified();
+                if held && bench.present.load(SeqCst) > 1 {
+                    return;
+                }
+                arrived.await;
             }
         }
     }
@@ -59,8 +72,7 @@ impl Seat {
 impl Drop for Seat {
     fn drop(&mut self) {
         let mut benches = self.seats.0.lock();
-        self.bench.present.send_modify(|present| *present -= 1);
-        if *self.bench.present.borrow() == 0 {
+        if self.bench.present.fetch_sub(1, SeqCst) == 1 {
             benches.remove(&self.name);
         }
     }

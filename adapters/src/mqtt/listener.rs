@@ -41,9 +41,11 @@ const LAST_READS: usize = 64;
 const NEVER: Duration = Duration::from_secs(365 * 86_400);
 
 /// Serves one MQTT client on any byte stream, until it leaves or `stop` is cancelled.
+///
+/// This future is most of what an idle client costs, so its rare steps are boxed.
 pub async fn serve(stream: Box<dyn Stream>, peer: Peer, ingress: Ingress, stop: CancellationToken) {
     let mut socket = Socket::new(stream, ingress.broker().partial_packets.empty_share());
-    let Some(mut connection) = stop.run_until_cancelled(Box::pin(greet(&mut socket, peer, &ingress))).await.flatten()
+    let Some(mut connection) = Box::pin(stop.run_until_cancelled(greet(&mut socket, peer, &ingress))).await.flatten()
     else {
         return;
     };
@@ -60,7 +62,7 @@ pub async fn serve(stream: Box<dyn Stream>, peer: Peer, ingress: Ingress, stop: 
         tokio::select! {
             biased;
             () = &mut stopped => connection.close(Ending::Shutdown, Some(reason::SHUTTING_DOWN)),
-            () = &mut contested => socket.hand_over(&mut connection).await,
+            () = &mut contested => Box::pin(socket.hand_over(&mut connection)).await,
             event = poll_fn(|context| socket.poll(&mut connection, context)) => match event {
                 Event::Read => {
                     // The runtime runs the last task that it woke first. A SUBSCRIBE that came just before this
@@ -78,7 +80,7 @@ pub async fn serve(stream: Box<dyn Stream>, peer: Peer, ingress: Ingress, stop: 
                 Event::Progress => {}
             },
             () = session_changed => if connection.is_taken_over() {
-                socket.hand_over(&mut connection).await;
+                Box::pin(socket.hand_over(&mut connection)).await;
             },
             () = &mut silence => {
                 // Silence is not the client's fault while we are not listening.
@@ -92,9 +94,13 @@ pub async fn serve(stream: Box<dyn Stream>, peer: Peer, ingress: Ingress, stop: 
             }
         }
     }
+    Box::pin(part(&mut socket, &mut connection, &stop)).await;
+}
+
+async fn part(socket: &mut Socket, connection: &mut Connection, stop: &CancellationToken) {
     let farewell = async {
-        while !(connection.is_closed() && socket.is_flushed(&connection)) {
-            poll_fn(|context| socket.poll(&mut connection, context)).await;
+        while !(connection.is_closed() && socket.is_flushed(connection)) {
+            poll_fn(|context| socket.poll(connection, context)).await;
         }
     };
     if timeout(LINGER, farewell).await.is_ok() {
@@ -102,7 +108,7 @@ pub async fn serve(stream: Box<dyn Stream>, peer: Peer, ingress: Ingress, stop: 
     }
 }
 
-async fn greet(socket: &mut Socket, peer: Peer, ingress: &Ingress) -> Option<Connection> {
+async fn greet(socket: &mut Socket, peer: Peer, ingress: &Ingress) -> Option<Box<Connection>> {
     let login = async {
         match socket.first_frame().await? {
             Ok(frame) => Some(login(&frame, &peer, ingress).await),
@@ -120,7 +126,7 @@ async fn greet(socket: &mut Socket, peer: Peer, ingress: &Ingress) -> Option<Con
         return None;
     };
     let (version, code) = match outcome? {
-        Ok(connection) => return Some(connection),
+        Ok(connection) => return Some(Box::new(connection)),
         Err(refusal) => refusal,
     };
     let mut refusal = BytesMut::new();
@@ -143,7 +149,7 @@ enum Event {
 struct Socket {
     stream: Box<dyn Stream>,
     input: BytesMut,
-    /// Grows while reads fill it, so an idle client costs a few hundred bytes.
+    /// Grows while reads fill it, and a client that says little holds no buffer between them.
     read_size: usize,
     /// Counts a large packet that is only partly here.
     partial: Share,
@@ -200,11 +206,11 @@ impl Socket {
             self.input.reserve(self.read_size);
         }
         let room = (self.input.capacity() - self.input.len()).min(MAX_READ);
-        let read = ready!(poll_read_buf(
-            Pin::new(&mut self.stream),
-            context,
-            &mut bytes::BufMut::limit(&mut self.input, room)
-        ))?;
+        let read = poll_read_buf(Pin::new(&mut self.stream), context, &mut bytes::BufMut::limit(&mut self.input, room));
+        if read.is_pending() && self.input.is_empty() && self.read_size == MIN_READ {
+            self.input = BytesMut::new();
+        }
+        let read = ready!(read)?;
         self.read_size = if read == room { self.read_size * 2 } else { (self.read_size * 3 / 4).max(read * 2) }
             .clamp(MIN_READ, MAX_READ);
         Poll::Ready(Ok(read))
