@@ -1,6 +1,6 @@
 //! One connection's task: messages up, commands down, and pings between them.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use async_trait::async_trait;
 use futures_util::FutureExt;
@@ -34,6 +34,11 @@ const STATE_ID: u16 = u16::MAX;
 const OUTPUT_TARGET: usize = 64 << 10;
 /// Commands are not read while this much waits, in case the broker sends them and takes no acknowledgements.
 const OUTPUT_LIMIT: usize = 64 << 20;
+/// With `DEEP` messages in flight the broker has work in hand. If a read then brings fewer than `FEW` acknowledgements,
+/// the next waits for `GATHER`: a read and a write for each would cost both ends more than the messages do.
+const DEEP: usize = 512;
+const FEW: usize = 64;
+const GATHER: Duration = Duration::from_millis(1);
 
 pub struct MqttUplink(pub Arc<Bridge>);
 
@@ -185,8 +190,12 @@ impl Connection {
         let (mut beats, mut closed) = (interval_at(Instant::now() + period, period), std::pin::pin!(outbox.closed()));
         beats.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
+            let in_flight = self.flights.len();
             while let Some(reply) = self.wire.take()? {
                 self.handle(reply)?;
+            }
+            if self.flights.len() >= DEEP && (1..FEW).contains(&(in_flight - self.flights.len())) {
+                tokio::time::sleep(GATHER).await;
             }
             if self.subscribed == self.bridge.mapping.filters.len() && !self.announcing {
                 self.ready.take().map(|ready| ready.send(()));

@@ -35,6 +35,10 @@ impl Flights {
         self.window.saturating_sub(self.sent.len())
     }
 
+    pub fn len(&self) -> usize {
+        self.sent.len()
+    }
+
     pub fn is_empty(&self) -> bool {
         self.sent.is_empty()
     }
