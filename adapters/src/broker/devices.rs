@@ -86,8 +86,8 @@ impl Device {
         self.touch();
     }
 
-    pub fn count_sent(&self) {
-        self.sent.fetch_add(1, Relaxed);
+    pub fn count_sent(&self, count: u64) {
+        self.sent.fetch_add(count, Relaxed);
     }
 
     /// A sign of life that is not worth a write to the card.

@@ -93,8 +93,13 @@ impl Flights {
     pub fn has_next(&self, subscriber: &Subscriber, window: usize) -> bool {
         let room = self.has_room(window);
         (self.any_due && self.flights.iter().take(window).any(|flight| flight.due))
-            || subscriber.next_is(|delivery| room || delivery.grant.qos == 0)
+            || subscriber.next_is(|grant| room || grant.qos == 0)
             || (room && self.staged.front().is_some_and(|lease| self.position(id_of(lease)).is_none()))
+    }
+
+    /// Whether something is to be sent again, before any new message.
+    pub fn any_due(&self) -> bool {
+        self.any_due
     }
 
     /// It may read the session's queue, which is nearly always in the page cache.
@@ -114,7 +119,7 @@ impl Flights {
         }
         self.any_due = self.any_due && self.flights.iter().any(|flight| flight.due);
         let room = self.has_room(window);
-        while let Some(delivery) = subscriber.pop(now, |delivery| room || delivery.grant.qos == 0) {
+        while let Some(delivery) = subscriber.pop(now, |grant| room || grant.qos == 0) {
             if subscriber.may_read(&delivery.message.topic) {
                 let id = if delivery.grant.qos == 0 { 0 } else { self.free_id() };
                 return Ok(Some(self.launch(delivery, id, None, false, now)));

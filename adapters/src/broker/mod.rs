@@ -13,6 +13,7 @@ mod plan;
 mod publish;
 mod records;
 mod retained;
+mod round;
 mod routing;
 mod seats;
 mod session;
@@ -42,11 +43,11 @@ pub use self::{
     routing::{Effects, Made, Passage, Route, Router, Undo},
     session::{Attachment, Ending, SubscribeError},
     sessions::{ConnectError, Terms, Will},
-    subscriber::{Delivery, Feed},
+    subscriber::{Burst, Delivery, Feed},
     subscriptions::{Grant, RetainHandling, SubscribeOptions},
 };
 use self::{
-    devices::Devices, latest::Latest, retained::Retained, seats::Seats, sessions::Sessions,
+    devices::Devices, latest::Latest, retained::Retained, round::Round, seats::Seats, sessions::Sessions,
     subscriptions::Subscriptions,
 };
 use crate::{budget::Budget, settings::Limits, throttle::Throttle};
@@ -222,8 +223,10 @@ impl Broker {
         fields.id = self.node.run.next(u8::MAX);
         let message = Message::from(fields);
         self.retained.lock().set(message.clone(), None, now);
-        let recipients = self.subscriptions.read().recipients(&message, None);
-        self.deliver(&message, recipients, now);
+        let (recipients, _) = self.subscriptions.read().recipients(&message, None);
+        let mut round = Round::new(self, now);
+        round.add(&message, Some(recipients.into()));
+        round.deliver();
     }
 
     pub(crate) fn retained(&self, topic: &str) -> Option<Message> {
@@ -259,10 +262,11 @@ impl Broker {
         fields.offset = uptime.as_millis() as u64;
     }
 
-    fn count_sent(&self, client: &crate::Client, message: &Message) {
-        self.counters.sent.fetch_add(1, Ordering::Relaxed);
-        self.counters.sent_bytes.fetch_add(message.payload.len() as u64, Ordering::Relaxed);
-        client.device.count_sent();
+    fn count_sent(&self, client: &crate::Client, messages: &[Message]) {
+        let bytes: usize = messages.iter().map(|message| message.payload.len()).sum();
+        self.counters.sent.fetch_add(messages.len() as u64, Ordering::Relaxed);
+        self.counters.sent_bytes.fetch_add(bytes as u64, Ordering::Relaxed);
+        client.device.count_sent(messages.len() as u64);
     }
 }
 

@@ -2,10 +2,12 @@
 
 use std::{sync::Arc, time::Duration};
 
+use bytestring::ByteString;
 use waystation_store::{Entry, Fields, Id, Priority, QueueKind, QueueName, Target};
 
 use super::{
     Broker, Claim, Effects, Made, Passage, Route, Router, Undo,
+    round::Recipients,
     subscriber::Subscriber,
     subscriptions::{Recipient, Subscriptions},
 };
@@ -18,7 +20,7 @@ pub(crate) const MAX_PROPERTIES: usize = 64 << 10;
 #[derive(Default)]
 pub(super) struct Plan {
     pub refused: Option<Refused>,
-    pub live: Vec<Recipient>,
+    pub live: Option<Recipients>,
     pub retained: bool,
     /// It is its topic's latest value.
     pub shown: bool,
@@ -30,6 +32,9 @@ pub(super) struct Plan {
     pub claim: Option<Claim>,
     pub undo: Undo,
 }
+
+/// A topic, with the QoS, the retain flag, and whether the sender is the batch's own.
+type AudienceKey = (ByteString, (u8, bool, bool));
 
 /// A submission as it is put together.
 pub(super) struct Batch<'a> {
@@ -43,6 +48,8 @@ pub(super) struct Batch<'a> {
     pub time: i64,
     pub uptime: Duration,
     pub retained_growth: usize,
+    /// The last message's, if the next with the same key has them too.
+    pub audience: Option<(AudienceKey, Recipients)>,
     pub entries: Vec<Entry>,
     pub plans: Vec<Plan>,
 }
@@ -189,16 +196,26 @@ impl Broker {
     /// Puts it in the topic space: before subscribers, and among the retained messages.
     fn show(
         &self,
-        batch: &Batch<'_>,
+        batch: &mut Batch<'_>,
         fields: &Fields,
         own: Option<&Arc<Subscriber>>,
         plan: &mut Plan,
         more: &mut Vec<Target>,
     ) {
-        (plan.live, plan.retained, plan.shown) =
-            (batch.subscriptions.recipients(fields, own), fields.hints.retain, true);
-        plan.wanted |= plan.retained || !plan.live.is_empty();
-        plan.live.retain(|recipient| !self.queue_for_session(recipient, fields, more));
+        (plan.retained, plan.shown) = (fields.hints.retain, true);
+        let terms = (fields.hints.qos, fields.hints.retain, own.is_some());
+        let known = batch.audience.as_ref().filter(|(key, _)| key.1 == terms && key.0 == fields.topic);
+        if let Some((_, live)) = known {
+            plan.live = (!live.is_empty()).then(|| Arc::clone(live));
+        } else if batch.subscriptions.len() > 0 {
+            let (mut live, in_turns) = batch.subscriptions.recipients(fields, own);
+            let on_disk = live.extract_if(.., |recipient| self.queue_for_session(recipient, fields, more)).count();
+            let live = Recipients::from(live);
+            plan.live = (!live.is_empty()).then(|| Arc::clone(&live));
+            plan.wanted |= on_disk > 0;
+            batch.audience = (!in_turns && on_disk == 0).then(|| ((fields.topic.clone(), terms), live));
+        }
+        plan.wanted |= plan.retained || plan.live.is_some();
         if plan.retained {
             // Last, because the report tells a message's place in its last target.
             more.push(Target::new(QueueName::new(QueueKind::Retained, ""), Priority::Normal));
@@ -239,7 +256,7 @@ impl Broker {
             let ttl = fields.hints.expiry.map(|seconds| Duration::from_secs(seconds.into()));
             targets.push(Target { ttl, note: grant.encode(), ..Target::new(queue.name().clone(), Priority::Normal) });
         } else {
-            self.count_dropped(subscriber, "limits.session_bytes, or a quarter of the store");
+            self.count_dropped(subscriber, 1, "limits.session_bytes, or a quarter of the store");
         }
         true
     }

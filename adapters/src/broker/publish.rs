@@ -1,9 +1,6 @@
 //! A message's way in: planned, written, and only then acknowledged and shown to subscribers.
 
-use std::{
-    sync::{Arc, atomic::Ordering},
-    time::Duration,
-};
+use std::sync::{Arc, atomic::Ordering};
 
 use tokio::sync::oneshot;
 use waystation_store::{Fields, Lease, Message, Outcome, Refusal, Report};
@@ -11,8 +8,8 @@ use waystation_store::{Fields, Lease, Message, Outcome, Refusal, Report};
 use super::{
     Broker, Claim, Passage,
     plan::{Batch, Plan},
-    subscriber::{Delivery, Subscriber},
-    subscriptions::Recipient,
+    round::Round,
+    subscriber::Subscriber,
 };
 use crate::{Accepted, Client, Draft, Receipt, Refused, Verdict, expr::Sender, ingress::Source};
 
@@ -107,6 +104,7 @@ impl Broker {
             time: (self.node.wall_clock)(),
             uptime: self.store.uptime(),
             retained_growth: 0,
+            audience: None,
             entries: Vec::with_capacity(len),
             plans: Vec::with_capacity(len),
         };
@@ -133,7 +131,7 @@ impl Broker {
         let (now, mut accepted, mut bytes) = (self.store.clock(), 0, 0);
         // Of a run of messages on one topic, only the last needs remembering.
         let mut last: Option<&Message> = None;
-        let mut verdicts = Vec::with_capacity(plans.len());
+        let (mut verdicts, mut round) = (Vec::with_capacity(plans.len()), Round::new(self, now));
         for (at, (plan, (entry, outcome))) in
             plans.into_iter().zip(report.entries.iter().zip(&report.outcomes)).enumerate()
         {
@@ -153,7 +151,7 @@ impl Broker {
                     }
                     // Its sender will not try again, so those who are listening now should still get it.
                     if message.hints.qos == 0 {
-                        self.deliver(message, plan.live, now);
+                        round.add(message, plan.live);
                     }
                     Err((*refusal).into())
                 }
@@ -167,6 +165,8 @@ impl Broker {
                     }
                     plan.claim.into_iter().for_each(Claim::keep);
                     if plan.retained {
+                        // A new subscriber must not be given this one before those that came earlier.
+                        round.deliver();
                         self.retained.lock().set(message.detached(), report.last_slot(at), now);
                     }
                     if plan.shown
@@ -174,12 +174,13 @@ impl Broker {
                     {
                         self.latest.lock().set(earlier, now);
                     }
-                    self.deliver(message, plan.live, now);
+                    round.add(message, plan.live);
                     if plan.wanted { Ok(Accepted::Routed) } else { Ok(self.count_unrouted(&message.topic)) }
                 }
             };
             verdicts.extend((!plan.continues).then_some(verdict));
         }
+        round.deliver();
         last.inspect(|message| self.latest.lock().set(message, now));
         let stored = report.entries.iter().zip(&report.outcomes).filter(|(_, outcome)| **outcome == Outcome::Stored);
         self.lookout.see(client, stored.filter_map(|(entry, _)| entry.message()));
@@ -189,22 +190,8 @@ impl Broker {
         verdicts
     }
 
-    pub(super) fn deliver(&self, message: &Message, recipients: Vec<Recipient>, now: Duration) {
-        if recipients.is_empty() {
-            return;
-        }
-        // One copy for all, so that a slow subscriber holds its messages and not the buffers they came in.
-        let message = message.detached();
-        for (subscriber, grant) in recipients {
-            let delivery = Delivery { message: message.clone(), grant, stored: now };
-            if !subscriber.push(delivery, message.weight(), self.limits.subscriber_bytes.bytes()) {
-                self.count_dropped(&subscriber, "limits.subscriber_bytes");
-            }
-        }
-    }
-
-    pub(super) fn count_dropped(&self, subscriber: &Subscriber, limit: &str) {
-        self.counters.dropped.fetch_add(1, Ordering::Relaxed);
+    pub(super) fn count_dropped(&self, subscriber: &Subscriber, count: usize, limit: &str) {
+        self.counters.dropped.fetch_add(count as u64, Ordering::Relaxed);
         self.log
             .warn(&format!("subscriber {:?} misses messages: what waits for it has reached {limit}", subscriber.name));
     }

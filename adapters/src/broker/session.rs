@@ -13,7 +13,7 @@ use super::{
     Broker, Outgoing, SubscribeOptions, Will,
     flights::Flights,
     records::{self, Key, Record},
-    subscriber::{Filters, Subscriber},
+    subscriber::{Burst, Filters, Subscriber},
     subscriptions::split_shared,
 };
 use crate::{Client, Draft, Presence, Receipt, budget::Share, topic::TopicError};
@@ -214,9 +214,18 @@ impl Attachment {
         let Some(mut state) = self.state() else { return Ok(None) };
         let next = state.flights.next(&self.session.subscriber, self.window, self.broker().store.clock())?;
         if let Some(Outgoing::Publish { delivery, .. }) = &next {
-            self.broker().count_sent(&self.client, &delivery.message);
+            self.broker().count_sent(&self.client, std::slice::from_ref(&delivery.message));
         }
         Ok(next)
+    }
+
+    /// What [`Self::next`] would give one by one, if that is QoS 0 messages which do not expire.
+    pub fn next_burst(&self) -> Option<Burst> {
+        let (_state, subscriber) = (self.state().filter(|state| !state.flights.any_due())?, &self.session.subscriber);
+        let readable = |burst: &Burst| burst.messages().first().is_some_and(|first| subscriber.may_read(&first.topic));
+        let burst = std::iter::from_fn(|| subscriber.pop_plain()).find(readable)?;
+        self.broker().count_sent(&self.client, burst.messages());
+        Some(burst)
     }
 
     /// Waits until the session is taken over or, if `sending`, until [`Self::next`] may have something.

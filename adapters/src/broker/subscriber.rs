@@ -2,6 +2,7 @@
 
 use std::{
     collections::{BTreeMap, HashMap, VecDeque},
+    slice,
     sync::{
         Arc,
         atomic::{AtomicBool, AtomicU64, Ordering},
@@ -49,8 +50,35 @@ pub struct Subscriber {
 }
 
 struct Outbox {
-    deliveries: VecDeque<(Delivery, usize)>,
+    bursts: VecDeque<Burst>,
     bytes: Share,
+}
+
+/// Messages that came one after the other on one topic. Subscribers share the list, and each takes a lock, checks
+/// its rights and counts once for all of it.
+pub struct Burst {
+    messages: Arc<[Message]>,
+    taken: usize,
+    pub grant: Grant,
+    stored: Duration,
+    bytes: usize,
+}
+
+impl Burst {
+    pub fn messages(&self) -> &[Message] {
+        &self.messages[self.taken..]
+    }
+}
+
+impl Outbox {
+    fn pop(&mut self) -> Option<Burst> {
+        let burst = self.bursts.pop_front()?;
+        self.bytes.force(self.bytes.size() - burst.bytes);
+        if self.bursts.is_empty() {
+            self.bursts.shrink_to(16);
+        }
+        Some(burst)
+    }
 }
 
 /// A subscriber's own list of its subscriptions.
@@ -67,7 +95,7 @@ impl Subscriber {
             queue,
             client: RwLock::default(),
             online: AtomicBool::new(false),
-            outbox: Mutex::new(Outbox { deliveries: VecDeque::new(), bytes: broker.waiting_bytes.empty_share() }),
+            outbox: Mutex::new(Outbox { bursts: VecDeque::new(), bytes: broker.waiting_bytes.empty_share() }),
             changed: Notify::new(),
         })
     }
@@ -88,8 +116,8 @@ impl Subscriber {
             return;
         }
         let mut outbox = self.outbox.lock();
-        outbox.deliveries.retain(|(delivery, _)| delivery.grant.qos > 0);
-        let rest = outbox.deliveries.iter().map(|(_, bytes)| bytes).sum();
+        outbox.bursts.retain(|burst| burst.grant.qos > 0);
+        let rest = outbox.bursts.iter().map(|burst| burst.bytes).sum();
         outbox.bytes.force(rest);
     }
 
@@ -107,12 +135,19 @@ impl Subscriber {
     }
 
     /// Returns false if there is no room. QoS 0 for a subscriber that is away is dropped, which is no fault.
-    pub fn push(&self, delivery: Delivery, bytes: usize, limit: usize) -> bool {
-        if delivery.grant.qos == 0 && !self.is_online() {
+    /// The messages have one topic, and one that can expire is alone.
+    pub fn push(
+        &self,
+        (messages, stored): (&Arc<[Message]>, Duration),
+        grant: &Grant,
+        bytes: usize,
+        limit: usize,
+    ) -> bool {
+        if grant.qos == 0 && !self.is_online() {
             return true;
         }
-        let (mut outbox, bytes) = (self.outbox.lock(), bytes + ENTRY_BYTES);
-        let (was_empty, total) = (outbox.deliveries.is_empty(), outbox.bytes.size() + bytes);
+        let (mut outbox, bytes) = (self.outbox.lock(), bytes + ENTRY_BYTES * messages.len());
+        let (was_empty, total) = (outbox.bursts.is_empty(), outbox.bytes.size() + bytes);
         // Those that are far behind leave a quarter of the common room to those that are not.
         let crowding = total > limit / 16 && outbox.bytes.budget().used() > limit.saturating_mul(3);
         if total <= OWN_ROOM || was_empty {
@@ -120,7 +155,13 @@ impl Subscriber {
         } else if total > limit || crowding || !outbox.bytes.resize(total) {
             return false;
         }
-        outbox.deliveries.push_back((delivery, bytes));
+        outbox.bursts.push_back(Burst {
+            messages: Arc::clone(messages),
+            taken: 0,
+            grant: grant.clone(),
+            stored,
+            bytes,
+        });
         drop(outbox);
         if was_empty {
             self.changed.notify_waiters();
@@ -129,24 +170,30 @@ impl Subscriber {
     }
 
     /// The oldest message in memory that has not expired, if `wanted` takes it.
-    pub fn pop(&self, now: Duration, wanted: impl Fn(&Delivery) -> bool) -> Option<Delivery> {
+    pub fn pop(&self, now: Duration, wanted: impl Fn(&Grant) -> bool) -> Option<Delivery> {
         let mut outbox = self.outbox.lock();
-        while outbox.deliveries.front().is_some_and(|(delivery, _)| wanted(delivery)) {
-            let (delivery, bytes) = outbox.deliveries.pop_front()?;
-            let rest = outbox.bytes.size() - bytes;
-            outbox.bytes.force(rest);
-            if rest == 0 {
-                outbox.deliveries.shrink_to(16);
+        while let Some(burst) = outbox.bursts.front_mut().filter(|burst| wanted(&burst.grant)) {
+            let (message, grant, stored) = (burst.messages().first()?.clone(), burst.grant.clone(), burst.stored);
+            burst.taken += 1;
+            if burst.messages().is_empty() {
+                outbox.pop();
             }
-            if !is_expired(&delivery.message, delivery.stored, now) {
-                return Some(delivery);
+            if !is_expired(&message, stored, now) {
+                return Some(Delivery { message, grant, stored });
             }
         }
         None
     }
 
-    pub fn next_is(&self, wanted: impl Fn(&Delivery) -> bool) -> bool {
-        self.outbox.lock().deliveries.front().is_some_and(|(delivery, _)| wanted(delivery))
+    /// The oldest burst, if nothing is to be done with its messages but to send them: no answer, and no expiry.
+    pub(super) fn pop_plain(&self) -> Option<Burst> {
+        let (mut outbox, lasts) = (self.outbox.lock(), |message: &Message| message.hints.expiry.is_none());
+        outbox.bursts.front().filter(|burst| burst.grant.qos == 0 && burst.messages.first().is_some_and(lasts))?;
+        outbox.pop()
+    }
+
+    pub fn next_is(&self, wanted: impl Fn(&Grant) -> bool) -> bool {
+        self.outbox.lock().bursts.front().is_some_and(|burst| wanted(&burst.grant))
     }
 }
 
@@ -244,8 +291,8 @@ impl Broker {
             let grant =
                 Grant { qos: options.qos.min(message.hints.qos), retain: true, ids: options.id.into_iter().collect() };
             // The retained store holds its bytes, so only the entry is counted.
-            if !subscriber.push(Delivery { message: message.clone(), grant, stored }, 0, usize::MAX) {
-                return self.count_dropped(subscriber, "four times limits.subscriber_bytes, over all subscribers");
+            if !subscriber.push((&[message.clone()].into(), stored), &grant, 0, usize::MAX) {
+                return self.count_dropped(subscriber, 1, "four times limits.subscriber_bytes, over all subscribers");
             }
         }
     }
@@ -288,7 +335,7 @@ impl Feed {
         let broker = self.client.ingress.broker();
         self.subscriber
             .pop(broker.store.clock(), |_| true)
-            .inspect(|delivery| broker.count_sent(&self.client, &delivery.message))
+            .inspect(|delivery| broker.count_sent(&self.client, slice::from_ref(&delivery.message)))
     }
 
     /// Safe to cancel.

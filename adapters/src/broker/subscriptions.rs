@@ -135,11 +135,12 @@ impl Subscriptions {
         });
     }
 
-    /// Each subscriber once, at the highest QoS of its subscriptions that match [MQTT-3.3.4-2].
-    pub fn recipients(&self, message: &Fields, sender: Option<&Arc<Subscriber>>) -> Vec<Recipient> {
-        let (mut recipients, mut apart, mut filters) = (Vec::new(), Vec::new(), 0);
+    /// Each subscriber once, at the highest QoS of its subscriptions that match [MQTT-3.3.4-2]. Also tells whether
+    /// they took turns for it, so that the next such message may have others.
+    pub fn recipients(&self, message: &Fields, sender: Option<&Arc<Subscriber>>) -> (Vec<Recipient>, bool) {
+        let (mut recipients, mut apart, mut filters, mut in_turns) = (Vec::new(), Vec::new(), 0, false);
         if self.len == 0 {
-            return recipients;
+            return (recipients, false);
         }
         let wants = |(subscriber, options): &&Member| {
             !(options.no_local && sender.is_some_and(|sender| sender.id == subscriber.id))
@@ -147,6 +148,7 @@ impl Subscriptions {
         };
         self.tree.visit(&message.topic, &mut |audience| {
             filters += 1 + audience.groups.len();
+            in_turns |= !audience.groups.is_empty();
             let shared = audience.groups.values().filter_map(|group| {
                 let turn = group.turn.fetch_add(1, Ordering::Relaxed) % group.members.len();
                 let in_turn = || group.members[turn..].iter().chain(&group.members[..turn]).filter(wants);
@@ -171,6 +173,6 @@ impl Subscriptions {
             });
         }
         recipients.append(&mut apart);
-        recipients
+        (recipients, in_turns)
     }
 }

@@ -12,7 +12,7 @@ use std::{
 use bytes::BytesMut;
 use bytestring::ByteString;
 use futures_util::{FutureExt, future::OptionFuture};
-use waystation_store::Refusal;
+use waystation_store::{Fields, Refusal};
 
 use super::{
     codec::{self, Ack, Connect, Frame, Packet, Publish, PublishOut, Version, Violation, Welcome, reason},
@@ -20,7 +20,7 @@ use super::{
 };
 use crate::{
     Accepted, Draft, Receipt, Refused, Verdict,
-    broker::{Attachment, Ending, MAX_PROPERTIES, Outgoing, Seat, SubscribeError},
+    broker::{Attachment, Ending, Grant, MAX_PROPERTIES, Outgoing, Seat, SubscribeError},
     settings::Limits,
     topic::{self, TopicError},
 };
@@ -382,41 +382,43 @@ impl Connection {
     /// Moves the session's messages to the output.
     pub fn send(&mut self) {
         while self.is_sending() {
+            if let Some(burst) = self.attachment.next_burst() {
+                burst.messages().iter().for_each(|message| self.write(message, &burst.grant, (0, false, None)));
+                continue;
+            }
             match self.attachment.next() {
                 Ok(Some(Outgoing::Release(id))) => {
                     codec::write_ack(&mut self.output, self.version, Ack::PubRel, id, reason::SUCCESS)
                 }
                 Ok(Some(Outgoing::Publish { delivery, id, duplicate, expiry })) => {
-                    let (message, grant) = (&delivery.message, &delivery.grant);
-                    let known = self.aliases_out.get(&*message.topic).copied();
-                    let fresh = Some(self.aliases_out.len() as u16 + 1)
-                        .filter(|next| known.is_none() && *next <= self.alias_maximum_out);
-                    let publish = PublishOut {
-                        qos: grant.qos,
-                        retain: grant.retain,
-                        duplicate,
-                        expiry,
-                        alias: known.or(fresh),
-                        subscription_ids: &grant.ids,
-                        ..PublishOut::new(
-                            if known.is_some() { "" } else { &message.topic },
-                            &message.payload,
-                            &message.hints,
-                            id,
-                        )
-                    };
-                    if publish.write(&mut self.output, self.version, self.max_packet_out) {
-                        self.aliases_out.extend(fresh.map(|alias| (message.topic.to_string(), alias)));
-                    } else {
-                        // Too large for this client: as if it had been sent [MQTT-3.1.2-25].
-                        self.attachment.abandon(id);
-                    }
+                    self.write(&delivery.message, &delivery.grant, (id, duplicate, expiry))
                 }
                 Ok(None) => break,
                 Err(_) => {
                     self.fail(Violation { code: reason::UNSPECIFIED, what: "its session's queue cannot be read" })
                 }
             }
+        }
+    }
+
+    fn write(&mut self, message: &Fields, grant: &Grant, (id, duplicate, expiry): (u16, bool, Option<u32>)) {
+        let known = self.aliases_out.get(&*message.topic).copied();
+        let fresh =
+            Some(self.aliases_out.len() as u16 + 1).filter(|next| known.is_none() && *next <= self.alias_maximum_out);
+        let publish = PublishOut {
+            qos: grant.qos,
+            retain: grant.retain,
+            duplicate,
+            expiry,
+            alias: known.or(fresh),
+            subscription_ids: &grant.ids,
+            ..PublishOut::new(if known.is_some() { "" } else { &message.topic }, &message.payload, &message.hints, id)
+        };
+        if !publish.write(&mut self.output, self.version, self.max_packet_out) {
+            // Too large for this client: as if it had been sent [MQTT-3.1.2-25].
+            self.attachment.abandon(id);
+        } else if let Some(alias) = fresh {
+            self.aliases_out.insert(message.topic.to_string(), alias);
         }
     }
 }
