@@ -24,7 +24,7 @@ use crate::{
 };
 
 /// The most unacknowledged messages that any client is sent.
-const MAX_WINDOW: usize = 256;
+const MAX_WINDOW: usize = 1024;
 const WILL: usize = 0;
 const END: usize = 1;
 
