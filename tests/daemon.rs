@@ -49,6 +49,11 @@ fn check_passes_a_good_file_and_points_into_a_bad_one() {
         let failed = output(&mut gateway.command(&format!("{verb} -c bad.yaml")), b"");
         assert!(failed.status.code() == Some(1) && text(&failed.stderr).contains("bad.yaml:2:3: unknown key"));
     }
+    gateway.write("zero.yaml", "limits: { message_size: 0 }");
+    for (command, cause) in [("check -c zero.yaml", "0 does not mean unlimited"), ("run --log warning", "one of error")]
+    {
+        assert!(text(&output(&mut gateway.command(command), b"").stderr).contains(cause), "{command}");
+    }
 }
 
 #[test]

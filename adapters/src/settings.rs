@@ -183,6 +183,19 @@ pub struct Limits {
     pub transfers: usize,
 }
 
+impl Limits {
+    /// A key that is 0, and under which no client could then work.
+    pub fn zero(&self) -> Option<&'static str> {
+        let keys = [
+            ("message_size", self.message_size.0 == 0),
+            ("connections", self.connections == 0),
+            ("handshakes", self.handshakes == 0),
+            ("connect_time", self.connect_time.0.is_zero()),
+        ];
+        keys.into_iter().find_map(|(key, is_zero)| is_zero.then_some(key))
+    }
+}
+
 impl Default for Limits {
     fn default() -> Self {
         Self {

@@ -86,7 +86,8 @@ impl Rule {
             ("deny", filter) => (0, filter),
             (other, _) => return Err(format!("{other:?} is none of read, write, readwrite and deny")),
         };
-        topic::check_filter(filter).map_err(|error| error.to_string())?;
+        let advice = if filter.contains(" #") { "; a comment needs a line of its own" } else { "" };
+        topic::check_filter(filter).map_err(|error| format!("{error}{advice}"))?;
         Ok(Self { rights, filter: filter.into() })
     }
 }

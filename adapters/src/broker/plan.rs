@@ -116,13 +116,10 @@ impl Broker {
         let is_taken =
             !targets.is_empty() || !more.is_empty() || is_consumed || !made.is_empty() || !failures.is_empty();
         let unwanted = (source == Source::Custody && !is_taken).then(|| "no route wants this topic".into());
-        if let Some((reason, client)) = checked
-            .err()
-            .map(|refused| fault.unwrap_or_else(|| refused.to_string()))
-            .or(unaddressed)
-            .or(unwanted)
-            .zip(batch.client)
-        {
+        let refused = checked.err().map(|refused| fault.unwrap_or_else(|| refused.to_string()));
+        let dead = refused.or(unaddressed).or(unwanted).zip(batch.client);
+        let wanted = is_taken || dead.is_some();
+        if let Some((reason, client)) = dead {
             client.warn(format_args!("a message is kept in the dead letters: {reason}"));
             more.push(dead_letter(&client.ingress.dead_letter_owner(), reason));
         }
@@ -137,7 +134,7 @@ impl Broker {
 
         let cause = is_relayed.then_some(fields.id);
         made.into_iter().for_each(|made| self.plan_made(batch, made, cause));
-        let mut plan = Plan { wanted: is_taken || checked.is_err(), continues: heir.is_some(), ..Plan::default() };
+        let mut plan = Plan { wanted, continues: heir.is_some(), ..Plan::default() };
         if checked.is_ok() && source != Source::Retried {
             self.show(batch, &fields, batch.own, &mut plan, &mut more);
         }

@@ -40,6 +40,7 @@ use crate::{
 const IDLE: Duration = Duration::from_secs(75);
 const LINGER: Duration = Duration::from_secs(3);
 const MAX_HEAD: usize = 64 << 10;
+pub const PATHS: &str = "there is /topics/TOPIC, /events, /ws and /mqtt";
 
 /// What every handler is given.
 #[derive(Clone)]
@@ -80,7 +81,7 @@ pub fn bind(
         .route("/mqtt", any(websocket::mqtt))
         // Mosquitto takes MQTT on any path, and clients that are given none use this one.
         .route("/", get(websocket::mqtt).post(topics::relay))
-        .fallback(async || Failure::new(StatusCode::NOT_FOUND, "there is /topics/TOPIC, /events, /ws and /mqtt"))
+        .fallback(async || Failure::new(StatusCode::NOT_FOUND, PATHS))
         .layer(middleware::from_fn_with_state(site.clone(), screen))
         .with_state(site.clone());
     let upgraded = site.upgraded.clone();

@@ -6,9 +6,9 @@ use axum::{
     Extension,
     extract::{
         State, WebSocketUpgrade,
-        ws::{CloseFrame, Message as Frame, WebSocket, close_code},
+        ws::{CloseFrame, Message as Frame, WebSocket, close_code, rejection::WebSocketUpgradeRejection},
     },
-    response::Response,
+    response::{IntoResponse, Response},
 };
 use base64::{Engine, prelude::BASE64_STANDARD as BASE64};
 use bytes::{Bytes, BytesMut};
@@ -29,7 +29,7 @@ use waystation_store::{Fields, Hints};
 use super::{
     events::Event,
     failure::Failure,
-    listener::{Admitted, Site, Visitor},
+    listener::{Admitted, PATHS, Site, Visitor},
     mailbox::Mailbox,
     topics,
 };
@@ -60,8 +60,14 @@ fn bounded(upgrade: WebSocketUpgrade, max: usize, site: &Site, visitor: &Visitor
 pub async fn mqtt(
     State(site): State<Site>,
     Extension(visitor): Extension<Arc<Visitor>>,
-    upgrade: WebSocketUpgrade,
+    upgrade: Result<WebSocketUpgrade, WebSocketUpgradeRejection>,
 ) -> Response {
+    let upgrade = match upgrade {
+        Ok(upgrade) => upgrade,
+        Err(fault) => {
+            return Failure::new(fault.status(), format!("this is for MQTT over WebSocket; {PATHS}")).into_response();
+        }
+    };
     let (limits, address, certified) = (site.ingress.limits().clone(), visitor.address, visitor.certified.clone());
     let (upgrade, meter) = bounded(upgrade, limits.message_size.bytes() + (256 << 10), &site, &visitor);
     upgrade.protocols(["mqtt", "mqttv3.1"]).on_upgrade(move |socket| {

@@ -25,10 +25,11 @@ Waystation is running with its built-in configuration. Try, in another terminal:
   waystation pub track/7/temperature '{\"celsius\": 21.5}'
   mosquitto_pub -q 1 -t track/7/humidity -m 80
   coap-client-notls -m post -e 21.5 coap://127.0.0.1/track/8/temperature
-  waystation replay readings.csv
+  waystation replay YOUR-READINGS.csv
   waystation status
   tail waystation-data/messages.jsonl
 
+Its page is at http://127.0.0.1:8780.
 For a set-up of your own, see docs/configuration.md and run `waystation run -c FILE`. Ctrl-C stops.
 
 ";
@@ -41,7 +42,7 @@ pub struct Run {
     #[arg(long, value_enum, default_value = "text", env = "WAYSTATION_LOG_FORMAT")]
     log_format: LogFormat,
     /// What is logged: error, warn, info or debug
-    #[arg(long, default_value = "info", env = "WAYSTATION_LOG", value_name = "LEVEL")]
+    #[arg(long, default_value = "info", env = "WAYSTATION_LOG", value_name = "LEVEL", value_parser = log_filter)]
     log: String,
 }
 
@@ -49,6 +50,12 @@ pub struct Run {
 enum LogFormat {
     Text,
     Json,
+}
+
+/// `EnvFilter` would take a mistyped level for a module's name, and log nothing.
+fn log_filter(text: &str) -> Result<String, &'static str> {
+    let is_valid = |part: &str| part.contains('=') || part.parse::<tracing::level_filters::LevelFilter>().is_ok();
+    text.split(',').all(is_valid).then(|| text.into()).ok_or("it is one of error, warn, info and debug")
 }
 
 impl Run {

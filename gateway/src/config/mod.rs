@@ -176,6 +176,10 @@ impl Source {
         if limits.message_size.0 > MAX_MESSAGE {
             return Err(Error::at(root.place_of("limits.message_size"), "message_size is above 32MiB"));
         }
+        if let Some(key) = limits.zero() {
+            return Err(Error::at(root.place_of(&format!("limits.{key}")), format!("{key} of 0 would let nothing in"))
+                .help("0 does not mean unlimited; leave it out for the default"));
+        }
         let (admin, admin_token) = admin::check(&root.get("admin"))?;
         Ok(Core {
             node,

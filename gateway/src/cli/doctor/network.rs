@@ -18,7 +18,7 @@ use waystation_adapters::{
 };
 use waystation_store::{Options, Store, WhenFull};
 
-use super::{Finding, nearest_existing};
+use super::{Finding, Level, nearest_existing};
 use crate::{
     config::{Carrier, Config, DEFAULT_ADMIN, PathConfig, UplinkConfig},
     status::Status,
@@ -82,8 +82,13 @@ fn subject(uplink: &UplinkConfig, path: &PathConfig) -> String {
 pub fn try_ports(config: &Config) -> Vec<Finding> {
     let listeners =
         config.listeners.iter().map(|own| (format!("listener {}", own.name), own.listener.address(), own.is_tcp()));
-    let admin = config.core.admin.or(DEFAULT_ADMIN.parse().ok()).map(|address| ("admin".into(), address, true));
-    listeners.chain(admin).map(|(subject, address, is_tcp)| try_port(subject, address, is_tcp)).collect()
+    let admin = config.core.admin.or(DEFAULT_ADMIN.parse().ok()).map(|address| {
+        let finding = try_port("admin".into(), address, true);
+        // The gateway starts without an address that nobody asked for.
+        let is_optional = config.core.admin.is_none() && finding.level == Level::Fault;
+        Finding { level: if is_optional { Level::Warning } else { finding.level }, ..finding }
+    });
+    listeners.map(|(subject, address, is_tcp)| try_port(subject, address, is_tcp)).chain(admin).collect()
 }
 
 fn try_port(subject: String, address: SocketAddr, is_tcp: bool) -> Finding {
