@@ -111,7 +111,7 @@ async fn empty(registry: &Registry, kind: QueueKind, name: &str) -> Result<Json<
 }
 
 /// Empties a queue, and saves that at once.
-pub fn delete(store: &Store, queue: &Queue) -> std::io::Result<u64> {
+fn delete(store: &Store, queue: &Queue) -> std::io::Result<u64> {
     let count = queue.purge()?;
     tracing::warn!("{}: {count} messages are purged by an operator", queue.name());
     store.tend();

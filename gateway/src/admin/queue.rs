@@ -152,7 +152,7 @@ impl Stretch {
         let Some((queue, priority)) = found else { return Ok(0) };
         let ordinals: RangeSet = queue.held(priority).within(self.from..self.to).collect();
         let count = queue.remove(priority, &ordinals, Exit::Purged)?;
-        tracing::warn!("{}: {count} messages are removed by an operator, after an export", queue.name());
+        tracing::warn!("{}: {count} messages are purged by an operator", queue.name());
         store.tend();
         Ok(count)
     }

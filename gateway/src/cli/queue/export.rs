@@ -96,10 +96,7 @@ impl Export {
             eprintln!("warning: {} lost to damage on the disk", messages_are(*lost));
         }
         if self.remove {
-            let mut removed = 0;
-            for stretch in &stretches {
-                removed += place.remove(stretch).await?;
-            }
+            let removed = place.remove(&stretches).await?;
             eprintln!("{} removed from the queue", messages_are(removed));
         }
         Ok(())

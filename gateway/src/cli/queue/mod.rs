@@ -204,7 +204,7 @@ impl Victim {
         };
         let name = printable(&found.name);
         confirm(&format!("{} to be deleted from {name} undelivered", messages_are(found.messages)), *yes)?;
-        let count = place.purge(queue.kind(), found.name.split_once('/').map_or("", |(_, owner)| owner)).await?;
+        let count = place.remove(&found.stretches).await?;
         say(&format!("{} purged\n", messages_are(count)))
     }
 }

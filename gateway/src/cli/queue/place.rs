@@ -124,19 +124,16 @@ impl Place {
         }
     }
 
-    pub async fn remove(&self, stretch: &Stretch) -> anyhow::Result<u64> {
-        match self {
-            Self::Running(remote) => count(remote, &format!("/api/queues/remove?{}", query(stretch))).await,
-            Self::Folder { store, .. } => Ok(stretch.remove(store)?),
+    /// Returns how many they still held. What has come since they were listed stays.
+    pub async fn remove(&self, stretches: &[Stretch]) -> anyhow::Result<u64> {
+        let mut removed = 0;
+        for stretch in stretches {
+            removed += match self {
+                Self::Running(remote) => count(remote, &format!("/api/queues/remove?{}", query(stretch))).await?,
+                Self::Folder { store, .. } => stretch.remove(store)?,
+            };
         }
-    }
-
-    pub async fn purge(&self, kind: QueueKind, owner: &str) -> anyhow::Result<u64> {
-        let route = if kind == QueueKind::Dead { "dead" } else { "uplinks" };
-        match self {
-            Self::Running(remote) => count(remote, &format!("/api/{route}/{}/purge", in_path(owner))).await,
-            Self::Folder { store, .. } => Ok(dead_letters::delete(store, &store.queue(kind, owner))?),
-        }
+        Ok(removed)
     }
 
     pub async fn retry(&self, owner: &str) -> anyhow::Result<u64> {
