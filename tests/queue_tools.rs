@@ -1,6 +1,10 @@
 //! `waystation queue`, against a running gateway and against the folder that a dead one has left.
 
-use std::{fs, os::unix::fs::FileExt, path::PathBuf};
+use std::{
+    fs,
+    os::unix::fs::{FileExt, symlink},
+    path::PathBuf,
+};
 
 use serde_json::Value;
 
@@ -52,12 +56,16 @@ fn stick_carries_a_backlog_to_another_gateway_once_and_unchanged() {
     assert!(station.ask("queue list").contains("uplink/cloud  3005"));
     assert_eq!(payloads(&station.ask("queue peek cloud -n 3")), sent[..3]);
 
-    assert!(failure(&station, "queue export cloud -o stick --remove").contains("--yes"));
-    assert!(failure(&station, "queue export clod -o stick").contains("uplink/cloud"));
-    station.ask("queue export cloud -o stick --remove --yes");
+    // The temporary folder may be in memory.
+    let media = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+    symlink(media.path(), station.path("media")).unwrap();
+    assert!(failure(&station, "queue export cloud -o media/stick --remove").contains("--yes"));
+    assert!(failure(&station, "queue export clod -o media/stick").contains("uplink/cloud"));
+    station.ask("queue export cloud -o media/stick --remove --yes");
     station.wait_for("/uplinks/cloud/queued", 0);
-    assert!(failure(&station, "queue export cloud -o stick").contains("exists"));
-    let stick = fs::read_to_string(station.path("stick")).unwrap();
+    assert!(failure(&station, "queue export cloud -o media/stick").contains("exists"));
+    assert_eq!(fs::read_dir(media.path()).unwrap().count(), 1);
+    let stick = fs::read_to_string(station.path("media/stick")).unwrap();
     assert_eq!(payloads(&stick), sent);
 
     let hub = Gateway::start(TO_FILE);
@@ -98,6 +106,21 @@ fn import_queues_nothing_from_a_faulty_file_and_owns_up_to_what_it_leaves_out() 
     let small = holding("store: { max_size: 64KiB }\n", &[]);
     small.write("stick", holding("", &readings(0..2000)).ask("queue export cloud"));
     assert!(failure(&small, "queue import stick").contains("the store is full"));
+}
+
+#[test]
+fn export_that_would_not_last_or_is_cut_short_fails() {
+    let station = holding("", &readings(0..5));
+    if let Ok(memory) = tempfile::tempdir_in("/dev/shm") {
+        let refusal = failure(&station, &format!("queue export cloud -o {}/x --remove --yes", memory.path().display()));
+        assert!(refusal.contains("in memory"), "{refusal}");
+    }
+    let (reader, writer) = std::io::pipe().unwrap();
+    drop(reader);
+    let mut export = station.command(&format!("queue export cloud --admin 127.0.0.1:{}", station.port("admin")));
+    let said = text(&export.stdout(writer).output().unwrap().stderr);
+    assert!(said.contains("error: the export is cut short"), "{said}");
+    assert_eq!(payloads(&station.ask("queue export cloud")), readings(0..5));
 }
 
 #[test]

@@ -248,7 +248,11 @@ impl Queue {
         let unread = self.shared.read(&self.name, priority, ordinals, |placement, record| {
             match Item::new(placement, record) {
                 Ok(item) => items.push(item),
-                Err(Malformed) => unreadable.add(placement.slot.ordinal),
+                // It takes none of `bytes`, so that an empty answer means that there are no more.
+                Err(Malformed) => {
+                    unreadable.add(placement.slot.ordinal);
+                    return ControlFlow::Continue(());
+                }
             }
             total += record.message.len();
             if total < bytes { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }

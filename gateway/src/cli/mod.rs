@@ -4,6 +4,7 @@ mod certs;
 mod doctor;
 mod init;
 mod manual;
+mod medium;
 mod mqtt;
 mod passwd;
 mod queue;

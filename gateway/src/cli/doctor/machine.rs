@@ -17,7 +17,7 @@ use waystation_adapters::{
 
 use super::{Finding, nearest_existing};
 use crate::{
-    cli::run::connections_within,
+    cli::{medium::Medium, run::connections_within},
     config::{Certificate, Config, Core},
     status::Status,
 };
@@ -29,11 +29,6 @@ const SLOW_SYNC: Duration = Duration::from_millis(50);
 const OVERHEAD: u64 = 32 << 20;
 const RENEW_WITHIN_DAYS: i64 = 30;
 
-/// `statfs` magic numbers.
-const TMPFS: u32 = 0x0102_1994;
-const RAMFS: u32 = 0x8584_58f6;
-const OVERLAY: u32 = 0x794c_7630;
-
 pub fn disk(core: &Core) -> Vec<Finding> {
     let (folder, subject) = (nearest_existing(&core.store_path), format!("store {}", core.store_path.display()));
     let times = match sync_times(folder) {
@@ -44,16 +39,16 @@ pub fn disk(core: &Core) -> Vec<Finding> {
             return vec![Finding::fault(subject, format!("it cannot be written: {}", describe(&error)), advice)];
         }
     };
-    let kind = match rustix::fs::statfs(folder).map(|stats| stats.f_type as u32) {
-        Ok(TMPFS | RAMFS) => {
+    let kind = match Medium::of(folder) {
+        Medium::Memory => {
             Finding::fault(subject, "it is in memory, and a power cut empties it", "put store.path on a disk")
         }
-        Ok(OVERLAY) => Finding::warning(
+        Medium::Overlay => Finding::warning(
             subject,
             "it is on an overlay, which a read-only Pi forgets at each boot, and a container when it is removed",
             "put store.path on a partition or a volume of its own",
         ),
-        _ => Finding::ok(subject, "it can be written"),
+        Medium::Disk => Finding::ok(subject, "it can be written"),
     };
     let (median, worst) = (times[times.len() / 2], times[times.len() - 1]);
     let seen = format!("{median:.1?} as a rule and {worst:.1?} at worst, in {} writes of 4 KiB", times.len());

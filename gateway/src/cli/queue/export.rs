@@ -6,17 +6,21 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, anyhow, bail, ensure};
 use clap::{Args, ValueEnum};
 use indicatif::ProgressBar;
+use rustix::fs::{Advice, fadvise};
 use waystation_store::QueueName;
 
 use super::{
-    REBUILT, confirm, csv, find, messages_are,
+    REBUILT, confirm, csv, find, import, messages_are,
     place::{Place, Purpose},
     progress, queue_name,
 };
-use crate::admin::queue::{Held, Stretch, is_an_uplinks};
+use crate::{
+    admin::queue::{Held, Stretch, is_an_uplinks},
+    cli::medium::Medium,
+};
 
 #[derive(Args)]
 pub struct Export {
@@ -29,7 +33,7 @@ pub struct Export {
     /// Only JSON Lines can be imported again [default: csv for FILE.csv, else jsonl]
     #[arg(long, value_enum)]
     format: Option<Format>,
-    /// Once the file is on its disk, delete exactly its messages from the queue, after asking
+    /// Once the file is on its disk and has been read back, delete exactly its messages from the queue, after asking
     #[arg(long, requires = "output")]
     remove: bool,
     /// Do not ask
@@ -45,7 +49,7 @@ enum Format {
 
 pub async fn peek(place: &Place, name: &QueueName, limit: u64) -> anyhow::Result<()> {
     let stretches = find(place, place.overview().await?, name).await?.map(|found| found.stretches).unwrap_or_default();
-    copy(place, &stretches, limit, Format::Jsonl, io::stdout(), &ProgressBar::hidden()).await.map(drop)
+    copy(place, &stretches, limit, Format::Jsonl, &mut io::stdout(), &ProgressBar::hidden()).await.map(drop)
 }
 
 impl Export {
@@ -61,6 +65,8 @@ impl Export {
             !self.remove || (output.is_some() && format == Format::Jsonl && is_an_uplinks(self.queue.kind())),
             "--remove is for an uplink's messages, and needs a JSON Lines file that they can be imported from"
         );
+        let sole_copy = output.filter(|_| self.remove);
+        sole_copy.map_or(Ok(()), check_medium)?;
         let overview = place.overview().await?;
         if overview.rebuilt {
             eprintln!("warning: {REBUILT}");
@@ -76,31 +82,81 @@ impl Export {
 
         let progress = progress(len, "{human_pos}/{human_len} exported")?;
         let count = match output {
-            Some(path) => {
-                let file = File::create_new(path).with_context(|| format!("cannot create {}", path.display()))?;
-                let written = async {
-                    let count = copy(place, &stretches, u64::MAX, format, &file, &progress).await?;
-                    file.sync_all()?;
-                    File::open(std::path::absolute(path)?.parent().unwrap_or(path))?.sync_all()?;
-                    anyhow::Ok(count)
-                };
-                // Half an export would pass for a whole one.
-                let written = written.await.inspect_err(|_| drop(fs::remove_file(path)));
-                written.with_context(|| format!("{} is not written", path.display()))?
-            }
-            None => copy(place, &stretches, u64::MAX, format, io::stdout(), &progress).await?,
+            Some(path) => save(place, &stretches, format, path, &progress).await?,
+            // As text, since a closed pipe would otherwise count as a reader that has had enough.
+            None => copy(place, &stretches, u64::MAX, format, &mut io::stdout(), &progress)
+                .await
+                .map_err(|error| anyhow!("the export is cut short: {error:#}"))?,
         };
         drop(progress);
         eprintln!("{} exported", messages_are(count));
         if let Some(lost) = place.overview().await?.lost.get(self.queue.as_str()) {
             eprintln!("warning: {} lost to damage on the disk", messages_are(*lost));
         }
-        if self.remove {
+        if let Some(path) = sole_copy {
+            read_back(path, count)
+                .with_context(|| format!("nothing is removed, since {} could not be imported", path.display()))?;
             let removed = place.remove(&stretches).await?;
             eprintln!("{} removed from the queue", messages_are(removed));
         }
         Ok(())
     }
+}
+
+fn folder_of(file: &Path) -> &Path {
+    file.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+/// For a file that is to be the only copy.
+fn check_medium(path: &Path) -> anyhow::Result<()> {
+    let name = path.display();
+    match Medium::of(folder_of(path)) {
+        Medium::Memory => bail!("{name} would be in memory, and lost in a power cut; with --remove, write to a disk"),
+        Medium::Overlay => eprintln!("warning: {name} is on an overlay, which a read-only Pi forgets at each boot"),
+        Medium::Disk => {}
+    }
+    Ok(())
+}
+
+/// The file gets its name only once it is whole and synced, since half an export would pass for a whole one.
+async fn save(
+    place: &Place,
+    stretches: &[Stretch],
+    format: Format,
+    path: &Path,
+    progress: &ProgressBar,
+) -> anyhow::Result<u64> {
+    let mut draft = path.as_os_str().to_owned();
+    draft.push(".part");
+    let draft = PathBuf::from(draft);
+    // While the draft exists, no other export can take the name.
+    let mut file = File::create_new(&draft).with_context(|| format!("cannot create {}", draft.display()))?;
+    let written = async {
+        ensure!(path.symlink_metadata().is_err(), "it exists already");
+        let count = copy(place, stretches, u64::MAX, format, &mut file, progress).await?;
+        file.sync_all()?;
+        fs::rename(&draft, path)?;
+        // FAT keeps a file's length with its name.
+        file.sync_all()?;
+        File::open(folder_of(path))?.sync_all()?;
+        anyhow::Ok(count)
+    };
+    let written = written.await.inspect_err(|_| drop(fs::remove_file(&draft)));
+    written.with_context(|| format!("{} is not written", path.display()))
+}
+
+/// Reads it as `import` will, and from the disk instead of the cache. A dead letter may have a topic that none takes.
+fn read_back(path: &Path, count: u64) -> anyhow::Result<()> {
+    let (file, mut found) = (File::open(path)?, 0);
+    let _ = fadvise(&file, 0, None, Advice::DontNeed);
+    for line in import::lines(&file)? {
+        match line? {
+            (_, Ok(_)) => found += 1,
+            (number, Err(fault)) => bail!("line {number}: {fault}"),
+        }
+    }
+    ensure!(found == count, "it holds {found} of the {count} messages");
+    Ok(())
 }
 
 /// Returns how many it wrote.
@@ -109,7 +165,7 @@ async fn copy(
     stretches: &[Stretch],
     limit: u64,
     format: Format,
-    out: impl Write,
+    out: &mut impl Write,
     progress: &ProgressBar,
 ) -> anyhow::Result<u64> {
     let (mut out, mut count) = (BufWriter::new(out), 0);

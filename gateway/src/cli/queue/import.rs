@@ -96,10 +96,10 @@ impl Import {
 }
 
 /// A line's number, and the line or why it is no message.
-type Line = (u64, Result<String, String>);
+pub type Line = (u64, Result<String, String>);
 
 /// Those that are not blank, from UTF-8 or from the UTF-16 that a shell on Windows makes of it.
-fn lines(mut file: &File) -> anyhow::Result<impl Iterator<Item = anyhow::Result<Line>>> {
+pub fn lines(mut file: &File) -> anyhow::Result<impl Iterator<Item = anyhow::Result<Line>>> {
     let mut start = Vec::new();
     file.rewind()?;
     file.take(16).read_to_end(&mut start)?;
