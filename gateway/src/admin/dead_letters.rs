@@ -69,7 +69,9 @@ pub async fn list(
 
 pub async fn retry(State(registry): State<Arc<Registry>>, Path(name): Path<String>) -> Result<Json<Count>, Failure> {
     let queue = find(&registry, QueueKind::Dead, &name)?;
-    send_again(&queue, Some(&registry.broker)).await.map(|count| Json(Count { count }))
+    // It goes on if the asker hangs up: a letter that is routed and not yet settled would be sent twice.
+    let moved = tokio::spawn(async move { send_again(&queue, Some(&registry.broker)).await }).await;
+    moved.map_err(|error| (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))?.map(|count| Json(Count { count }))
 }
 
 /// Returns how many are queued again. A listener's dead letters are routed anew, which takes a broker.

@@ -70,15 +70,23 @@ impl Import {
         }
         .await;
         drop(progress);
-        say(&format!(
+        let said = say(&format!(
             "{} of {len} messages are imported, and {} were known already\n",
             total.stored, total.duplicates
-        ))?;
+        ));
+        if let Some(uplink) = self.to.as_ref().filter(|_| total.duplicates > 0) {
+            eprintln!(
+                "warning: what was known may be held for another uplink than {uplink:?}, so look before you purge; \
+                 to move a backlog within a gateway, export it with --remove first"
+            );
+        }
         let causes: Vec<String> =
             total.left_out.iter().map(|(cause, count)| format!("{} left out: {cause}", messages_are(*count))).collect();
         sent?;
         ensure!(causes.is_empty(), "{}", causes.join("\n"));
-        Ok(())
+        let taken = total.stored + total.duplicates;
+        ensure!(taken >= len, "{name} gave fewer messages when it was read again; keep it, and import it again");
+        said
     }
 
     /// Returns the number of messages.

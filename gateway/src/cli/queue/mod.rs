@@ -192,6 +192,9 @@ async fn retry(place: &Place, queue: &QueueName) -> anyhow::Result<()> {
     spinner.enable_steady_tick(Duration::from_millis(100));
     let count = place.retry(owner).await?;
     drop(spinner);
+    if let Some(Holding { name, messages, .. }) = found.as_ref().filter(|found| found.messages > count) {
+        eprintln!("warning: {} left in {}; mend the routes first", messages_are(messages - count), printable(name));
+    }
     say(&format!("{} queued again\n", messages_are(count)))
 }
 
