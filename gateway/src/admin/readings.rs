@@ -74,7 +74,8 @@ fn numbers(path: &str, value: &Value, found: &mut Vec<(String, f64)>) {
     let member = |value: &Value, name: &str| value.get_attr(name).unwrap_or_default();
     match value.kind() {
         ValueKind::Number if found.len() < MAX_SERIES => {
-            found.extend(f64::try_from(value.clone()).ok().map(|number| (path.into(), number)));
+            let number = f64::try_from(value.clone()).ok().filter(|number| number.is_finite());
+            found.extend(number.map(|number| (path.into(), number)));
         }
         ValueKind::Map => value.try_iter().into_iter().flatten().for_each(|key| {
             numbers(&join(&key.to_string()), &value.get_item(&key).unwrap_or_default(), found);

@@ -15,7 +15,7 @@ mod watch;
 
 use std::{
     fs::File,
-    io::Write,
+    io::{IsTerminal, Write},
     os::unix::fs::OpenOptionsExt,
     path::{Path, PathBuf},
 };
@@ -151,7 +151,23 @@ impl ConfigFile {
 
 /// Writes to standard output. Unlike `print!`, it does not panic when the reader has gone.
 pub fn say(text: &str) -> anyhow::Result<()> {
-    Ok(std::io::stdout().write_all(text.as_bytes())?)
+    let mut out = std::io::stdout();
+    if out.is_terminal() {
+        return Ok(out.write_all(escape_c1(text).as_bytes())?);
+    }
+    Ok(out.write_all(text.as_bytes())?)
+}
+
+/// JSON leaves these controls as they are, and some terminals obey them. Escaped, they are the same JSON.
+fn escape_c1(text: &str) -> String {
+    let mut escaped = String::with_capacity(text.len());
+    for letter in text.chars() {
+        match letter {
+            '\u{80}'..='\u{9f}' => escaped += &format!("\\u{:04x}", u32::from(letter)),
+            _ => escaped.push(letter),
+        }
+    }
+    escaped
 }
 
 /// Writes a file that must not exist yet, durably. A secret one is readable by its owner alone.
@@ -164,4 +180,12 @@ fn create(path: &Path, content: &str, secret: bool) -> anyhow::Result<File> {
             },
         );
     written.with_context(|| format!("cannot create {}", path.display()))
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn json_for_a_terminal_holds_no_control() {
+        assert_eq!(super::escape_c1("\"é\u{9b}2J\"\n"), "\"é\\u009b2J\"\n");
+    }
 }

@@ -2,7 +2,7 @@
 
 use std::{
     fs::{self, File},
-    io::{self, BufWriter, Write},
+    io::{self, BufWriter, IsTerminal, Write},
     path::{Path, PathBuf},
 };
 
@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     admin::queue::{Held, Stretch, is_an_uplinks},
-    cli::medium::Medium,
+    cli::{escape_c1, medium::Medium},
 };
 
 #[derive(Args)]
@@ -165,9 +165,10 @@ async fn copy(
     stretches: &[Stretch],
     limit: u64,
     format: Format,
-    out: &mut impl Write,
+    out: &mut (impl Write + IsTerminal),
     progress: &ProgressBar,
 ) -> anyhow::Result<u64> {
+    let is_shown = out.is_terminal();
     let (mut out, mut count) = (BufWriter::new(out), 0);
     if format == Format::Csv {
         out.write_all(csv::HEADER.as_bytes())?;
@@ -176,7 +177,8 @@ async fn copy(
         while rest.from < rest.to && count < limit {
             let page = place.page(&rest).await?;
             for held in page.messages.iter().take(usize::try_from(limit - count).unwrap_or(usize::MAX)) {
-                out.write_all(line(held, format)?.as_bytes())?;
+                let text = line(held, format)?;
+                out.write_all(if is_shown { escape_c1(&text) } else { text }.as_bytes())?;
                 count += 1;
             }
             rest.from = page.next;
