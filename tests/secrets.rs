@@ -82,7 +82,7 @@ fn running_gateway_shows_no_secret() {
         }
     }
     yaml += &format!(
-        "  both: {{ paths: ['amqp://me:s3cr3t-t@127.0.0.1:{0}', 'http://127.0.0.1:{0}/?s3cr3t-u'] }}\n",
+        "  both: {{ paths: ['amqp://me:s3cr3t-t@127.0.0.1:{0}', 'http://127.0.0.1:{0}/s3cr3tInThePath00/?s3cr3t-u'] }}\n",
         free_port()
     );
     gateway.write("waystation.yaml", format!("{yaml}routes: [{{ match: '#', to: [both, {}] }}]", names.join(", ")));
@@ -132,6 +132,7 @@ fn mistake_in_the_file_shows_no_secret() {
         "uplinks:\n  a:\n    url: amqp:/me:s3cr3t@PEER",
         "uplinks:\n  a: amqp://me:s3cr3t@PEER",
         "uplinks:\n  a: http://PEER/?code=s3cr3t",
+        "uplinks:\n  a: http://PEER/api/s3cr3tInThePath00/telemetry",
         "uplinks:\n  a:\n    url: coaps://PEER\n    psk:\n      identity: me\n      key: s3cr3t",
         "uplinks:\n  a:\n    url: handover://PEER\n    key: 5ec2e7",
         "listeners:\n  a:\n    url: coap://PEER\n    tokens: { ann: s3cr3t }",

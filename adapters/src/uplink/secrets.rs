@@ -19,10 +19,17 @@ pub fn remember(secret: &str) {
     }
 }
 
-/// Remembers a URL's password, a user name that has none, and the values in its query, written or decoded.
+/// Whether a part of a URL's path looks like a token, as in a webhook's `/api/v1/TOKEN/telemetry`.
+pub fn is_token(segment: &str) -> bool {
+    segment.len() >= 16 && segment.split(|letter: char| !letter.is_ascii_alphanumeric()).any(|run| run.len() >= 12)
+}
+
+/// Remembers a URL's password, a user name that has none, the tokens in its path, and the values in its query,
+/// written or decoded.
 pub fn remember_url(url: &url::Url) {
     let values = url.query().unwrap_or_default().split('&').filter_map(|pair| pair.splitn(2, '=').last());
-    for written in values.chain([url.password().unwrap_or(url.username())]) {
+    let tokens = url.path().split('/').filter(|segment| url.scheme() != "file" && is_token(segment));
+    for written in values.chain(tokens).chain([url.password().unwrap_or(url.username())]) {
         remember(written);
         remember(&percent_encoding::percent_decode_str(written).decode_utf8_lossy());
     }

@@ -4,6 +4,8 @@
 
 use std::ops::Range;
 
+use waystation_adapters::uplink::secrets;
+
 /// Every value under these is hidden.
 const SECRET_MAPS: [&str; 2] = ["headers", "tokens"];
 const SECRET_KEYS: [&str; 5] = ["password", "token", "secret", "authorization", "key"];
@@ -71,12 +73,18 @@ fn value_len(rest: &str, in_flow: bool) -> usize {
     rest.find([',', '}']).filter(|_| in_flow && is_plain).unwrap_or(rest.len())
 }
 
-/// The password, or else a user name that stands for a token, and the query, in what follows `://`.
+/// The password, or else a user name that stands for a token, tokens in the path, and the query, in what follows `://`.
 fn in_url(rest: &str) -> impl Iterator<Item = Range<usize>> {
     let rest = rest.find("://").map_or(rest, |next| &rest[..next]);
     let login = rest.rfind('@').map(|end| rest[..end].find(':').map_or(0, |colon| colon + 1)..end);
     let end = |from: usize| rest[from..].find([' ', '"', '\'']).map_or(rest.len(), |len| from + len);
-    login.into_iter().chain(rest.find('?').map(|at| at + 1..end(at)))
+    let path = &rest[..rest.find(['?', ' ', '"', '\'']).unwrap_or(rest.len())];
+    let segments = path.match_indices('/').map(|(at, _)| {
+        let start = at + 1;
+        start..path[start..].find('/').map_or(path.len(), |len| start + len)
+    });
+    let tokens: Vec<Range<usize>> = segments.filter(|segment| secrets::is_token(&path[segment.clone()])).collect();
+    login.into_iter().chain(tokens).chain(rest.find('?').map(|at| at + 1..end(at)))
 }
 
 /// What follows a colon is a password if an `@` ends it, even in a URL whose start is mistyped.

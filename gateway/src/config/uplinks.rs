@@ -156,6 +156,8 @@ impl Source {
         // A user name with no password is a token.
         let _ = url.set_username(if site.url.password().is_some() { site.url.username() } else { "" });
         let _ = url.set_password(None);
+        let segments = site.url.path().split('/').map(|part| if secrets::is_token(part) { "***" } else { part });
+        url.set_path(&segments.collect::<Vec<&str>>().join("/"));
         url.set_query(None);
         url.set_fragment(None);
         Ok(PathConfig {
