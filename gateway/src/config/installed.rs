@@ -1,6 +1,9 @@
 //! What systemd's unit gives the installed gateway, so that `check` and `doctor` in a shell see the same set-up.
 
-use std::path::{Path, PathBuf};
+use std::{
+    path::{Path, PathBuf},
+    str::Chars,
+};
 
 pub const FILE: &str = "/etc/waystation/waystation.yaml";
 const FOLDER: &str = "/etc/waystation";
@@ -16,16 +19,58 @@ pub fn store_path(folder: &Path) -> PathBuf {
 pub fn variable(folder: &Path, name: &str) -> Option<String> {
     std::env::var(name).ok().or_else(|| {
         let file = (folder == Path::new(FOLDER)).then(|| folder.join("environment"))?;
-        assigned(&std::fs::read_to_string(file).ok()?, name)
+        // A comment may be in any encoding.
+        assigned(&String::from_utf8_lossy(&std::fs::read(file).ok()?), name)
     })
 }
 
 /// The last line that sets `name` counts.
 fn assigned(text: &str, name: &str) -> Option<String> {
-    let value =
-        text.lines().rev().find_map(|line| line.trim().strip_prefix(name)?.trim_start().strip_prefix('='))?.trim();
-    let unquoted = ['"', '\''].into_iter().find_map(|quote| value.strip_prefix(quote)?.strip_suffix(quote));
-    Some(unquoted.unwrap_or(value).into())
+    let (mut rest, mut found) = (text.trim_start(), None);
+    while !rest.is_empty() {
+        let (line, after) = rest.split_once(['\n', '\r']).unwrap_or((rest, ""));
+        rest = match line.split_once('=').filter(|_| !line.starts_with(['#', ';'])) {
+            Some((key, _)) => {
+                let mut letters = rest[key.len() + 1..].chars();
+                let value = read_value(&mut letters);
+                found = (key.trim_end() == name).then_some(value).or(found);
+                letters.as_str().trim_start()
+            }
+            None => after.trim_start(),
+        };
+    }
+    found
+}
+
+/// With the quotes and backslashes of systemd.exec(5). Both can carry a value over a line's end.
+fn read_value(letters: &mut Chars<'_>) -> String {
+    let (mut value, mut len, mut quote, mut is_bare) = (String::new(), 0, None::<char>, false);
+    while let Some(letter) = letters.next() {
+        match (quote, letter) {
+            (Some(open), _) if open == letter => quote = None,
+            (Some('"'), '\\') => match letters.next() {
+                Some(next @ ('"' | '\\' | '`' | '$')) => value.push(next),
+                Some('\n') | None => {}
+                Some(next) => value.extend(['\\', next]),
+            },
+            (Some(_), _) => value.push(letter),
+            (None, '\n' | '\r') => break,
+            (None, '"' | '\'') if !is_bare => quote = Some(letter),
+            // It counts only if more follows.
+            (None, ' ' | '\t') => {
+                value.extend(is_bare.then_some(letter));
+                continue;
+            }
+            (None, _) => {
+                is_bare = true;
+                let meant = if letter == '\\' { letters.next() } else { Some(letter) };
+                value.extend(meant.filter(|meant| !matches!(meant, '\n' | '\r')));
+            }
+        }
+        len = value.len();
+    }
+    value.truncate(len);
+    value
 }
 
 #[cfg(test)]
@@ -35,5 +80,15 @@ mod tests {
         let text = "# KEY=comment\nKEY=first\r\nKEY = 'a b=c'\r\nKEY2=other\n";
         assert_eq!(super::assigned(text, "KEY").as_deref(), Some("a b=c"));
         assert_eq!(super::assigned(text, "KE"), None);
+        for (written, meant) in [
+            (r"a\b\\c d ", r"ab\c d"),
+            (r#""a\"b\$c\d""#, r#"a"b$c\d"#),
+            (r"'a\b'", r"a\b"),
+            ("it's", "it's"),
+            ("a\\\nb", "ab"),
+            ("'a\nKEY=b'", "a\nKEY=b"),
+        ] {
+            assert_eq!(super::assigned(&format!("KEY={written}\n"), "KEY").as_deref(), Some(meant));
+        }
     }
 }
