@@ -105,7 +105,8 @@ pub enum Refused {
     #[error(transparent)]
     Topic(#[from] TopicError),
     #[error(
-        "the ACL does not let it write to this topic, or its user was removed; add a `topic write` or `pattern write` line"
+        "the ACL does not let it write to this topic, or its user was removed; \
+         add a `topic write` or `pattern write` line"
     )]
     NotAuthorized,
     #[error("it may not assert another origin or id; add its user to the listener's `trusted` list")]

@@ -184,7 +184,8 @@ async fn secure(stream: TcpStream, mut peer: Peer, ingress: &Ingress) -> Option<
             return Some((Box::new(stream), peer));
         }
         Some(Err(error)) => ingress.warn(format_args!(
-            "{}: TLS failed: {}; the client must speak TLS and trust our certificate, and with tls.ca show one of its own",
+            "{}: TLS failed: {}; the client must speak TLS and trust our certificate, \
+             and with tls.ca show one of its own",
             peer.address.ip(),
             describe(&error)
         )),

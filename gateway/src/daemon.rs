@@ -191,7 +191,8 @@ impl Gateway {
             let name = queue.owner();
             if queue.kind() == QueueKind::Uplink && !entries.contains_key(name) && !name.contains(':') {
                 tracing::warn!(
-                    "uplink {name:?} is not configured and still has a backlog; put it back, or run `waystation purge {name}`"
+                    "uplink {name:?} is not configured and still has a backlog; put it back, \
+                     or run `waystation purge {name}`"
                 );
             }
         }

@@ -245,7 +245,8 @@ impl Publisher {
         }
         let answer = |flight: Flight| match self.returned.get(&flight.id) {
             Some(key) => Ok(Answer::Retry(Outage::new(format!(
-                "unroutable: no queue is bound to exchange {:?} for routing key {key:?}; bind one, or set declare: true and queue",
+                "unroutable: no queue is bound to exchange {:?} for routing key {key:?}; bind one, \
+                 or set declare: true and queue",
                 self.exchange.as_str()
             )))),
             None => flight.answer.unwrap_or_else(|| Err(Fault::outage("a confirmation is missing"))),

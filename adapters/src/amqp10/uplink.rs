@@ -73,7 +73,9 @@ impl Uplink for Amqp10Uplink {
                 biased;
                 Err(fault) = settle(&outbox, unsettled) => fault,
                 Err(fault) = send(&outbox, sender, sent) => fault,
-                closed = connection.on_close() => closed.err().map_or(Fault::outage("the broker closed the connection"), |error| fault(&error)),
+                closed = connection.on_close() => {
+                    closed.err().map_or(Fault::outage("the broker closed the connection"), |error| fault(&error))
+                }
                 () = outbox.closed() => {
                     let _ = connection.close().await;
                     Fault::outage("the uplink has stopped")

@@ -70,7 +70,9 @@ impl Driver {
             let probed = async { self.lookout.as_ref()?.recv_from(&mut probe).await.ok() };
             tokio::select! {
                 () = stop.cancelled() => break,
-                Ok((len, from)) = self.socket.recv_from(&mut buffer) => self.train.receive(from, &buffer[..len], Instant::now()),
+                Ok((len, from)) = self.socket.recv_from(&mut buffer) => {
+                    self.train.receive(from, &buffer[..len], Instant::now());
+                }
                 Some((len, from)) = probed => self.train.receive(from, &probe[..len], Instant::now()),
                 stored = self.train.stored() => self.train.confirm(stored),
                 () = alarm.ring() => self.train.tick(Instant::now()),

@@ -135,7 +135,9 @@ async fn serve(stream: Box<dyn Stream>, Peer { address, certified, probation }: 
     };
     tokio::select! {
         outcome = connection.as_mut() => {
-            if let Some(error) = outcome.err().filter(|error| error.downcast_ref::<hyper::Error>().is_some_and(hyper::Error::is_parse)) {
+            if let Err(error) = outcome
+                && error.downcast_ref::<hyper::Error>().is_some_and(hyper::Error::is_parse)
+            {
                 site.ingress.warn(format_args!("{}: a malformed request: {error}", address.ip()));
             }
         }

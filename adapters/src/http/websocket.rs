@@ -197,7 +197,8 @@ impl Conversation {
                         Some(Ok(Frame::Binary(bytes))) => self.handle(&bytes),
                         Some(Ok(Frame::Ping(_) | Frame::Pong(_))) => {}
                         Some(Err(error)) if error.to_string().contains("too long") => {
-                            farewell = Some(CloseFrame { code: close_code::SIZE, reason: "above limits.message_size".into() });
+                            let reason = "above limits.message_size".into();
+                            farewell = Some(CloseFrame { code: close_code::SIZE, reason });
                             break;
                         }
                         Some(Ok(Frame::Close(_)) | Err(_)) | None => break,

@@ -155,7 +155,7 @@ impl State {
     }
 }
 
-/// How an uplink, or one of its paths, is doing. Changes are logged, and a fault that repeats is logged once with a count.
+/// How an uplink, or one of its paths, is doing. Changes are logged, and a fault that repeats once, with a count.
 pub struct Health {
     name: String,
     current: Mutex<(State, Option<String>)>,

@@ -147,7 +147,8 @@ impl Link for TaskLink {
             tokio::select! {
                 () = self.outbox.0.answered.notified() => {}
                 ended = &mut self.task => {
-                    self.ended = Some(ended.ok().flatten().unwrap_or_else(|| Fault::outage("the connection's task failed")));
+                    let failed = || Fault::outage("the connection's task failed");
+                    self.ended = Some(ended.ok().flatten().unwrap_or_else(failed));
                 }
             }
         }

@@ -156,7 +156,8 @@ impl Connection {
                 _ = beats.tick() => {
                     heard = if self.meter.is_growing(&mut unfinished) { Instant::now() } else { heard };
                     // While answers are owed the forwarder keeps the time, and knows how long a large message takes.
-                    if reading && self.unconfirmed.is_empty() && self.pings.is_empty() && heard.elapsed() > PING_EVERY * 2 {
+                    let is_idle = self.unconfirmed.is_empty() && self.pings.is_empty();
+                    if reading && is_idle && heard.elapsed() > PING_EVERY * 2 {
                         return Err(Fault::outage("timed out: the peer does not answer a ping"));
                     }
                     self.wire.output.extend((waiting == 0).then(|| Frame::Ping(Default::default())));

@@ -148,7 +148,8 @@ pub fn judge(error: &str, recipient: &Recipient) -> Answer {
             "{to} does not take a message: {error}; check that the account exists, and is online or has offline storage"
         ),
         Recipient::Node { node, .. } => format!(
-            "node {node:?} does not take an item: {error}; check that it exists or set create: true, and that jid may publish"
+            "node {node:?} does not take an item: {error}; check that it exists or set create: true, \
+             and that jid may publish"
         ),
     }))
 }

@@ -84,7 +84,8 @@ impl Uplink for XmppUplink {
             && wire.ask(Element::bare("enable", ns::SM), |answer| answer.has_ns(ns::SM)).await?.name() == "enabled";
         if is_chat && !managed {
             return Err(Fault::outage(
-                "the server has no stream management, so it confirms no message; turn it on (smacks, in Prosody), or use pubsub",
+                "the server has no stream management, so it confirms no message; turn it on (smacks, \
+                 in Prosody), or use pubsub",
             ));
         }
         let mut connection = Connection {
@@ -123,7 +124,8 @@ impl Connection {
                 stored = self.inbox.stored() => self.acknowledge(stored?),
                 messages = outbox.next(BATCH), if waiting < BATCH => {
                     for (ticket, message) in messages {
-                        self.say(stanzas::message(&self.terms.recipient, &format!("{}{ticket}", self.secret), &message));
+                        let id = format!("{}{ticket}", self.secret);
+                        self.say(stanzas::message(&self.terms.recipient, &id, &message));
                         if let (Recipient::Chat(_), Some((sent, _))) = (&self.terms.recipient, self.counts) {
                             self.unconfirmed.push_back((sent, ticket));
                         }

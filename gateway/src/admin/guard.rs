@@ -17,8 +17,9 @@ pub const INTENT: &str = "waystation-admin";
 const MIN_TOKEN: usize = 16;
 
 /// Nothing is loaded from elsewhere, no text can become markup, and no other page can frame this one.
-const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src 'self' blob:; \
-                      base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";
+const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; \
+                      img-src 'self' blob:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
+                      require-trusted-types-for 'script'";
 
 #[derive(Clone, PartialEq, Eq)]
 pub struct Token(String);

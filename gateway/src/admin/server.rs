@@ -31,7 +31,8 @@ pub async fn serve(listener: TcpListener, app: Router) {
                     let _ = stream.set_nodelay(true);
                     let mut http = http1::Builder::new();
                     http.timer(TokioTimer::new()).header_read_timeout(IDLE);
-                    connections.spawn(http.serve_connection(TokioIo::new(stream), TowerToHyperService::new(app.clone())));
+                    let service = TowerToHyperService::new(app.clone());
+                    connections.spawn(http.serve_connection(TokioIo::new(stream), service));
                 }
                 // Out of files, most likely.
                 Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,

@@ -42,7 +42,8 @@ impl Passwd {
             && !user.contains(|c: char| c == ':' || c.is_control());
         ensure!(
             plain,
-            "{user:?} cannot be a user's name: it may hold no colon or control character, and not start with # or a space"
+            "{user:?} cannot be a user's name: it may hold no colon or control character, \
+             and not start with # or a space"
         );
         let entry = (!self.delete).then(|| self.entry()).transpose()?;
 

@@ -110,7 +110,9 @@ fn by_scheme<T>(table: &Table<T>, common: &[&Value], needs_all: bool) -> Value {
         let mut own = common.iter().fold(with(keys(), &url), |own, common| with(own, common));
         own.as_object_mut().filter(|_| !needs_all).map(|members| members.shift_remove("required"));
         let pattern = format!("^({}):", schemes.join("|").replace('+', "\\+"));
-        json!({ "if": { "type": "object", "required": ["url"], "properties": { "url": { "pattern": pattern } } }, "then": own })
+        let has_scheme =
+            json!({ "type": "object", "required": ["url"], "properties": { "url": { "pattern": pattern } } });
+        json!({ "if": has_scheme, "then": own })
     };
     json!({ "type": "object", "properties": url, "allOf": table.iter().map(case).collect::<Vec<Value>>() })
 }

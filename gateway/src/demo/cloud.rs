@@ -80,7 +80,8 @@ impl Cloud {
             }
             Self::Broker { url, name } => {
                 format!(
-                    "url: {}, exchange: {name}, declare: true, queue: {name}, binding_key: track.#, subscribe: commands/#, command_queue: {name}.{train}",
+                    "url: {}, exchange: {name}, declare: true, queue: {name}, binding_key: track.#, \
+                     subscribe: commands/#, command_queue: {name}.{train}",
                     serde_json::Value::from(url.as_str())
                 )
             }

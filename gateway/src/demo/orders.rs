@@ -24,7 +24,10 @@ impl Line {
         }
         until(LONGEST_STOP, || all(|cloud| cloud.commands.accepted == ORDERS.len() as u64)).await?;
         trains.iter().for_each(|train| _ = train.online.send_replace(false));
-        self.tell("the control room gives a command for each station's gate, and one that lasts a second; both trains pick them up")
+        self.tell(
+            "the control room gives a command for each station's gate, and one that lasts a second; \
+             both trains pick them up",
+        )
     }
 
     pub(super) fn check_orders(&self, train: &Train) -> anyhow::Result<()> {

@@ -39,7 +39,9 @@ impl Radio {
                         station = Some(from);
                         (&far, &up[..len], *tuned.borrow())
                     }
-                    Ok((len, from)) = far.recv_from(&mut down) => (&near, &down[..len], station.filter(|_| *tuned.borrow() == Some(from))),
+                    Ok((len, from)) = far.recv_from(&mut down) => {
+                        (&near, &down[..len], station.filter(|_| *tuned.borrow() == Some(from)))
+                    }
                     else => return,
                 };
                 let Some(to) = to else { continue };

@@ -39,7 +39,8 @@ pub struct Measure {
     pub confirm_time: Duration,
     /// While it had something in flight.
     pub bytes_per_s: f64,
-    /// Seconds of waiting for each byte. That is the confirmation time under light load, and the throughput under heavy.
+    /// Seconds of waiting for each byte. That is the confirmation time under light load, and the throughput under
+    /// heavy.
     cost: f64,
 }
 

@@ -154,7 +154,9 @@ impl Forwarder {
                 answered = link.answer() => {
                     heard = Instant::now();
                     match (answered, flights.pop_front()) {
-                        (Ok(answers), Some(flight)) => outage = self.settle(flight, answers, flights.is_empty()).await.err().or(outage),
+                        (Ok(answers), Some(flight)) => {
+                            outage = self.settle(flight, answers, flights.is_empty()).await.err().or(outage);
+                        }
                         (Err(Fault::Rejected(reason)), Some(flight)) => {
                             ahead = None;
                             self.narrow_down(flight, std::mem::take(&mut flights), reason).await?;
@@ -169,7 +171,9 @@ impl Forwarder {
                         (_, None) => return Err(Outage::new("the far end answered what it was not asked")),
                     }
                 }
-                () = sleep_until(self.unmoved_until), if !self.unmoved.is_empty() && flights.is_empty() => self.unmoved.clear(),
+                () = sleep_until(self.unmoved_until), if !self.unmoved.is_empty() && flights.is_empty() => {
+                    self.unmoved.clear();
+                }
                 () = sleep_until(watch), if !flights.is_empty() => {
                     watch = Instant::now() + WATCH_EVERY;
                     let blocked = link.blocked().inspect(|cause| self.health.down(State::Blocked, cause));

@@ -196,7 +196,8 @@ fn find_header(records: &[Record], from: usize, width: usize) -> anyhow::Result<
     let like_the_rest = records.get(at + 1).is_none_or(|next| next.numbers() <= header.numbers());
     ensure!(
         !like_the_rest,
-        "line {} holds numbers, so it does not look like a header; give --header-line {} if it is one, or --header-line 0 if there is none{}",
+        "line {} holds numbers, so it does not look like a header; give --header-line {} if it is one, \
+         or --header-line 0 if there is none{}",
         header.line,
         header.line,
         if at > 0 && lone(&records[at - 1]) {

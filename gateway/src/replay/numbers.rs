@@ -95,7 +95,8 @@ impl Evidence {
             (_, Some(_), ..) | (.., (false, true)) => Ok(Decimal::Comma),
             (.., Some((_, cell)), (false, false)) if delimiter == b',' && cell.contains('.') => Ok(Decimal::Point),
             (.., Some((line, cell)), _) => Err(format!(
-                "{cell} on line {line} is ambiguous: its mark may be decimal or for thousands; give --decimal point or --decimal comma"
+                "{cell} on line {line} is ambiguous: its mark may be decimal or for thousands; \
+                 give --decimal point or --decimal comma"
             )),
         }
     }

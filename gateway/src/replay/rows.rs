@@ -100,7 +100,8 @@ impl Rows {
             let line = String::from_utf8(line.with_context(|| format!("line {number}"))?)?;
             ensure!(
                 !line.contains(['\u{fffd}', '\0']),
-                "line {number} is not {name} text; name the file's encoding, as in --encoding windows-1252, or save it as UTF-8"
+                "line {number} is not {name} text; name the file's encoding, as in --encoding windows-1252, \
+                 or save it as UTF-8"
             );
             Ok((number, line.trim_start_matches('\u{feff}').trim_end_matches('\x1a').to_owned()))
         };

@@ -57,7 +57,10 @@ impl Cargo {
         (self.passed_over, self.admitted) = (VecDeque::new(), None);
         self.bulky.retain(|slot| queue.held(slot.priority).contains(slot.ordinal));
         if let Some(slot) = stuck.filter(|_| self.bulky.len() < MAX_BULKY) {
-            health.warn("a message is too large to cross in one contact; the others go before it, and it needs a longer stop or a faster link");
+            health.warn(
+                "a message is too large to cross in one contact; the others go before it, \
+                 and it needs a longer stop or a faster link",
+            );
             self.bulky.insert(slot);
         }
     }

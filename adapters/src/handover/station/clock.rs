@@ -39,7 +39,8 @@ impl Clock {
             (error.saturating_abs() > TOLERANCE + doubt, self.0.as_ref().is_some_and(|known| known.wrong));
         if wrong && !was_wrong {
             tracing::warn!(
-                "this station's clock is {:+.1} s off the train's; messages' times are corrected as they are handed over",
+                "this station's clock is {:+.1} s off the train's; \
+                 messages' times are corrected as they are handed over",
                 error as f64 / 1000.0
             );
         }

@@ -351,7 +351,8 @@ impl Contact {
             status.open = false;
             let ContactStatus { peer, messages, receipts, .. } = status;
             tracing::info!(
-                "uplink {:?}: train {peer:?} has left after {:.1} s with {messages} messages; it brought receipts for {receipts}",
+                "uplink {:?}: train {peer:?} has left after {:.1} s with {messages} messages; \
+                 it brought receipts for {receipts}",
                 yard.queue.name().owner(),
                 (self.heard - self.began).as_secs_f64()
             );

@@ -86,7 +86,8 @@ impl Dialer {
                 Err(Ending::HungUp(_)) => {
                     let hint = if v5 { ", and set version: 3.1.1 if it lacks MQTT 5" } else { "" };
                     return Err(Fault::outage(format!(
-                        "the connection was closed before the login; if that goes on, check the scheme, port and tls{hint}"
+                        "the connection was closed before the login; if that goes on, check the scheme, \
+                         port and tls{hint}"
                     )));
                 }
                 Err(Ending::Fault(fault)) => return Err(fault),

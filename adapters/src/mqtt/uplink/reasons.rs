@@ -46,7 +46,8 @@ pub fn refused_login(why: &Reason) -> Fault {
 
 pub fn refused_filter(filter: &str, why: &Reason) -> Fault {
     Fault::outage(format!(
-        "the broker refuses the subscription to {filter:?}: {why}; let this user read it in its ACL, or change subscribe"
+        "the broker refuses the subscription to {filter:?}: {why}; let this user read it in its ACL, \
+         or change subscribe"
     ))
 }
 
