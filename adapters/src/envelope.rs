@@ -58,7 +58,7 @@ pub fn is_json(payload: &[u8]) -> bool {
     std::str::from_utf8(payload).is_ok_and(|text| serde_json::from_str::<IgnoredAny>(text).is_ok())
 }
 
-pub fn is_json_type(content_type: &str) -> bool {
+fn is_json_type(content_type: &str) -> bool {
     let media = content_type.split(';').next().unwrap_or_default().trim().to_ascii_lowercase();
     media.ends_with("/json") || media.ends_with("+json")
 }

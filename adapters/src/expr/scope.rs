@@ -56,6 +56,7 @@ impl Scope {
     }
 
     /// Whether any expression has looked into the payload.
+    #[cfg(test)]
     pub fn has_decoded(&self) -> bool {
         self.0.payload.get().is_some()
     }
