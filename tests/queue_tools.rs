@@ -9,8 +9,8 @@ use std::{
 use serde_json::Value;
 
 use crate::support::{
-    Gateway, TO_FILE, command, disk::Disk, free_port, http, mqtt::Client, output, payload_of, readings, run, snapshot,
-    text,
+    Gateway, Process, TO_FILE, command, disk::Disk, free_port, http, mqtt::Client, output, payload_of, readings, run,
+    snapshot, text, wait_until,
 };
 
 const AT_REST: &str = "--store waystation-data";
@@ -121,6 +121,17 @@ fn export_that_would_not_last_or_is_cut_short_fails() {
     let said = text(&export.stdout(writer).output().unwrap().stderr);
     assert!(said.contains("error: the export is cut short"), "{said}");
     assert_eq!(payloads(&station.ask("queue export cloud")), readings(0..5));
+}
+
+#[test]
+fn import_that_only_a_subscriber_wants_is_left_out() {
+    let hub = Gateway::start(&TO_FILE.replace("'#'", "other"));
+    hub.write("stick", holding("", &readings(0..3)).ask("queue export cloud"));
+    let url = format!("mqtt://127.0.0.1:{}", hub.port("mqtt"));
+    let watcher = Process::spawn(&mut hub.command(&format!("sub --url {url}")));
+    wait_until("the subscription", || watcher.stderr().contains("subscribed"));
+    assert!(failure(&hub, "queue import stick").contains("3 messages are left out: no route"));
+    assert!(hub.ask("queue import stick --to out").starts_with("3 of 3"));
 }
 
 #[test]

@@ -85,6 +85,8 @@ pub(crate) enum Source {
     Relayed,
     /// The same, and the sender will delete its copy on our word, so it is kept even if nothing wants it.
     Custody,
+    /// Relayed by an operator, who is told if no route wants it. Subscribers alone do not count as keeping it.
+    Imported,
     /// A dead letter, for the routes only: subscribers have had it.
     Retried,
 }

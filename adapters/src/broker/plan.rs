@@ -135,7 +135,7 @@ impl Broker {
         let cause = is_relayed.then_some(fields.id);
         made.into_iter().for_each(|made| self.plan_made(batch, made, cause));
         let mut plan = Plan { wanted, continues: heir.is_some(), ..Plan::default() };
-        if checked.is_ok() && source != Source::Retried {
+        if checked.is_ok() && source != Source::Retried && (is_taken || source != Source::Imported) {
             self.show(batch, &fields, batch.own, &mut plan, &mut more);
         }
         let tracked = source == Source::Custody || (is_relayed && plan.wanted && batch.passage.only.is_none());

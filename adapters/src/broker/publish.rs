@@ -123,7 +123,8 @@ impl Broker {
 
     /// Routes messages that an operator brings from elsewhere, each under its own id. One whose id was seen is dropped.
     pub fn import(self: &Arc<Self>, messages: Vec<Fields>) -> Receipt {
-        self.publish(None, None, messages.into_iter().map(Draft::relayed).collect())
+        let drafts = messages.into_iter().map(|fields| Draft::with_source(fields, Source::Imported));
+        self.publish(None, None, drafts.collect())
     }
 
     /// Runs on the journal writer's thread, after the sync.
