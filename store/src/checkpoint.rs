@@ -20,6 +20,10 @@ use crate::{
     wire::{Malformed, Put, Reader},
 };
 
+/// More changes than this, if they are also over a quarter of the state, are saved by writing it anew. An update in
+/// place holds kilobytes of memory for each.
+const MANY_CHANGES: usize = 8192;
+
 /// The keyed state as it is on disk, or will be after the next [`Checkpoint::save`].
 #[derive(Default)]
 pub struct Checkpoint {
@@ -106,7 +110,8 @@ impl Checkpoint {
 
     pub fn save(&mut self, disk: &dyn Disk) -> io::Result<()> {
         let changes = std::mem::take(&mut self.unsaved);
-        let result = if self.updatable { disk.update_state(&changes) } else { disk.replace_state(&self.state) };
+        let in_place = self.updatable && changes.len() <= MANY_CHANGES.max(self.state.len() / 4);
+        let result = if in_place { disk.update_state(&changes) } else { disk.replace_state(&self.state) };
         self.updatable = result.is_ok();
         result
     }

@@ -5,6 +5,8 @@
 //!   and a database that does not match it counts as damaged.
 //! - A write error stays latched, and the files never shrink. Both are cured by writing the state to a new
 //!   folder, `state-N`. The newest whole one is the state.
+//! - A batch copies a page for each of its keys, and frees none before its end: about 5 KB a key. So a new
+//!   folder is filled key by key.
 
 use std::{
     fs, io,
@@ -102,7 +104,7 @@ impl SledState {
         let folder = self.folder(self.generations()?.last().map_or(1, |last| last + 1));
         let written = guarded(|| {
             let mut database = Database::open(folder.clone())?;
-            database.commit(state.iter().map(|(key, value)| (key, Some(value))))?;
+            database.fill(state)?;
             sync_path(&self.root)?;
             Ok(database)
         });
@@ -154,6 +156,16 @@ impl Database {
     fn pairs(&self) -> io::Result<Keyed> {
         let pairs = self.db.range(..DIGEST_KEY).map(|pair| pair.map(|(key, value)| (key.to_vec(), value.to_vec())));
         Ok(pairs.collect::<sled::Result<Keyed>>()?)
+    }
+
+    /// Fills an empty database. That needs no batch, since it does not count as whole before its digest is there.
+    fn fill(&mut self, state: &Keyed) -> io::Result<()> {
+        for (key, value) in state {
+            self.digest ^= digest(key, value);
+            self.bytes += (key.len() + value.len()) as u64;
+            self.db.insert(&key[..], &value[..])?;
+        }
+        self.commit(std::iter::empty())
     }
 
     fn commit<'a>(&mut self, changes: impl Iterator<Item = (&'a Vec<u8>, Option<&'a Vec<u8>>)>) -> io::Result<()> {

@@ -101,3 +101,16 @@ fn keyed_values_of_any_size_survive_and_sled_stays_small() {
     assert!(state < 8 << 20, "{state}");
     assert!(open(folder.path()).unwrap().table(b"b")[&b"big"[..]] == vec![59; 200_000]);
 }
+
+#[test]
+fn many_changes_at_once_are_saved_as_a_new_state() {
+    let folder = closed_store();
+    let (store, before) = (open(folder.path()).unwrap(), ending_in(folder.path(), "/db").remove(0).0);
+    let changes = (0..20_000).map(|n| crate::Change::Put { key: format!("k{n}").into_bytes(), value: vec![1] });
+    put(&store, vec![crate::Entry::changes(changes.collect())]);
+    store.queue(QueueKind::Uplink, "cloud").try_lease(1, usize::MAX).unwrap().confirm();
+    drop(store);
+    assert!(!before.exists());
+    let store = open(folder.path()).unwrap();
+    assert_eq!((store.table(b"k").len(), store.was_rebuilt()), (20_000, false));
+}
