@@ -171,6 +171,11 @@ impl Exchanges {
         }
     }
 
+    /// Whether a notification may start. The last quarter of the room is kept for separate responses.
+    pub fn may_notify(&self) -> bool {
+        self.confirmable.len() < MAX_CONFIRMABLE / 4 * 3
+    }
+
     /// Sends a response or a notification until it is acknowledged. Returns false if too many are under way.
     pub fn send_confirmable(&mut self, peer: Peer, mut packet: Packet, now: Instant) -> bool {
         if self.confirmable.len() >= MAX_CONFIRMABLE {
@@ -341,6 +346,15 @@ mod tests {
         exchanges.receive(peer(), &[0x60, 0, response[2], response[3]], later);
         exchanges.tick(later + Duration::from_secs(10));
         assert!(sent(&mut exchanges).is_empty());
+    }
+
+    #[test]
+    fn notifications_stop_while_a_response_still_has_room() {
+        let (mut exchanges, now) = (Exchanges::default(), Instant::now());
+        while exchanges.may_notify() {
+            assert!(exchanges.send_confirmable(peer(), packet::response(ResponseType::Content), now));
+        }
+        assert!(exchanges.send_confirmable(peer(), packet::response(ResponseType::Changed), now));
     }
 
     #[test]

@@ -107,9 +107,12 @@ impl Resources {
 
     /// Safe to cancel.
     pub async fn due(&mut self) -> Due {
+        // Room is made only by a datagram or a tick, after which this is asked anew.
+        let may_notify = self.exchanges.may_notify();
         tokio::select! {
             Some(due) = self.pending.next() => due,
-            due = self.observers.next() => Due::Notification(due),
+            due = self.observers.next(), if may_notify => Due::Notification(due),
+            else => std::future::pending().await,
         }
     }
 
