@@ -173,8 +173,11 @@ impl Transfers {
         {
             self.uploads.remove(0);
         }
-        if self.uploads.len() >= self.max_transfers || !upload.share.resize(upload.bytes.len()) {
+        if self.uploads.len() >= self.max_transfers {
             return Err(super::resources::unavailable("too many uploads are half done (limits.transfers)"));
+        }
+        if !upload.share.resize(upload.bytes.len()) {
+            return Err(super::resources::unavailable("too many large bodies are half received"));
         }
         self.uploads.push(Upload { peer, heard: now, ..upload });
         let mut go_on = packet::response(ResponseType::Continue);
