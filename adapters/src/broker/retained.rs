@@ -1,7 +1,12 @@
 //! Retained messages. They are a queue in the store, from which each is removed when the next on its topic
 //! is on disk; so they need no index of their own, and outlive damage to sled.
 
-use std::{collections::BTreeMap, io, ops::Bound, time::Duration};
+use std::{
+    collections::{BTreeMap, btree_map},
+    io,
+    ops::Bound,
+    time::Duration,
+};
 
 use bytestring::ByteString;
 use waystation_store::{Exit, Fields, Message, Queue, QueueKind, RangeSet, Slot, Store};
@@ -12,6 +17,8 @@ use crate::topic;
 /// What a retained message costs in memory beside its own bytes.
 const ENTRY_BYTES: usize = 400;
 const SWEEP_EVERY: Duration = Duration::from_secs(60);
+/// A search jumps ahead after this many topics in a row that do not match. A jump costs about as much as they do.
+const JUMP_AFTER: usize = 8;
 
 pub struct Retained {
     queue: Queue,
@@ -29,6 +36,50 @@ struct Kept {
 
 fn cost(message: &Fields) -> usize {
     if message.payload.is_empty() { 0 } else { message.weight() + ENTRY_BYTES }
+}
+
+/// Where the next match can be, after a topic that differs from the filter in a level that is written out.
+fn next_chance(filter: &str, topic: &str) -> Option<String> {
+    let mut start = 0;
+    for (wanted, level) in filter.split('/').take_while(|wanted| *wanted != "#").zip(topic.split('/')) {
+        if wanted != "+" && wanted != level {
+            let parent = topic[..start].strip_suffix('/')?;
+            // The wanted level, what is below it, and what follows all that is below the parent: `0` comes after `/`.
+            let places = [format!("{parent}/{wanted}"), format!("{parent}/{wanted}/"), format!("{parent}0")];
+            return places.into_iter().find(|place| place.as_str() > topic);
+        }
+        start += level.len() + 1;
+    }
+    None
+}
+
+/// The values whose topics start with `literal`, and match the filter.
+fn search<'a, V>(
+    topics: &'a BTreeMap<ByteString, V>,
+    literal: &'a str,
+    filter: &'a str,
+) -> impl Iterator<Item = &'a V> {
+    let mut rest = onward(topics, literal);
+    std::iter::from_fn(move || {
+        let mut misses = 0;
+        loop {
+            let (topic, value) = rest.next().filter(|(topic, _)| topic.starts_with(literal))?;
+            if topic::matches(filter, topic) {
+                return Some(value);
+            }
+            misses += 1;
+            if misses == JUMP_AFTER {
+                misses = 0;
+                if let Some(place) = next_chance(filter, topic) {
+                    rest = onward(topics, &place);
+                }
+            }
+        }
+    })
+}
+
+fn onward<'a, V>(topics: &'a BTreeMap<ByteString, V>, from: &str) -> btree_map::Range<'a, ByteString, V> {
+    topics.range::<str, _>((Bound::Included(from), Bound::Unbounded))
 }
 
 impl Retained {
@@ -81,14 +132,11 @@ impl Retained {
         self.topics.values().map(|kept| &kept.message)
     }
 
-    /// Each with the time at which it was stored. Only topics that share the filter's literal start are tried.
+    /// Each with the time at which it was stored. Branches that the filter rules out are passed over.
     pub fn matching<'a>(&'a self, filter: &'a str, now: Duration) -> impl Iterator<Item = (&'a Message, Duration)> {
         let literal = filter.find(['+', '#']).map(|wildcard| &filter[..wildcard]);
         let parent = literal.map_or(Some(filter), |literal| literal.strip_suffix('/'));
-        let below = literal.into_iter().flat_map(|literal| {
-            let from = self.topics.range::<str, _>((Bound::Included(literal), Bound::Unbounded));
-            from.take_while(move |(topic, _)| topic.starts_with(literal)).map(|(_, kept)| kept)
-        });
+        let below = literal.into_iter().flat_map(move |literal| search(&self.topics, literal, filter));
         let candidates = parent.and_then(|parent| self.topics.get(parent)).into_iter().chain(below);
         candidates
             .filter(move |kept| {
@@ -118,6 +166,26 @@ impl Retained {
         if let Some(Slot { priority, ordinal }) = slot {
             // Only an uplink's queue reads the disk to remove a message, so this cannot fail.
             let _ = self.queue.remove(priority, &RangeSet::from_iter([ordinal]), Exit::Purged);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn search_agrees_with_trying_every_topic(
+            names in prop::collection::btree_set(r"((a|a-|a0|b|)/){0,3}(a|a-|a0|b|)", 0..300),
+            filter in r"\+/((a|a0|b|\+|)/){0,2}(a|a0|b|\+|#|)",
+        ) {
+            let topics: BTreeMap<ByteString, &String> = names.iter().map(|name| (name.as_str().into(), name)).collect();
+            let found: Vec<&String> = search(&topics, "", &filter).copied().collect();
+            let expected: Vec<&String> = names.iter().filter(|name| topic::matches(&filter, name)).collect();
+            prop_assert_eq!(found, expected);
         }
     }
 }
