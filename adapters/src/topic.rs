@@ -79,8 +79,9 @@ pub fn matches(filter: &str, topic: &str) -> bool {
 /// Values by filter. Finding those that match a topic does not cost more as filters are added.
 #[derive(Debug)]
 pub struct FilterTree<V> {
-    value: Option<V>,
-    children: HashMap<Box<str>, Self>,
+    // Both are boxed, since most levels have no value and one child, in a table with room for four.
+    value: Option<Box<V>>,
+    children: HashMap<Box<str>, Box<Self>>,
 }
 
 impl<V> Default for FilterTree<V> {
@@ -94,8 +95,8 @@ impl<V> FilterTree<V> {
     where
         V: Default,
     {
-        let node = filter.split('/').fold(self, |node, level| node.children.entry(level.into()).or_default());
-        node.value.get_or_insert_default()
+        let node = filter.split('/').fold(self, |node, level| &mut **node.children.entry(level.into()).or_default());
+        node.value.get_or_insert_default().as_mut()
     }
 
     /// Changes the filter's value, if it has one, and removes it unless `keep` returns true.
@@ -105,7 +106,7 @@ impl<V> FilterTree<V> {
 
     fn retain_below(&mut self, mut levels: std::str::Split<'_, char>, keep: impl FnOnce(&mut V) -> bool) {
         let Some(level) = levels.next() else {
-            self.value.take_if(|value| !keep(value));
+            self.value.take_if(|value| !keep(value.as_mut()));
             return;
         };
         if let Some(child) = self.children.get_mut(level) {
@@ -123,10 +124,10 @@ impl<V> FilterTree<V> {
 
     fn visit_below<'a>(&'a self, mut levels: std::str::Split<'_, char>, wild: bool, visit: &mut impl FnMut(&'a V)) {
         let wildcard = |level: &str| self.children.get(level).filter(|_| wild);
-        if let Some(value) = wildcard("#").and_then(|rest| rest.value.as_ref()) {
+        if let Some(value) = wildcard("#").and_then(|rest| rest.value.as_deref()) {
             visit(value);
         }
-        let Some(level) = levels.next() else { return self.value.iter().for_each(visit) };
+        let Some(level) = levels.next() else { return self.value.as_deref().into_iter().for_each(visit) };
         for child in [self.children.get(level), wildcard("+")].into_iter().flatten() {
             child.visit_below(levels.clone(), true, visit);
         }
