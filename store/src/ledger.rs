@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 
 use crate::{Id, IdSet, RangeSet};
 
-/// Past this many ranges the run unused for longest is forgotten, which can cost repeats and nothing else.
+/// Past this many ranges the run unused for longest is forgotten, from its lowest ids up. That can cost repeats and
+/// nothing else.
 const MAX_RANGES: usize = 50_000;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -43,6 +44,13 @@ struct RunFates {
 impl RunFates {
     fn ranges(&self) -> usize {
         self.sets.iter().map(|set| set.ranges().len()).sum()
+    }
+
+    fn forget_lowest_range(&mut self) {
+        if let Some(set) = self.sets.iter_mut().filter(|set| !set.is_empty()).min_by_key(|set| set.first()) {
+            let lowest = set.ranges().next().unwrap_or_default();
+            set.remove(lowest);
+        }
     }
 }
 
@@ -92,9 +100,16 @@ impl Ledger {
         }
         self.changed.insert(run);
         while self.ranges.max(self.runs.len()) > MAX_RANGES
-            && let Some((_, oldest)) = self.recency.pop_first()
+            && let Some((&used, &oldest)) = self.recency.first_key_value()
         {
-            self.ranges -= self.runs.remove(&oldest).map_or(0, |fates| fates.ranges());
+            let may_stay = self.runs.len() <= MAX_RANGES;
+            if let Some(fates) = self.runs.get_mut(&oldest).filter(|fates| may_stay && fates.ranges() > 1) {
+                fates.forget_lowest_range();
+                self.ranges -= 1;
+            } else {
+                self.recency.remove(&used);
+                self.ranges -= self.runs.remove(&oldest).map_or(0, |fates| fates.ranges());
+            }
             self.changed.insert(oldest);
         }
     }
@@ -108,5 +123,17 @@ impl Ledger {
             }
         }
         standing
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn run_with_too_many_gaps_loses_only_its_oldest_ids() {
+        let (mut ledger, id) = (Ledger::default(), |n: usize| Id { run: 7, counter: 2 * n as u64 });
+        (0..=MAX_RANGES).for_each(|n| ledger.set(id(n), Some(Fate::Confirmed)));
+        assert_eq!([0, 1, MAX_RANGES].map(|n| ledger.has_seen(id(n))), [false, true, true]);
     }
 }
