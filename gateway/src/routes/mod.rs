@@ -69,8 +69,10 @@ impl Routes {
     /// Takes up what the stages remember: from the `earlier` routes that have their names, or else from the store.
     pub fn resume(&mut self, store: &Store, earlier: Option<&Self>) {
         let mut saved = stage::Saved::read(store);
+        let earlier: HashMap<&str, &Rule> =
+            earlier.into_iter().flat_map(|routes| &routes.rules).map(|rule| (rule.name.as_str(), rule)).collect();
         for (name, stage) in self.rules.iter_mut().filter_map(|rule| Some((&rule.name, rule.stage.as_mut()?))) {
-            let same = earlier.into_iter().flat_map(|routes| &routes.rules).find(|rule| rule.name == *name);
+            let same = earlier.get(name.as_str()).copied();
             stage.resume(saved.take(stage), same.and_then(|rule| rule.stage.as_ref()), store.clock());
         }
     }
