@@ -1,6 +1,6 @@
 //! Topics and MQTT topic filters, which all protocols share (MQTT 5, section 4.7).
 
-use std::collections::HashMap;
+use foldhash::HashMap;
 
 pub const MAX_LEN: usize = 1024;
 pub const MAX_DEPTH: usize = 128;
@@ -86,7 +86,7 @@ pub struct FilterTree<V> {
 
 impl<V> Default for FilterTree<V> {
     fn default() -> Self {
-        Self { value: None, children: HashMap::new() }
+        Self { value: None, children: HashMap::default() }
     }
 }
 

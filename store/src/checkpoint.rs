@@ -77,7 +77,7 @@ impl Checkpoint {
 
         for name in std::mem::take(&mut index.changed_queues) {
             let (mut prefix, mut pairs) = (b"q".to_vec(), Keyed::new());
-            prefix.blob(name.as_str());
+            prefix.blob(name.stored());
             if let Some(queue) = index.queues.get_mut(&name) {
                 queue.changed = false;
                 for (priority, lane) in (0..).zip(&mut queue.lanes) {

@@ -92,11 +92,11 @@ impl Entry {
 
     /// An upper bound on the size of its record.
     pub(crate) fn weight(&self) -> u64 {
-        let targets = self.targets.iter().map(|target| target.queue.as_str().len() + target.note.len() + 28);
+        let targets = self.targets.iter().map(|target| target.queue.stored().len() + target.note.len() + 28);
         let changes = self.changes.iter().map(|change| match change {
             Change::Put { key, value } => key.len() + value.len() + 12,
             Change::Delete { key } => key.len() + 8,
-            Change::Settle { queue, .. } => queue.as_str().len() + 16,
+            Change::Settle { queue, .. } => queue.stored().len() + 16,
         });
         (32 + self.message.as_ref().map_or(0, |message| message.weight()) + targets.chain(changes).sum::<usize>())
             as u64

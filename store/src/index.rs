@@ -4,7 +4,7 @@
 //! what it holds is a few ranges, and where they lie is one span for each segment.
 
 use std::{
-    collections::{BTreeMap, HashMap, HashSet},
+    collections::{BTreeMap, HashSet},
     ops::Range,
     sync::Arc,
 };
@@ -29,7 +29,7 @@ pub struct Index {
     pub next_segment: u32,
     /// The segments' size in whole blocks.
     pub used: u64,
-    pub queues: HashMap<QueueName, QueueState>,
+    pub queues: foldhash::HashMap<QueueName, QueueState>,
     pub ledger: Ledger,
     /// Keyed changes since the last checkpoint.
     pub changes: KeyedChanges,
@@ -178,10 +178,10 @@ impl Index {
     pub fn change_queue<T>(&mut self, name: &str, change: impl FnOnce(&mut QueueState) -> T) -> T {
         let queue = match self.queues.get_mut(name) {
             Some(queue) => queue,
-            None => self.queues.entry(QueueName::stored(name)).or_default(),
+            None => self.queues.entry(QueueName::from_stored(name)).or_default(),
         };
         if !std::mem::replace(&mut queue.changed, true) {
-            self.changed_queues.insert(QueueName::stored(name));
+            self.changed_queues.insert(QueueName::from_stored(name));
         }
         change(queue)
     }
@@ -189,7 +189,7 @@ impl Index {
     /// A lane starts each run at `floor`, which is above all earlier ordinals because it is made from a
     /// segment number that no earlier run has used. So nothing need be saved to keep ordinals unique.
     pub fn next_ordinal(&mut self, queue: &QueueName, priority: Priority, floor: u64) -> u64 {
-        self.change_queue(queue.as_str(), |queue| {
+        self.change_queue(queue.stored(), |queue| {
             let lane = &mut queue.lanes[priority as usize];
             let ordinal = if lane.next == 0 { floor } else { lane.next };
             lane.next = ordinal + 1;
@@ -259,7 +259,7 @@ impl Index {
             removed
         });
         if exit == Exit::Damaged && removed > 0 {
-            tracing::error!("{queue}: {removed} messages were lost to damage on the disk");
+            tracing::error!("{}: {removed} messages were lost to damage on the disk", QueueName::from_stored(queue));
             // Their ids are lost with them, so every sender is asked for its unconfirmed messages again.
             self.ledger.forget_held();
         }
@@ -268,7 +268,7 @@ impl Index {
 
     /// Tells the ledger that a tracked message has left `queue`. `targets` are its record's.
     pub fn follow(&mut self, queue: &QueueName, slot: Slot, id: Id, targets: &[u8], exit: Exit) {
-        let orphaned = self.lane(queue.as_str(), slot.priority).is_some_and(|lane| lane.orphans.contains(slot.ordinal));
+        let orphaned = self.lane(queue.stored(), slot.priority).is_some_and(|lane| lane.orphans.contains(slot.ordinal));
         if queue.kind() != QueueKind::Uplink || orphaned {
             return;
         }

@@ -113,7 +113,7 @@ impl Lease {
             return;
         }
         let mut index = self.queue.shared.index.lock();
-        index.remove(self.queue.name().as_str(), self.priority, &self.ordinals(), exit);
+        index.remove(self.queue.name().stored(), self.priority, &self.ordinals(), exit);
         self.items.iter().for_each(|item| item.follow(&mut index, self.queue.name(), exit));
         self.items.clear();
     }

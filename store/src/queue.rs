@@ -60,31 +60,31 @@ pub enum QueueKind {
 }
 
 impl QueueKind {
-    fn prefix(self) -> &'static str {
+    fn word(self) -> &'static str {
         match self {
-            Self::Uplink => "uplink/",
-            Self::Dead => "dead/",
-            Self::Session => "session/",
-            Self::Retained => "retained/",
+            Self::Uplink => "uplink",
+            Self::Dead => "dead",
+            Self::Session => "session",
+            Self::Retained => "retained",
         }
     }
 
-    pub(crate) fn of(name: &str) -> Self {
+    pub(crate) fn of(stored: &str) -> Self {
         let kinds = [Self::Uplink, Self::Dead, Self::Session];
-        kinds.into_iter().find(|kind| name.starts_with(kind.prefix())).unwrap_or(Self::Retained)
+        kinds.into_iter().find(|kind| stored.starts_with(&kind.word()[..1])).unwrap_or(Self::Retained)
     }
 }
 
-/// A kind and an owner, such as `uplink/cloud`.
+/// A kind and an owner, shown as `uplink/cloud`. It is in every record, so it is stored as `ucloud`.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct QueueName(Arc<str>);
 
 impl QueueName {
     pub fn new(kind: QueueKind, owner: &str) -> Self {
-        Self::stored(&[kind.prefix(), owner].concat())
+        Self::from_stored(&[&kind.word()[..1], owner].concat())
     }
 
-    pub(crate) fn stored(name: &str) -> Self {
+    pub(crate) fn from_stored(name: &str) -> Self {
         Self(name.into())
     }
 
@@ -93,10 +93,10 @@ impl QueueName {
     }
 
     pub fn owner(&self) -> &str {
-        self.0.split_once('/').map_or("", |(_, owner)| owner)
+        self.0.get(1..).unwrap_or_default()
     }
 
-    pub fn as_str(&self) -> &str {
+    pub(crate) fn stored(&self) -> &str {
         &self.0
     }
 }
@@ -109,7 +109,7 @@ impl Borrow<str> for QueueName {
 
 impl fmt::Display for QueueName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
+        f.pad(&[self.kind().word(), "/", self.owner()].concat())
     }
 }
 
@@ -139,7 +139,7 @@ pub struct Queue {
 
 impl Queue {
     pub(crate) fn new(shared: Arc<Shared>, name: QueueName) -> Self {
-        let notify = shared.index.lock().change_queue(name.as_str(), |queue| Arc::clone(&queue.notify));
+        let notify = shared.index.lock().change_queue(name.stored(), |queue| Arc::clone(&queue.notify));
         Self { name, shared, notify }
     }
 
@@ -185,7 +185,7 @@ impl Queue {
     /// The priorities at which a message is ready.
     pub fn waiting(&self) -> Priorities {
         let index = self.shared.index.lock();
-        Priorities::of(|priority| index.lane(self.name.as_str(), priority).is_some_and(|lane| !lane.ready.is_empty()))
+        Priorities::of(|priority| index.lane(self.name.stored(), priority).is_some_and(|lane| !lane.ready.is_empty()))
     }
 
     /// [`Self::try_lease`] on a thread that may block. Run it to its end: a second lease taken while an
@@ -208,7 +208,7 @@ impl Queue {
     /// Leases up to `count` ready messages, and stops with the one that reaches `bytes`.
     pub fn try_lease_at(&self, priority: Priority, count: usize, bytes: usize) -> io::Result<Lease> {
         let mut claimed = RangeSet::default();
-        if let Some(lane) = self.shared.index.lock().lane_mut(self.name.as_str(), priority) {
+        if let Some(lane) = self.shared.index.lock().lane_mut(self.name.stored(), priority) {
             for range in lane.ready.ranges() {
                 let room = count as u64 - claimed.len();
                 claimed.insert(range.start..range.end.min(range.start.saturating_add(room)));
@@ -225,7 +225,7 @@ impl Queue {
 
     /// Leases parked messages by their ordinals, up to `bytes` of them. Dropping the lease makes them ready.
     pub fn lease_parked(&self, priority: Priority, ordinals: &RangeSet, bytes: usize) -> io::Result<Lease> {
-        let claimed = self.shared.index.lock().lane_mut(self.name.as_str(), priority).map(|lane| {
+        let claimed = self.shared.index.lock().lane_mut(self.name.stored(), priority).map(|lane| {
             let claimed = ordinals.intersection(&lane.parked);
             lane.parked.subtract(&claimed);
             claimed
@@ -258,14 +258,14 @@ impl Queue {
             if total < bytes { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
         })?;
         if !unreadable.is_empty() {
-            self.shared.index.lock().remove(self.name.as_str(), priority, &unreadable, Exit::Damaged);
+            self.shared.index.lock().remove(self.name.stored(), priority, &unreadable, Exit::Damaged);
         }
         Ok((items, unread))
     }
 
     /// The ordinals that it holds at one priority.
     pub fn held(&self, priority: Priority) -> RangeSet {
-        self.shared.index.lock().lane(self.name.as_str(), priority).map(|lane| lane.pending.clone()).unwrap_or_default()
+        self.shared.index.lock().lane(self.name.stored(), priority).map(|lane| lane.pending.clone()).unwrap_or_default()
     }
 
     /// Up to `count` of the oldest messages, without leasing them.
@@ -299,11 +299,11 @@ impl Queue {
     /// Keeps messages from being read while another node holds a copy. They are the first to go when
     /// space runs short. Parking is not saved: its owner does it again at each start.
     pub fn park(&self, priority: Priority, ordinals: &RangeSet) {
-        self.shared.index.lock().put_back(self.name.as_str(), priority, ordinals, true);
+        self.shared.index.lock().put_back(self.name.stored(), priority, ordinals, true);
     }
 
     pub fn unpark(&self, priority: Priority, ordinals: &RangeSet) {
-        self.shared.index.lock().put_back(self.name.as_str(), priority, ordinals, false);
+        self.shared.index.lock().put_back(self.name.stored(), priority, ordinals, false);
     }
 
     /// Takes messages out by their ordinals, and returns how many it still held.

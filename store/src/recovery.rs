@@ -126,6 +126,6 @@ fn drop_unlocated(index: &mut Index) {
         (name.clone(), priority, lost)
     });
     for (name, priority, lost) in unlocated.collect::<Vec<(QueueName, Priority, RangeSet)>>() {
-        index.remove(name.as_str(), priority, &lost, Exit::Damaged);
+        index.remove(name.stored(), priority, &lost, Exit::Damaged);
     }
 }

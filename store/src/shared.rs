@@ -114,7 +114,7 @@ impl Shared {
                 // If the lane still holds any of these, nothing says where they are.
                 let unplaced = first..self.next_held(queue, priority, first);
                 let lost: RangeSet = ordinals.within(unplaced.clone()).collect();
-                self.index.lock().remove(queue.as_str(), priority, &lost, Exit::Damaged);
+                self.index.lock().remove(queue.stored(), priority, &lost, Exit::Damaged);
                 ordinals.remove(unplaced);
                 continue;
             };
@@ -129,7 +129,7 @@ impl Shared {
             let last = ordinals.within(first..end).last().map_or(end, |range| range.end) - 1;
             if let Some(file) = file {
                 let damage = segment::scan(&*file, name, extent, |extent, record| {
-                    let ours = |p: &Placement<'_>| p.slot.priority == priority && p.queue == queue.as_str();
+                    let ours = |p: &Placement<'_>| p.slot.priority == priority && p.queue == queue.stored();
                     let Some(placement) = record.placements().find(ours) else { return ControlFlow::Continue(()) };
                     let ordinal = placement.slot.ordinal;
                     if ordinals.contains(ordinal) {
@@ -149,8 +149,8 @@ impl Shared {
             ordinals.remove(first..reached);
 
             let mut index = self.index.lock();
-            index.remove(queue.as_str(), priority, &missing, Exit::Damaged);
-            if let Some(lane) = index.lane_mut(queue.as_str(), priority) {
+            index.remove(queue.stored(), priority, &missing, Exit::Damaged);
+            if let Some(lane) = index.lane_mut(queue.stored(), priority) {
                 lane.marks.extend(mark);
                 if lane.marks.len() > MAX_MARKS {
                     // Keep the mark just made, whichever end it is at: it is where the next read starts.
@@ -165,7 +165,7 @@ impl Shared {
     /// The segment and bytes to scan for `ordinal`, and the first ordinal that lies beyond them.
     fn find(&self, queue: &QueueName, priority: Priority, ordinal: u64) -> Option<(SegmentName, Range<u64>, u64)> {
         let index = self.index.lock();
-        let lane = index.lane(queue.as_str(), priority)?;
+        let lane = index.lane(queue.stored(), priority)?;
         let span = lane.span_of(ordinal)?;
         let name = index.segments.get(&span.segment)?.name;
         let mark = lane.marks.range(..=ordinal).next_back().filter(|(_, (marked, _))| *marked == name);
@@ -176,7 +176,7 @@ impl Shared {
     /// The start of the first span after `ordinal`.
     fn next_held(&self, queue: &QueueName, priority: Priority, ordinal: u64) -> u64 {
         let index = self.index.lock();
-        let next = index.lane(queue.as_str(), priority).and_then(|lane| lane.spans.range(ordinal + 1..).next());
+        let next = index.lane(queue.stored(), priority).and_then(|lane| lane.spans.range(ordinal + 1..).next());
         next.map_or(u64::MAX, |(first, _)| *first)
     }
 
@@ -184,7 +184,7 @@ impl Shared {
     pub fn discard(&self, queue: &QueueName, priority: Priority, ordinals: &RangeSet, exit: Exit) -> io::Result<u64> {
         let mut tracked = RangeSet::default();
         if let Some(lane) =
-            self.index.lock().lane(queue.as_str(), priority).filter(|_| queue.kind() == QueueKind::Uplink)
+            self.index.lock().lane(queue.stored(), priority).filter(|_| queue.kind() == QueueKind::Uplink)
         {
             for span in lane.spans.values().filter(|span| span.tracked) {
                 tracked.extend(ordinals.within(span.ordinals.clone()));
@@ -195,12 +195,12 @@ impl Shared {
         self.read(queue, priority, tracked, |placement, record| {
             if let Some(id) = record.tracked_id() {
                 let mut index = self.index.lock();
-                removed += index.remove(queue.as_str(), priority, &RangeSet::from_iter([placement.slot.ordinal]), exit);
+                removed += index.remove(queue.stored(), priority, &RangeSet::from_iter([placement.slot.ordinal]), exit);
                 index.follow(queue, placement.slot, id, record.targets, exit);
             }
             ControlFlow::Continue(())
         })?;
-        Ok(removed + self.index.lock().remove(queue.as_str(), priority, ordinals, exit))
+        Ok(removed + self.index.lock().remove(queue.stored(), priority, ordinals, exit))
     }
 }
 

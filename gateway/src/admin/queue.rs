@@ -128,7 +128,7 @@ pub fn is_an_uplinks(kind: QueueKind) -> bool {
 impl Stretch {
     /// `None` if nothing is held there.
     fn find(&self, store: &Store) -> Option<(Queue, Priority)> {
-        let name = store.queues().into_iter().find(|name| name.as_str() == self.queue)?;
+        let name = store.queues().into_iter().find(|name| name.to_string() == self.queue)?;
         let priority = Priority::ALL.into_iter().find(|priority| priority.name() == self.priority)?;
         (self.from < self.to).then(|| (store.queue(name.kind(), name.owner()), priority))
     }

@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! frame   marker (4)  length of body (4, LE)  CRC-32 of body (4, LE)
-//! body    flags  stored_at  blob(targets)  blob(changes)  message
+//! body    flags  stored_at  blob(targets)  [blob(changes)]  message
 //! ```
 //!
 //! The marker is the segment's random salt. It finds the next record after damage, and a payload that
@@ -16,7 +16,13 @@ use crate::{
 pub const FRAME_LEN: usize = 12;
 pub const MAX_BODY: usize = 64 << 20;
 
+// A record's flags.
 const TRACKED: u8 = 1;
+const HAS_CHANGES: u8 = 2;
+// A placement's flags, above its priority.
+const EXPIRES: u8 = 4;
+const HAS_NOTE: u8 = 8;
+// The kinds of change.
 const PUT: u8 = 1;
 const DELETE: u8 = 2;
 const SETTLE: u8 = 3;
@@ -51,11 +57,12 @@ pub enum StoredChange<'a> {
 impl<'a> Record<'a> {
     pub fn decode(body: &'a [u8]) -> Result<Self, Malformed> {
         let mut input = Reader(body);
+        let flags = input.byte()?;
         Ok(Self {
-            tracked: input.byte()? & TRACKED != 0,
+            tracked: flags & TRACKED != 0,
             stored_at: input.varint()?,
             targets: input.blob()?,
-            changes: input.blob()?,
+            changes: if flags & HAS_CHANGES != 0 { input.blob()? } else { &[] },
             message: input.rest(),
         })
     }
@@ -65,10 +72,12 @@ impl<'a> Record<'a> {
         let start = out.len();
         out.extend_from_slice(&marker);
         out.extend_from_slice(&[0; 8]);
-        out.push(if self.tracked { TRACKED } else { 0 });
+        out.push(flag(self.tracked, TRACKED) | flag(!self.changes.is_empty(), HAS_CHANGES));
         out.varint(self.stored_at);
         out.blob(self.targets);
-        out.blob(self.changes);
+        if !self.changes.is_empty() {
+            out.blob(self.changes);
+        }
         out.extend_from_slice(self.message);
         message(out);
         let (frame, body) = out[start..].split_at_mut(FRAME_LEN);
@@ -100,18 +109,19 @@ impl<'a> Placement<'a> {
 
     pub fn encode(&self, out: &mut Vec<u8>) {
         out.blob(self.queue);
-        encode_slot(self.slot, out);
-        out.varint(self.expires.unwrap_or(0));
-        out.blob(self.note);
+        encode_slot(self.slot, flag(self.expires.is_some(), EXPIRES) | flag(!self.note.is_empty(), HAS_NOTE), out);
+        if let Some(expires) = self.expires {
+            out.varint(expires);
+        }
+        if !self.note.is_empty() {
+            out.blob(self.note);
+        }
     }
 
     fn decode(input: &mut Reader<'a>) -> Result<Self, Malformed> {
-        Ok(Self {
-            queue: input.text()?,
-            slot: decode_slot(input)?,
-            expires: Some(input.varint()?).filter(|at| *at > 0),
-            note: input.blob()?,
-        })
+        let (queue, (slot, flags)) = (input.text()?, decode_slot(input)?);
+        let expires = (flags & EXPIRES != 0).then(|| input.varint()).transpose()?;
+        Ok(Self { queue, slot, expires, note: if flags & HAS_NOTE != 0 { input.blob()? } else { &[] } })
     }
 }
 
@@ -129,8 +139,8 @@ impl<'a> StoredChange<'a> {
             }
             Change::Settle { queue, slot, exit } => {
                 out.push(SETTLE);
-                out.blob(queue.as_str());
-                encode_slot(*slot, out);
+                out.blob(queue.stored());
+                encode_slot(*slot, 0, out);
                 out.push(*exit as u8);
             }
         }
@@ -142,7 +152,7 @@ impl<'a> StoredChange<'a> {
             DELETE => Ok(Self::Set { key: input.blob()?, value: None }),
             SETTLE => Ok(Self::Settle {
                 queue: input.text()?,
-                slot: decode_slot(input)?,
+                slot: decode_slot(input)?.0,
                 exit: *Exit::ALL.get(usize::from(input.byte()?)).ok_or(Malformed)?,
             }),
             _ => Err(Malformed),
@@ -150,11 +160,17 @@ impl<'a> StoredChange<'a> {
     }
 }
 
-fn encode_slot(slot: Slot, out: &mut Vec<u8>) {
-    out.push(slot.priority as u8);
+fn flag(is_set: bool, flag: u8) -> u8 {
+    if is_set { flag } else { 0 }
+}
+
+fn encode_slot(slot: Slot, flags: u8, out: &mut Vec<u8>) {
+    out.push(slot.priority as u8 | flags);
     out.varint(slot.ordinal);
 }
 
-fn decode_slot(input: &mut Reader<'_>) -> Result<Slot, Malformed> {
-    Ok(Slot { priority: Priority::try_from(input.byte()?)?, ordinal: input.varint()? })
+fn decode_slot(input: &mut Reader<'_>) -> Result<(Slot, u8), Malformed> {
+    let byte = input.byte()?;
+    let flags = byte & (EXPIRES | HAS_NOTE);
+    Ok((Slot { priority: Priority::try_from(byte ^ flags)?, ordinal: input.varint()? }, flags))
 }

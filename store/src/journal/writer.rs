@@ -155,9 +155,9 @@ impl Writer {
         for target in entry.targets.iter() {
             ordinal = index.next_ordinal(&target.queue, target.priority, self.ordinal_floor);
             Placement {
-                queue: target.queue.as_str(),
+                queue: target.queue.stored(),
                 slot: Slot { priority: target.priority, ordinal },
-                expires: target.ttl.map(|ttl| now.saturating_add(ttl.as_millis() as u64).max(1)),
+                expires: target.ttl.map(|ttl| now.saturating_add(ttl.as_millis() as u64)),
                 note: &target.note,
             }
             .encode(&mut self.targets);

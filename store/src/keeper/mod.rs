@@ -119,13 +119,13 @@ fn expire(shared: &Shared) -> io::Result<()> {
             ControlFlow::Continue(())
         })?;
         // One that is on its way to the far end is left to finish, and looked at again.
-        let ready = shared.index.lock().lane(name.as_str(), priority).map(|lane| {
+        let ready = shared.index.lock().lane(name.stored(), priority).map(|lane| {
             let mut ready = expired.intersection(&lane.ready);
             ready.extend(expired.intersection(&lane.parked).ranges());
             ready
         });
         let removed = shared.discard(&name, priority, &ready.unwrap_or_default(), Exit::Expired)?;
-        shared.index.lock().change_queue(name.as_str(), |queue| {
+        shared.index.lock().change_queue(name.stored(), |queue| {
             if let Some(current) = queue.lanes[priority as usize].spans.get_mut(&span.ordinals.start) {
                 let settled = removed == expired.len() && current.ordinals == span.ordinals;
                 // A span is searched at no more than a mebibyte a second.

@@ -172,8 +172,8 @@ impl Rewrite {
         index.set_segment(name, len, true);
         for (queue, unfound) in &self.kept {
             for (priority, unfound) in Priority::ALL.into_iter().zip(unfound) {
-                index.remove(queue.as_str(), priority, unfound, Exit::Damaged);
-                index.change_queue(queue.as_str(), |state| {
+                index.remove(queue.stored(), priority, unfound, Exit::Damaged);
+                index.change_queue(queue.stored(), |state| {
                     let lane = &mut state.lanes[priority as usize];
                     lane.spans.retain(|_, span| !(name.first..=name.last).contains(&span.segment));
                     lane.spans.extend(spans.get(&(queue.clone(), priority)).map(|s| (s.ordinals.start, s.clone())));
@@ -213,7 +213,7 @@ impl Rewrite {
                 let extent = written + start as u64..written + buffer.len() as u64;
                 for placement in record.placements() {
                     spans
-                        .entry((QueueName::stored(placement.queue), placement.slot.priority))
+                        .entry((QueueName::from_stored(placement.queue), placement.slot.priority))
                         .or_insert(Span::new(name.first, placement.slot.ordinal, extent.start))
                         .grow(&extent, &placement, record.tracked);
                 }

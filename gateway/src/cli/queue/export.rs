@@ -90,7 +90,7 @@ impl Export {
         };
         drop(progress);
         eprintln!("{} exported", messages_are(count));
-        if let Some(lost) = place.overview().await?.lost.get(self.queue.as_str()) {
+        if let Some(lost) = place.overview().await?.lost.get(&self.queue.to_string()) {
             eprintln!("warning: {} lost to damage on the disk", messages_are(*lost));
         }
         if let Some(path) = sole_copy {

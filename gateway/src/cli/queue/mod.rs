@@ -167,10 +167,9 @@ fn list(overview: &Overview, json: bool) -> anyhow::Result<()> {
 async fn find(place: &Place, overview: Overview, name: &QueueName) -> anyhow::Result<Option<Holding>> {
     let names: Vec<String> = overview.queues.iter().map(|queue| printable(&queue.name)).collect();
     let of_listener = format!("dead/listener:{}", name.owner());
-    let mut found = overview
-        .queues
-        .into_iter()
-        .filter(|queue| queue.name == name.as_str() || (name.kind() == QueueKind::Dead && queue.name == of_listener));
+    let mut found = overview.queues.into_iter().filter(|queue| {
+        queue.name == name.to_string() || (name.kind() == QueueKind::Dead && queue.name == of_listener)
+    });
     let found = found.next();
     if found.is_none() && !place.knows(name.owner()).await? {
         let held = if names.is_empty() {
