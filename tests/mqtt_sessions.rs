@@ -116,6 +116,27 @@ fn clean_start_leaves_nothing_of_the_old_session_even_after_a_crash() {
 }
 
 #[test]
+fn broadcast_to_more_sessions_than_one_record_names_reaches_each_once_after_a_crash() {
+    let (mut gateway, ids) = (Gateway::start(TO_FILE), (0..600).map(|n| format!("valve-{n}")));
+    for id in ids.clone() {
+        let mut valve = session(&gateway, &id);
+        valve.subscribe("all", 1);
+        valve.disconnect();
+    }
+    Client::v3(gateway.port("mqtt")).publish_with(2 | RETAIN, "all", &[], "1");
+    assert_eq!((gateway.payloads().len(), &gateway.status()["broker"]["received"]), (1, &1.into()));
+    gateway.restart();
+    for id in ids {
+        let mut valve = session(&gateway, &id);
+        assert_eq!(valve.take(), "1");
+        valve.ping();
+    }
+    let mut latecomer = Client::v3(gateway.port("mqtt"));
+    latecomer.subscribe("all", 0);
+    assert_eq!(latecomer.take(), "1");
+}
+
+#[test]
 fn sessions_queue_and_retained_messages_outlive_the_loss_of_sled() {
     let mut gateway = Gateway::start("");
     let mut old = session(&gateway, "a");

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, io, net::SocketAddr, sync::Arc, time::Duration};
 
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, OptionFuture};
 use parking_lot::Mutex;
 use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
@@ -155,10 +155,14 @@ pub fn bind_tcp<F: Future<Output = ()> + Send + 'static>(
                     let probation = Probation::enter(&lobby, limits.handshakes, limits.connect_time.0);
                     let (ingress, serve, stop) = (ingress.clone(), Arc::clone(&serve), stop.clone());
                     let peer = Peer { address, certified: None, probation };
+                    // Boxed, so that the task does not keep room for the handshake for as long as it lives.
+                    let start = Box::pin(async move {
+                        let (stream, peer) = stop.run_until_cancelled(secure(stream, peer, &ingress)).await??;
+                        Some(Box::pin(serve(stream, peer)))
+                    });
                     connections.spawn(async move {
-                        let secured = Box::pin(stop.run_until_cancelled(secure(stream, peer, &ingress))).await;
-                        let Some((stream, peer)) = secured.flatten() else { return };
-                        serve(stream, peer).await;
+                        let serving = start.await;
+                        OptionFuture::from(serving).await;
                     });
                 }
                 Err(error) => {

@@ -205,9 +205,9 @@ impl Broker {
             if !message.topic.starts_with('$') && found.len() < count && wanted(&message.topic) {
                 found.entry(message.topic.clone()).or_insert_with(|| message.clone());
             }
+            found.len() < count
         };
-        self.latest.lock().messages().for_each(&mut add);
-        self.retained.lock().messages().for_each(&mut add);
+        let _ = self.latest.lock().messages().all(&mut add) && self.retained.lock().messages().all(&mut add);
         found.into_values().collect()
     }
 

@@ -15,6 +15,8 @@ use crate::{Client, Draft, Refused, access::Right, ingress::Source, topic};
 
 /// Bounds what properties and headers may add to a payload.
 pub(crate) const MAX_PROPERTIES: usize = 64 << 10;
+/// How many sessions one record of a small message names.
+const MAX_TARGETS: usize = 256;
 
 /// What is left to do for one entry after the sync.
 #[derive(Default)]
@@ -58,6 +60,17 @@ impl Batch<'_> {
     fn add(&mut self, entry: Entry, plan: Plan) {
         self.entries.push(entry.chained(self.plans.last().is_some_and(|last| last.continues)));
         self.plans.push(plan);
+    }
+
+    /// Each reader of a record reads all of its targets. So a message for many sessions is several records, which
+    /// together take at most twice the room of one. The last of `targets` stay for the caller's record.
+    fn spread(&mut self, fields: &Fields, targets: &mut Vec<Target>) {
+        let most = || MAX_TARGETS.max(fields.weight() / 16);
+        while targets.len() > MAX_TARGETS && targets.len() > most() {
+            let part = targets.drain(..most()).collect();
+            let plan = Plan { wanted: true, is_made: true, continues: true, ..Plan::default() };
+            self.add(Entry::new(fields.clone().into(), part), plan);
+        }
     }
 
     fn onward(&self, targets: Arc<[Target]>) -> Arc<[Target]> {
@@ -137,6 +150,10 @@ impl Broker {
         let mut plan = Plan { wanted, continues: heir.is_some(), ..Plan::default() };
         if checked.is_ok() && source != Source::Retried && (is_taken || source != Source::Imported) {
             self.show(batch, &fields, batch.own, &mut plan, &mut more);
+        }
+        // A crash between two records may deliver it twice, which only QoS 1 allows. A will has no second try.
+        if !is_relayed && fields.hints.qos == 1 && batch.client.is_some() {
+            batch.spread(&fields, &mut more);
         }
         let tracked = source == Source::Custody || (is_relayed && plan.wanted && batch.passage.only.is_none());
         let is_will = batch.client.is_none() && source == Source::Device;

@@ -183,8 +183,13 @@ impl Broker {
         }
         round.deliver();
         last.inspect(|message| self.latest.lock().set(message, now));
-        let stored = report.entries.iter().zip(&report.outcomes).filter(|(_, outcome)| **outcome == Outcome::Stored);
-        self.lookout.see(client, stored.filter_map(|(entry, _)| entry.message()));
+        // A message that is spread over several records is seen at its last.
+        let message_at = |at: usize| report.entries.get(at)?.message();
+        let is_last = |at: usize, message: &Message| {
+            message_at(at + 1).is_none_or(|next| next.id != message.id || next.topic != message.topic)
+        };
+        let stored = (0..report.entries.len()).filter(|at| report.outcomes[*at] == Outcome::Stored);
+        self.lookout.see(client, stored.filter_map(|at| message_at(at).filter(|message| is_last(at, message))));
         client.inspect(|client| client.count_accepted(accepted));
         self.counters.received.fetch_add(accepted, Ordering::Relaxed);
         self.counters.received_bytes.fetch_add(bytes, Ordering::Relaxed);

@@ -32,7 +32,7 @@ pub(super) struct State {
     pub record: Record,
     pub filters: Filters,
     pub flights: Flights,
-    pub will: Option<(Will, Share)>,
+    pub will: Option<(Box<Will>, Share)>,
     /// When the will is due, and when the session ends, on the store's clock.
     pub timers: [Option<Duration>; 2],
 }

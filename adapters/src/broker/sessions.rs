@@ -164,13 +164,13 @@ impl Broker {
         Ok((attachment, present, self.commit(changes, |_| {})))
     }
 
-    fn check_will(&self, client: &Client, will: Will) -> Result<(Will, Share), ConnectError> {
+    fn check_will(&self, client: &Client, will: Will) -> Result<(Box<Will>, Share), ConnectError> {
         topic::check_topic(&will.message.topic)?;
         if !client.may(Right::Write, &will.message.topic) {
             return Err(ConnectError::WillNotAuthorized);
         }
         let share = self.will_bytes.take(will.message.weight()).ok_or(ConnectError::Wills)?;
-        Ok((Will { message: (*Message::from(will.message).detached()).clone(), ..will }, share))
+        Ok((Box::new(Will { message: (*Message::from(will.message).detached()).clone(), ..will }), share))
     }
 
     fn create(&self, sessions: &mut Sessions, name: &str, record: Record, durable: bool) -> Arc<Session> {
@@ -324,14 +324,14 @@ impl Broker {
         if let Some(queue) = session.subscriber.queue().filter(|_| state.record.left_at.is_none()) {
             state.flights.maybe_sent = queue.stats().held as usize;
         }
-        state.will = saved.will.map(|will| (will, self.will_bytes.empty_share()));
+        state.will = saved.will.map(|will| (Box::new(will), self.will_bytes.empty_share()));
         drop(state);
         session
     }
 }
 
 /// Returns the change that the store needs, if any.
-fn replace_will(session: &Session, state: &mut State, will: Option<(Will, Share)>) -> Option<Change> {
+fn replace_will(session: &Session, state: &mut State, will: Option<(Box<Will>, Share)>) -> Option<Change> {
     let had_one = std::mem::replace(&mut state.will, will).is_some();
     match &state.will {
         Some((will, _)) => Some(Key::Will.put(session.name(), records::encode_will(will))),
@@ -341,7 +341,7 @@ fn replace_will(session: &Session, state: &mut State, will: Option<(Will, Share)
 
 impl Attachment {
     pub fn will(&self) -> Option<Will> {
-        self.state()?.will.as_ref().map(|(will, _)| will.clone())
+        self.state()?.will.as_ref().map(|(will, _)| Will::clone(will))
     }
 
     /// Changes the will in mid-connection, as MQTT-SN can.

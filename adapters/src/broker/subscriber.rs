@@ -25,7 +25,7 @@ const OWN_ROOM: usize = 16 << 10;
 /// What a waiting message costs beside its own bytes.
 const ENTRY_BYTES: usize = 128;
 /// What a subscription costs beside its text, and what each level of the tree does.
-const SUBSCRIPTION_BYTES: usize = 128;
+const SUBSCRIPTION_BYTES: usize = 256;
 
 #[derive(Debug, Clone)]
 pub struct Delivery {
@@ -273,9 +273,10 @@ impl Broker {
         tokio::spawn(async move {
             let verdicts = committed.await;
             for (filter, options) in want_retained {
-                let _turn = broker.searching.lock().await;
+                let turn = broker.searching.lock().await;
                 broker.send_retained(&subscriber, &filter, options);
-                tokio::task::consume_budget().await;
+                drop(turn);
+                tokio::task::yield_now().await;
             }
             let _ = tell.send(verdicts);
         });

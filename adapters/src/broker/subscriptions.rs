@@ -151,8 +151,8 @@ impl Subscriptions {
             in_turns |= !audience.groups.is_empty();
             let shared = audience.groups.values().filter_map(|group| {
                 let turn = group.turn.fetch_add(1, Ordering::Relaxed) % group.members.len();
-                let in_turn = || group.members[turn..].iter().chain(&group.members[..turn]).filter(wants);
-                in_turn().find(|(member, _)| member.is_online()).or_else(|| in_turn().next())
+                let in_turn = || group.members[turn..].iter().chain(&group.members[..turn]);
+                in_turn().filter(|(member, _)| member.is_online()).find(wants).or_else(|| in_turn().find(wants))
             });
             let grant = |(subscriber, options): &Member| (Arc::clone(subscriber), Grant::new(*options, message));
             recipients.extend(audience.direct.values().filter(wants).map(grant));

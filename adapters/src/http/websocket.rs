@@ -75,7 +75,7 @@ pub async fn mqtt(
             Peer { address, certified, probation: Probation::lasting(limits.connect_time.0) },
             tokio::io::duplex(64 << 10),
         );
-        let serve = crate::mqtt::serve(Box::new(theirs), peer, site.ingress, site.stop.child_token());
+        let serve = crate::mqtt::serve(Box::new(theirs), Box::new(peer), site.ingress, site.stop.child_token());
         site.upgraded.track_future(async move {
             let (mut serve, mut carry) = (Box::pin(serve), Box::pin(carry(socket, ours, meter)));
             // The MQTT side decides when it is over, and its last words still have to get out.

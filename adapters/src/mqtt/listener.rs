@@ -43,9 +43,9 @@ const NEVER: Duration = Duration::from_secs(365 * 86_400);
 /// Serves one MQTT client on any byte stream, until it leaves or `stop` is cancelled.
 ///
 /// This future is most of what an idle client costs, so its rare steps are boxed.
-pub async fn serve(stream: Box<dyn Stream>, peer: Peer, ingress: Ingress, stop: CancellationToken) {
+pub async fn serve(stream: Box<dyn Stream>, peer: Box<Peer>, ingress: Ingress, stop: CancellationToken) {
     let mut socket = Socket::new(stream, ingress.broker().partial_packets.empty_share());
-    let Some(mut connection) = Box::pin(stop.run_until_cancelled(greet(&mut socket, peer, &ingress))).await.flatten()
+    let Some(mut connection) = Box::pin(stop.run_until_cancelled(greet(&mut socket, *peer, &ingress))).await.flatten()
     else {
         return;
     };
@@ -88,7 +88,8 @@ pub async fn serve(stream: Box<dyn Stream>, peer: Peer, ingress: Ingress, stop: 
                     heard = Instant::now();
                 }
                 if heard.elapsed() >= patience {
-                    connection.fail(Violation { code: reason::KEEP_ALIVE, what: "silent for one and a half times its keep-alive" });
+                    let what = "silent for one and a half times its keep-alive";
+                    connection.fail(Violation { code: reason::KEEP_ALIVE, what });
                 }
                 silence.as_mut().reset(heard + patience);
             }

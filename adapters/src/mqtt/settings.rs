@@ -36,7 +36,7 @@ impl Listener for MqttListener {
     fn bind(&self, ingress: Ingress, stop: CancellationToken) -> io::Result<Bound> {
         bind_tcp(self.0, ingress.clone(), stop.clone(), move |stream, peer| {
             // A token of its own, so that connections do not contend for the listener's.
-            super::serve(stream, peer, ingress.clone(), stop.child_token())
+            super::serve(stream, Box::new(peer), ingress.clone(), stop.child_token())
         })
     }
 }

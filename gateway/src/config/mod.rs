@@ -200,7 +200,8 @@ impl Source {
         let (text, url) = (self::name(name)?, entry.get("url"));
         if let Some(written) = entry.text() {
             // Whatever follows the host may be a secret, and so may a login.
-            let example = if written.contains(['@', '?']) || written.matches('/').count() > 2 { "…" } else { written };
+            let example =
+                if written.contains(['@', '?']) || written.matches('/').count() > 2 { "…" } else { written };
             return Err(
                 Error::at(entry.place, "expected keys here").help(format!("write {text}: {{ url: \"{example}\" }}"))
             );
