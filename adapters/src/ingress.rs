@@ -113,8 +113,10 @@ pub enum Refused {
     NotAuthorized,
     #[error("it may not assert another origin or id; add its user to the listener's `trusted` list")]
     NotTrusted,
-    #[error("the message is larger than limits.message_size, its properties than 64 KiB, \
-         or its batch than 16 MiB or 100,000 events")]
+    #[error(
+        "the message is larger than limits.message_size, its properties than 64 KiB, \
+         or its batch than 16 MiB or 100,000 events"
+    )]
     TooLarge,
     #[error("retained messages have reached limits.retained_bytes")]
     RetainedFull,

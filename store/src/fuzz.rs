@@ -13,6 +13,8 @@ pub const SEEDS: &[&[u8]] = &[
     // Ordinals that run backwards, in a segment that is rewritten.
     b"\x01\x05\x7fJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJ~~\x00\x06\x06\x02da\x06)\t!\x01\x01a\x01b21~~\
       \x00\x06\x05\x02da\x02\x01",
+    // The last ordinal, and the end of time.
+    b"\x00\x05\x0e\x02ua\x01\xff\xff\xff\xff\xff\xff\xff\xff\xff\x01~~\x00\xff\xff\xff\xff\xff\xff\xff\xff\xff\x01\x00",
 ];
 
 /// Each part is given a good checksum, and the whole follows without one. Then the store is opened, and drained.

@@ -15,6 +15,8 @@ use crate::{
 
 pub const FRAME_LEN: usize = 12;
 pub const MAX_BODY: usize = 64 << 20;
+/// Nine thousand years of running time.
+const MAX_CLOCK: u64 = 1 << 48;
 
 // A record's flags.
 const TRACKED: u8 = 1;
@@ -60,7 +62,7 @@ impl<'a> Record<'a> {
         let flags = input.byte()?;
         Ok(Self {
             tracked: flags & TRACKED != 0,
-            stored_at: input.varint()?,
+            stored_at: below(MAX_CLOCK, &mut input)?,
             targets: input.blob()?,
             changes: if flags & HAS_CHANGES != 0 { input.blob()? } else { &[] },
             message: input.rest(),
@@ -160,6 +162,11 @@ impl<'a> StoredChange<'a> {
     }
 }
 
+/// A number that later ones are counted on from must leave room for them.
+fn below(limit: u64, input: &mut Reader<'_>) -> Result<u64, Malformed> {
+    Some(input.varint()?).filter(|number| *number < limit).ok_or(Malformed)
+}
+
 fn flag(is_set: bool, flag: u8) -> u8 {
     if is_set { flag } else { 0 }
 }
@@ -172,5 +179,5 @@ fn encode_slot(slot: Slot, flags: u8, out: &mut Vec<u8>) {
 fn decode_slot(input: &mut Reader<'_>) -> Result<(Slot, u8), Malformed> {
     let byte = input.byte()?;
     let flags = byte & (EXPIRES | HAS_NOTE);
-    Ok((Slot { priority: Priority::try_from(byte ^ flags)?, ordinal: input.varint()? }, flags))
+    Ok((Slot { priority: Priority::try_from(byte ^ flags)?, ordinal: below(u64::MAX, input)? }, flags))
 }
