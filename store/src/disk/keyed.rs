@@ -12,13 +12,19 @@ use std::{
     fs, io,
     panic::{AssertUnwindSafe, catch_unwind},
     path::{Path, PathBuf},
+    thread,
+    time::{Duration, Instant},
 };
+
+use rustix::io::Errno;
 
 use super::{Keyed, KeyedChanges, real::sync_path};
 
 const DIGEST_KEY: &[u8] = b"\xffdigest";
 /// sled's files may reach this, plus eight times the pairs' own size, before they are written anew.
 const SLACK: u64 = 4 << 20;
+/// sled's background threads keep its file locked for a moment after it has been closed.
+const LOCK_PATIENCE: Duration = Duration::from_secs(10);
 
 pub(super) struct SledState {
     root: PathBuf,
@@ -135,7 +141,15 @@ impl SledState {
 impl Database {
     fn open(folder: PathBuf) -> io::Result<Self> {
         let config = sled::Config::new().path(&folder).flush_every_ms(None).cache_capacity(1 << 20);
-        let db = config.open()?;
+        let started = Instant::now();
+        let db = loop {
+            match config.open().map_err(io::Error::from) {
+                Err(error) if is_locked(&error) && started.elapsed() < LOCK_PATIENCE => {
+                    thread::sleep(LOCK_PATIENCE / 500)
+                }
+                opened => break opened?,
+            }
+        };
         sync_files(&folder)?;
         Ok(Self { db, folder, digest: 0, bytes: 0 })
     }
@@ -197,7 +211,13 @@ impl Database {
 
 /// Setting the state aside for one of these would lose sessions for nothing.
 fn blames_no_data(error: &io::Error) -> bool {
-    super::is_full(error) || error.kind() == io::ErrorKind::PermissionDenied
+    let is_short_of = [Errno::MFILE, Errno::NFILE, Errno::NOMEM].map(Some).contains(&Errno::from_io_error(error));
+    super::is_full(error) || is_locked(error) || is_short_of || error.kind() == io::ErrorKind::PermissionDenied
+}
+
+/// sled gives this no kind of its own.
+fn is_locked(error: &io::Error) -> bool {
+    error.to_string().contains("could not acquire lock")
 }
 
 fn copy_folder(from: &Path, to: &Path) -> io::Result<()> {

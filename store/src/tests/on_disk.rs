@@ -45,6 +45,18 @@ fn clean_restart_repeats_nothing() {
 }
 
 #[test]
+fn state_that_sled_has_not_yet_let_go_of_is_waited_for_and_not_set_aside() {
+    let folder = closed_store();
+    let holder = fs::File::open(&ending_in(folder.path(), "/db")[0].0).unwrap();
+    holder.lock().unwrap();
+    std::thread::spawn(move || {
+        std::thread::sleep(std::time::Duration::from_millis(300));
+        drop(holder);
+    });
+    assert_eq!(backlog(folder.path()), Vec::from_iter(10..200));
+}
+
+#[test]
 fn second_opener_is_refused() {
     let folder = tempfile::tempdir().unwrap();
     let _first = open(folder.path()).unwrap();
