@@ -54,8 +54,9 @@ fn bind_group(port: u16) -> io::Result<UdpSocket> {
     let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
     socket.set_nonblocking(true)?;
     socket.set_reuse_address(true)?;
-    // Only what this socket has joined, and not what any other on the machine has.
-    socket.set_multicast_all_v4(false)?;
+    // Only what this socket has joined, and not what any other on the machine has. Emulators lack the option, and
+    // without it the train merely answers a search that came in on another interface.
+    let _ = socket.set_multicast_all_v4(false);
     socket.bind(&SocketAddr::new(wire::GROUP.into(), port).into())?;
     UdpSocket::from_std(socket.into())
 }

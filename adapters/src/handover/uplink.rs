@@ -65,10 +65,18 @@ impl Handover {
 }
 
 pub(super) async fn on_own_thread(work: impl Future<Output = ()> + Send + 'static) {
-    let runtime = tokio::runtime::Handle::current();
-    if let Err(Ok(panic)) =
-        tokio::task::spawn_blocking(move || runtime.block_on(work)).await.map_err(|error| error.try_into_panic())
-    {
+    let (runtime, dropped) = (tokio::runtime::Handle::current(), CancellationToken::new());
+    // The work ends with this future, or it would outlive the runtime's timers and panic.
+    let _guard = dropped.clone().drop_guard();
+    let work = async move {
+        tokio::select! {
+            biased;
+            () = dropped.cancelled() => {}
+            () = work => {}
+        }
+    };
+    let ended = tokio::task::spawn_blocking(move || runtime.block_on(work)).await;
+    if let Err(Ok(panic)) = ended.map_err(|error| error.try_into_panic()) {
         std::panic::resume_unwind(panic);
     }
 }
