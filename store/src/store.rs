@@ -1,4 +1,4 @@
-//! The store's handle, and the two threads behind it.
+//! The store's handle, and the threads behind it.
 
 use std::{
     io,
@@ -15,7 +15,11 @@ use crate::{
     Change, Entry, Exit, FORMAT, IdSet, Options, Queue, QueueKind, QueueName, Refusal, Report, Standing, Verified,
     WhenFull,
     disk::{Disk, Keyed, RealDisk, UntouchedDisk},
-    journal::{inbox::Inbox, writer::Writer},
+    journal::{
+        inbox::Inbox,
+        reporter::{Reporter, Reports},
+        writer::Writer,
+    },
     keeper::Keeper,
     recovery::recover,
     shared::{Limits, Shared},
@@ -58,7 +62,7 @@ struct Engine {
 }
 
 enum Drive {
-    Threads { writer: JoinHandle<()>, keeper: JoinHandle<()>, stop_keeper: mpsc::SyncSender<()> },
+    Threads { journal: [JoinHandle<()>; 2], keeper: JoinHandle<()>, stop_keeper: mpsc::SyncSender<()> },
     ByHand(Box<Writer>),
     Stopped,
 }
@@ -86,14 +90,15 @@ impl Store {
                 shared.keeper.lock().tend(&shared);
             }
         })?;
-        let shared = Arc::clone(&store.shared);
-        let writer = thread::Builder::new().name("journal".into()).spawn(move || {
+        let (shared, (reporter, reporting)) = (Arc::clone(&store.shared), Reporter::start()?);
+        let writing = thread::Builder::new().name("journal".into()).spawn(move || {
             let (mut writer, inbox) = (Writer::new(Arc::clone(&shared)), RefuseOnExit(&shared.inbox));
-            while inbox.0.wait() {
-                writer.commit();
-            }
+            while inbox.0.wait()
+                && let Some(reports) = writer.commit()
+                && reporter.report(reports, !inbox.0.is_empty()).is_ok()
+            {}
         })?;
-        *store.engine.drive.lock() = Drive::Threads { writer, keeper, stop_keeper };
+        *store.engine.drive.lock() = Drive::Threads { journal: [writing, reporting], keeper, stop_keeper };
         Ok(store)
     }
 
@@ -120,7 +125,7 @@ impl Store {
     /// Writes all that was submitted to a store made by [`Self::by_hand`].
     pub fn commit(&self) {
         if let Drive::ByHand(writer) = &mut *self.engine.drive.lock() {
-            while writer.commit() {}
+            std::iter::from_fn(|| writer.commit()).for_each(Reports::deliver);
         }
     }
 
@@ -129,7 +134,7 @@ impl Store {
         self.shared.keeper.lock().tend(&self.shared);
     }
 
-    /// Hands entries to the writer without blocking. `done` runs on the writer's thread after the sync, in
+    /// Hands entries to the writer without blocking. `done` runs on the journal's threads after the sync, in
     /// the order of submission, so it must be brief. It never runs within this call. If the writer dies
     /// `done` is dropped, which is a refusal.
     pub fn submit(&self, entries: Vec<Entry>, done: impl FnOnce(Report) + Send + 'static) -> Result<(), Refusal> {
@@ -250,11 +255,13 @@ impl Engine {
     fn stop(&self) {
         self.shared.inbox.close();
         let drive = std::mem::replace(&mut *self.drive.lock(), Drive::Stopped);
-        if let Drive::Threads { writer, keeper, stop_keeper } = drive {
+        if let Drive::Threads { journal, keeper, stop_keeper } = drive {
             drop(stop_keeper);
-            // A callback may hold the last handle, and a thread cannot wait for itself.
-            let others = [writer, keeper].into_iter().filter(|other| other.thread().id() != thread::current().id());
-            others.for_each(|other| drop(other.join()));
+            drop(keeper.join());
+            // A callback may hold the last handle, and each of these threads can wait for the other.
+            if journal.iter().all(|handle| handle.thread().id() != thread::current().id()) {
+                journal.into_iter().for_each(|handle| drop(handle.join()));
+            }
             self.shared.keeper.lock().save_checkpoint(&self.shared);
         } else {
             drop(RefuseOnExit(&self.shared.inbox));

@@ -1,6 +1,6 @@
 //! The last message on each topic, in memory, for peers that ask instead of subscribing.
 
-use std::{collections::HashMap, time::Duration};
+use std::time::Duration;
 
 use bytestring::ByteString;
 use waystation_store::Message;
@@ -11,7 +11,7 @@ use super::is_expired;
 const GENERATION_BYTES: usize = 8 << 20;
 const ENTRY_BYTES: usize = 400;
 
-type Generation = HashMap<ByteString, (Message, Duration)>;
+type Generation = foldhash::HashMap<ByteString, (Message, Duration)>;
 
 #[derive(Default)]
 pub struct Latest {

@@ -1,6 +1,6 @@
 //! What an operator is shown of the messages that pass: a sample for the page, and taps.
 //!
-//! It runs on the journal writer's thread, so it never waits for a reader and its work in a second is bounded.
+//! It runs on the journal's threads, so it never waits for a reader and its work in a second is bounded.
 //! Unlike a subscriber, it does not make a message count as wanted.
 
 use std::{

@@ -127,7 +127,7 @@ impl Broker {
         self.publish(None, None, drafts.collect())
     }
 
-    /// Runs on the journal writer's thread, after the sync.
+    /// Runs on the journal's threads, after the sync.
     fn finish(&self, client: Option<&Client>, report: &Report, plans: Vec<Plan>) -> Vec<Verdict> {
         let (now, mut accepted, mut bytes) = (self.store.clock(), 0, 0);
         // Of a run of messages on one topic, only the last needs remembering.

@@ -242,7 +242,7 @@ impl SubscribeOptions {
 }
 
 impl Broker {
-    /// Makes `changes` durable behind all that was submitted before, and then runs `then` on the writer's thread.
+    /// Makes `changes` durable behind all that was submitted before, and then runs `then` on the journal's threads.
     pub(super) fn commit(&self, changes: Vec<Change>, then: impl FnOnce(bool) + Send + 'static) -> Receipt {
         let (tell, verdicts) = oneshot::channel();
         let submitted = self.store.submit(vec![Entry::changes(changes)], move |report| {

@@ -77,6 +77,10 @@ impl Inbox {
         batch
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.weight.load(Ordering::Relaxed) == 0
+    }
+
     pub async fn room(&self) {
         while self.weight.load(Ordering::Relaxed) >= PAUSE_AT {
             let taken = self.taken.notified();

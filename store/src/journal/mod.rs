@@ -2,5 +2,6 @@
 
 pub(crate) mod inbox;
 pub(crate) mod record;
+pub(crate) mod reporter;
 pub(crate) mod segment;
 pub(crate) mod writer;

@@ -5,6 +5,7 @@ use std::{collections::HashSet, io, ops::Range, sync::Arc};
 use super::{
     inbox::{Callback, Submission},
     record::{FRAME_LEN, MAX_BODY, Placement, Record, StoredChange},
+    reporter::Reports,
     segment::{self, SegmentName},
 };
 use crate::{
@@ -50,11 +51,11 @@ impl Writer {
         }
     }
 
-    /// Writes and syncs one batch from the inbox, then reports on it. Returns false if there was none.
-    pub fn commit(&mut self) -> bool {
+    /// Writes and syncs one batch from the inbox, if there is one.
+    pub fn commit(&mut self) -> Option<Reports> {
         let batch = self.shared.inbox.take(self.shared.limits.segment.min(MAX_COMMIT));
         if batch.is_empty() {
-            return false;
+            return None;
         }
         self.make_room(&batch);
         let mut reports = self.stage(batch);
@@ -64,10 +65,7 @@ impl Writer {
                 Err(error) => self.abandon(&error, &mut reports),
             }
         }
-        for (report, done) in reports {
-            done(report);
-        }
-        true
+        Some(Reports(reports))
     }
 
     fn make_room(&self, batch: &[Submission]) {

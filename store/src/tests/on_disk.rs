@@ -126,3 +126,51 @@ fn many_changes_at_once_are_saved_as_a_new_state() {
     let store = open(folder.path()).unwrap();
     assert_eq!((store.table(b"k").len(), store.was_rebuilt()), (20_000, false));
 }
+
+/// Holds the writer up until the returned sender is dropped, so that what is submitted meanwhile waits in the inbox.
+fn hold_writer(store: &Store) -> mpsc::SyncSender<()> {
+    let ((go, wait), (tell, held)) = (mpsc::sync_channel(1), mpsc::sync_channel(1));
+    store.submit(Vec::new(), move |_| _ = (tell.send(()), wait.recv())).unwrap();
+    held.recv().unwrap();
+    go
+}
+
+#[test]
+fn writer_goes_on_while_a_crowd_is_told_and_nobody_is_told_out_of_turn() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = Store::open(folder.path(), Options::new(1 << 30, WhenFull::Refuse)).unwrap();
+    let (held, cloud, (tell, told)) =
+        (hold_writer(&store), store.queue(QueueKind::Uplink, "cloud"), mpsc::sync_channel(500));
+    let (go, wait) = mpsc::sync_channel::<()>(1);
+    store.submit(Vec::new(), move |_| _ = wait.recv()).unwrap();
+    // A commit of a mebibyte, and a few for the next.
+    for n in 0..110 {
+        let tell = tell.clone();
+        store.submit(vec![entry(n, 10_000, &["cloud"])], move |_| tell.send(n).unwrap()).unwrap();
+    }
+    drop(held);
+    let deadline = std::time::Instant::now() + Duration::from_secs(30);
+    while cloud.stats().held < 110 && std::time::Instant::now() < deadline {
+        std::thread::sleep(Duration::from_millis(5));
+    }
+    let (stored, early) = (cloud.stats().held, told.try_iter().count());
+    drop(go);
+    store.close();
+    assert_eq!((stored, early), (110, 0));
+    assert_eq!(Vec::from_iter(told.try_iter()), Vec::from_iter(0..110));
+}
+
+#[test]
+fn panic_while_a_crowd_is_told_refuses_all_that_follows() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = Store::open(folder.path(), Options::new(1 << 30, WhenFull::Refuse)).unwrap();
+    let (held, (tell, told)) = (hold_writer(&store), mpsc::sync_channel(500));
+    store.submit(Vec::new(), |_| panic!("on purpose")).unwrap();
+    for n in 0..500 {
+        let tell = tell.clone();
+        store.submit(vec![entry(n, 10_000, &["cloud"])], move |_| tell.send(n).unwrap()).unwrap();
+    }
+    drop((held, tell));
+    assert_eq!(told.recv_timeout(Duration::from_secs(30)), Err(mpsc::RecvTimeoutError::Disconnected));
+    assert_eq!(store.submit(Vec::new(), drop), Err(Refusal::Closed));
+}
