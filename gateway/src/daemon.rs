@@ -147,7 +147,9 @@ impl Gateway {
             loop {
                 registry.broker.tick();
                 sys.publish(&registry);
-                tokio::time::sleep(TICK).await;
+                // On the second, when the page's history is taken too, so that an idle gateway wakes once for both.
+                let rest = Duration::from_secs(1) - Duration::new(0, registry.broker.store.uptime().subsec_nanos());
+                tokio::time::sleep(if registry.broker.has_deadlines() { rest.min(TICK) } else { rest }).await;
             }
         });
         self.services.push(Task::spawn(stop, &self.failed, async { _ = clockwork.await }));

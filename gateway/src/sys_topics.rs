@@ -1,14 +1,10 @@
 //! `$SYS` topics: Mosquitto's common ones under their own names, and each uplink's state.
 
-use std::time::Duration;
-
 use crate::status::Registry;
-
-const EVERY: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub struct Publisher {
-    next: Duration,
+    next_second: u64,
     most_clients: u64,
     uplinks: Vec<String>,
 }
@@ -17,15 +13,15 @@ impl Publisher {
     /// Publishes the values that have changed, once a second at most.
     pub fn publish(&mut self, registry: &Registry) {
         let broker = &registry.broker;
-        let uptime = broker.store.uptime();
-        if uptime < self.next {
+        let uptime = broker.store.uptime().as_secs();
+        if uptime < self.next_second {
             return;
         }
-        self.next = uptime + EVERY;
+        self.next_second = uptime + 1;
         let stats = broker.stats();
         self.most_clients = self.most_clients.max(stats.connections);
         broker.announce("$SYS/broker/version", concat!("waystation version ", env!("CARGO_PKG_VERSION")));
-        broker.announce("$SYS/broker/uptime", &format!("{} seconds", uptime.as_secs()));
+        broker.announce("$SYS/broker/uptime", &format!("{uptime} seconds"));
         for (topic, count) in [
             ("clients/connected", stats.connections),
             ("clients/disconnected", stats.offline_sessions),

@@ -166,13 +166,18 @@ impl Broker {
         self.unrouted_prefixes.lock().clear();
     }
 
-    /// Does what time makes due: delayed wills, summaries, alarms of silence, and expiry. Call it a few times a second.
+    /// Does what time makes due: delayed wills, summaries, alarms of silence, and expiry.
     pub fn tick(self: &Arc<Self>) {
         let now = self.store.clock();
         self.run_timers(now);
         self.publish_due();
         self.retained.lock().expire(now);
         self.devices.save(&self.store, now, false);
+    }
+
+    /// Whether [`Self::tick`] is wanted a few times a second. Otherwise once will do: sessions count in whole seconds.
+    pub fn has_deadlines(&self) -> bool {
+        self.router.read().has_effects() || self.sessions.lock().is_due_by(self.store.clock() + Duration::from_secs(1))
     }
 
     /// From now on, connections that listeners close leave their wills for the next start.

@@ -74,6 +74,10 @@ impl Sessions {
         self.by_name.len() - self.online
     }
 
+    pub fn is_due_by(&self, time: Duration) -> bool {
+        self.timers.first().is_some_and(|(at, ..)| *at <= time)
+    }
+
     fn set_timer(&mut self, session: &Session, state: &mut State, timer: usize, at: Option<Duration>) {
         if let Some(old) = std::mem::replace(&mut state.timers[timer], at) {
             self.timers.remove(&(old, timer, session.name().into()));
@@ -265,7 +269,7 @@ impl Broker {
 
     pub(super) fn run_timers(self: &Arc<Self>, now: Duration) {
         let mut sessions = self.sessions.lock();
-        while sessions.timers.first().is_some_and(|(at, ..)| *at <= now) {
+        while sessions.is_due_by(now) {
             let Some((_, timer, name)) = sessions.timers.pop_first() else { break };
             let Some(session) = sessions.by_name.get(&name).cloned() else { continue };
             let mut state = session.state.lock();
