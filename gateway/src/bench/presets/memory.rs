@@ -51,43 +51,72 @@ async fn idle(lab: &Lab, kind: Kind, time: Duration) -> anyhow::Result<Value> {
     }))
 }
 
+/// Two gateways take turns, so that a change in the machine's pace does not pass for the cost of the larger backlog.
 async fn backlog(lab: &Lab) -> anyhow::Result<()> {
     let most = u64::from(lab.options.pick(lab.options.messages, 2_000_000, 10_000_000));
-    let (rounds, mut server, mut queued) = (u64::from(lab.options.rounds()), lab.start(Kind::Waystation).await?, 0);
+    let rounds = u64::from(lab.options.rounds());
     let burst = (most / 10 / rounds).max(1);
     let method = format!(
-        "The uplink is down, and 16 clients fill the queue with messages of {PAYLOAD} bytes. The rate is the median of the \
-         last {rounds} bursts of {burst}. Bytes written are the kernel's count for the process, against those of topics and \
-         payloads. Then comes kill -9, and the time until the gateway answers with the same count."
+        "The uplinks of two gateways are down, and 16 clients fill their queues with messages of {PAYLOAD} bytes. For the \
+         last {rounds} bursts of {burst} the two take turns, and the rates are medians of those. Bytes written are the \
+         kernel's count for the process, against those of topics and payloads. Then comes kill -9, and the time until the \
+         gateway answers with the same count."
     );
-    let mut table = Table::new("backlog", "A backlog", method);
+    let mut backlogs = Vec::new();
     for level in [most / 10, most] {
         lab.step(format!("a backlog of {level}"));
-        let (to, mut rates) = (server.endpoint("mqtt")?.clone(), Vec::new());
-        let (first, before) = (queued, written(&server));
-        queued += Flood::PIPELINED.send(&to, level.saturating_sub(queued + rounds * burst)).await?.count;
-        for _ in 0..rounds {
-            let outcome = Flood::PIPELINED.send(&to, burst).await?;
-            rates.push(outcome.rate().round());
-            queued += outcome.count;
+        let mut backlog = Backlog::new(lab.start(Kind::Waystation).await?);
+        backlog.add(level.saturating_sub(rounds * burst)).await?;
+        backlogs.push(backlog);
+    }
+    for _ in 0..rounds {
+        for backlog in &mut backlogs {
+            let rate = backlog.add(burst).await?;
+            backlog.rates.push(rate.round());
         }
-        let content = (0..16).map(|client| topic(client).len() + PAYLOAD).sum::<usize>() as f64 / 16.0;
-        let written = written(&server).zip(before).map(|(after, before)| (after - before) as f64);
-        let usage = server.usage().context("the gateway has ended")?;
-        let restart = server.gateway.as_mut().context("there is no gateway")?.crash(to.remote.port).await?;
-        server.check_holds(queued).await?;
-        table.push(json!({
-            "queued": queued,
-            "per_second": median(rates),
-            "peak_mib": usage.peak_mib,
-            "written_per_byte": written.map(|written| written / (content * (queued - first) as f64)),
-            "restart_s": restart.as_secs_f64(),
-            "peak_after_restart_mib": server.usage().map(|usage| usage.peak_mib),
-        }));
+    }
+    let (mut table, smaller) = (Table::new("backlog", "A backlog", method), backlogs[0].rates.clone());
+    for backlog in backlogs {
+        table.push(backlog.row(&smaller).await?);
     }
     lab.add(table)
 }
 
-fn written(server: &Server) -> Option<u64> {
-    server.usage()?.written
+struct Backlog {
+    server: Server,
+    written_at_start: Option<u64>,
+    queued: u64,
+    rates: Vec<f64>,
+}
+
+impl Backlog {
+    fn new(server: Server) -> Self {
+        Self { written_at_start: server.usage().and_then(|usage| usage.written), server, queued: 0, rates: Vec::new() }
+    }
+
+    /// Returns the messages a second.
+    async fn add(&mut self, count: u64) -> anyhow::Result<f64> {
+        let outcome = Flood::PIPELINED.send(self.server.endpoint("mqtt")?, count).await?;
+        self.queued += outcome.count;
+        Ok(outcome.rate())
+    }
+
+    async fn row(self, smaller: &[f64]) -> anyhow::Result<Value> {
+        let Self { mut server, written_at_start, queued, rates } = self;
+        let content = (0..16).map(|client| topic(client).len() + PAYLOAD).sum::<usize>() as f64 / 16.0;
+        let usage = server.usage().context("the gateway has ended")?;
+        let written = usage.written.zip(written_at_start).map(|(after, before)| (after - before) as f64);
+        let port = server.endpoint("mqtt")?.remote.port;
+        let restart = server.gateway.as_mut().context("there is no gateway")?.crash(port).await?;
+        server.check_holds(queued).await?;
+        Ok(json!({
+            "queued": queued,
+            "per_second": median(rates.iter().copied()),
+            "%_of_the_smaller": median(rates.iter().zip(smaller).map(|(own, smaller)| 100.0 * own / smaller)),
+            "peak_mib": usage.peak_mib,
+            "written_per_byte": written.map(|written| written / (content * queued as f64)),
+            "restart_s": restart.as_secs_f64(),
+            "peak_after_restart_mib": server.usage().map(|usage| usage.peak_mib),
+        }))
+    }
 }
