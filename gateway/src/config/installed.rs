@@ -5,6 +5,8 @@ use std::{
     str::Chars,
 };
 
+use waystation_adapters::text;
+
 pub const FILE: &str = "/etc/waystation/waystation.yaml";
 const FOLDER: &str = "/etc/waystation";
 const STORE: &str = "/var/lib/waystation";
@@ -16,12 +18,25 @@ pub fn store_path(folder: &Path) -> PathBuf {
 }
 
 /// From the environment, or else from the unit's `EnvironmentFile`.
-pub fn variable(folder: &Path, name: &str) -> Option<String> {
-    std::env::var(name).ok().or_else(|| {
-        let file = (folder == Path::new(FOLDER)).then(|| folder.join("environment"))?;
-        // A comment may be in any encoding.
-        assigned(&String::from_utf8_lossy(&std::fs::read(file).ok()?), name)
-    })
+pub fn variable(folder: &Path, name: &str) -> Result<Option<String>, String> {
+    match std::env::var(name) {
+        Err(_) if folder == Path::new(FOLDER) => {
+            std::fs::read(folder.join("environment")).map_or(Ok(None), |bytes| in_file(&bytes, name))
+        }
+        value => Ok(value.ok()),
+    }
+}
+
+/// systemd knows no byte-order mark and no UTF-16, so a value that they hide from it is an error here too.
+fn in_file(bytes: &[u8], name: &str) -> Result<Option<String>, String> {
+    // A comment may be in any encoding.
+    let value = assigned(&String::from_utf8_lossy(bytes), name);
+    if value.is_none() && text::decode(bytes).is_ok_and(|text| assigned(&text, name).is_some()) {
+        return Err(format!(
+            "systemd cannot read {name} from {FOLDER}/environment; save that file as UTF-8 without a byte-order mark"
+        ));
+    }
+    Ok(value)
 }
 
 /// The last line that sets `name` counts.
@@ -75,6 +90,17 @@ fn read_value(letters: &mut Chars<'_>) -> String {
 
 #[cfg(test)]
 mod tests {
+    #[test]
+    fn encoding_that_hides_a_value_from_systemd_is_named() {
+        let marked = "\u{feff}FIRST=1\r\nSECOND=2\r\n";
+        let wide: Vec<u8> = marked.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        for (bytes, name) in [(marked.as_bytes(), "FIRST"), (&wide, "FIRST"), (&wide, "SECOND")] {
+            assert!(super::in_file(bytes, name).unwrap_err().contains("save that file as UTF-8"));
+        }
+        assert_eq!(super::in_file(marked.as_bytes(), "SECOND"), Ok(Some("2".into())));
+        assert_eq!(super::in_file(&wide, "THIRD"), Ok(None));
+    }
+
     #[test]
     fn environment_file_is_read_as_systemd_reads_it() {
         let text = "# KEY=comment\nKEY=first\r\nKEY = 'a b=c'\r\nKEY2=other\n";

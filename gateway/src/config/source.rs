@@ -101,7 +101,7 @@ impl Source {
     }
 
     fn look_up(&self, name: &str) -> Result<Option<String>, String> {
-        let Some(path) = name.strip_prefix("file:") else { return Ok(super::installed::variable(&self.folder, name)) };
+        let Some(path) = name.strip_prefix("file:") else { return super::installed::variable(&self.folder, name) };
         match read_text(&self.folder.join(path), MAX_SECRET) {
             Ok(secret) => Ok(Some(secret.trim_end().into())),
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
