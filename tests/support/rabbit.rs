@@ -150,6 +150,12 @@ impl Rabbit {
         self.server = None;
     }
 
+    /// It says what became of each queue after a kill.
+    pub fn log(&self) -> String {
+        let (_, folder) = self.environment.iter().find(|(name, _)| *name == "RABBITMQ_LOG_BASE").unwrap();
+        std::fs::read_to_string(format!("{folder}/{}.log", self.name)).unwrap()
+    }
+
     pub fn control(&self, arguments: &str) -> String {
         run(Command::new(SERVER.replace("rabbitmq-server", "rabbitmqctl"))
             .args(arguments.split(' '))
@@ -178,16 +184,15 @@ impl Rabbit {
         });
     }
 
+    pub fn declare_queue(&self, name: &str) {
+        let durable = QueueDeclareOptions { durable: true, ..Default::default() };
+        self.with_channel(async |channel| channel.queue_declare(name.into(), durable, FieldTable::default()).await);
+    }
+
     /// Binds a queue with the exchange's name to it.
     pub fn bind(&self, name: &str, key: &str) {
+        self.declare_queue(name);
         self.with_channel(async |channel| {
-            channel
-                .queue_declare(
-                    name.into(),
-                    QueueDeclareOptions { durable: true, ..Default::default() },
-                    FieldTable::default(),
-                )
-                .await?;
             channel.queue_bind(name.into(), name.into(), key.into(), Default::default(), FieldTable::default()).await
         });
     }

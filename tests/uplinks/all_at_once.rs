@@ -15,11 +15,15 @@ use crate::{
 };
 
 const COUNT: usize = 1200;
+const QUEUES: [&str; 3] = ["amqp", "amqp10", "stomp"];
 
 #[test]
 fn backlog_reaches_every_server_beside_a_dead_uplink_though_all_are_killed_under_load() {
     need!(rabbit::SERVER, "prosody", "mosquitto", "coap-server-openssl");
     let mut rabbit = Rabbit::cluster(1).remove(0);
+    // Killed, RabbitMQ may forget a queue that it has only just made, with all that it confirmed.
+    QUEUES.into_iter().for_each(|queue| rabbit.declare_queue(queue));
+    rabbit.control("eval mnesia:sync_log().");
     // Killed, Mosquitto loses what it has acknowledged. So it is its log that shows what it got.
     let mut servers =
         [prosody::start(), Server::mosquitto("mqtt", "log_type debug\nlog_dest stderr"), Server::libcoap()];
@@ -59,14 +63,15 @@ fn backlog_reaches_every_server_beside_a_dead_uplink_though_all_are_killed_under
     rabbit.kill();
     servers.iter_mut().for_each(Server::kill);
     [&mut ws_hub, &mut http_hub].into_iter().for_each(Gateway::kill);
-    assert!(delivered(&gateway).iter().all(|count| *count < COUNT));
+    let before_the_kill = delivered(&gateway);
+    assert!(before_the_kill.iter().all(|count| *count < COUNT));
     servers.iter_mut().for_each(Server::start);
     [&mut ws_hub, &mut http_hub].into_iter().for_each(Gateway::restart);
     rabbit.start();
     wait_until("all to be done", || delivered(&gateway) == [COUNT; 8]);
 
     let [xmpp, mqtt, libcoap] = &servers;
-    let queues = ["amqp", "amqp10", "stomp"].map(|queue| (queue, rabbit.messages(queue)));
+    let queues = QUEUES.map(|queue| (queue, rabbit.messages(queue)));
     let others = [
         ("xmpp", prosody::Client::log_in(xmpp, "cloud").messages()),
         ("coap", coap::requests(libcoap)),
@@ -74,7 +79,14 @@ fn backlog_reaches_every_server_beside_a_dead_uplink_though_all_are_killed_under
         ("http", web::arrivals(&http_hub)),
     ];
     for (name, arrived) in queues.into_iter().chain(others) {
-        assert!(without_repeats(&arrived) == readings(0..COUNT), "{name} has {}", arrived.len());
+        let (sent, arrived) = (readings(0..COUNT), without_repeats(&arrived));
+        assert!(
+            arrived == sent,
+            "{name} has {}, and first differs at {:?}; {names:?} had confirmed {before_the_kill:?} at the kill\n{}",
+            arrived.len(),
+            sent.iter().zip(&arrived).position(|(sent, arrived)| sent != arrived),
+            rabbit.log()
+        );
     }
     let log = mqtt.output();
     let topics: HashSet<&str> = log
