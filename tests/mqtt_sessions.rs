@@ -165,8 +165,7 @@ fn reconnect_takes_over_a_half_open_connection_even_at_the_limit() {
     };
     let mut old = Client::connect(gateway.port("mqtt"), &hello);
     old.subscribe("t", 1);
-    old.send(&old.publish_bytes(2, 1, "t", &[], b"1"));
-    old.expect(0x40);
+    assert_eq!(old.publish("t", "1"), Some(0));
     let unacknowledged = old.receive();
     assert_eq!(
         [Client::v5(gateway.port("mqtt")).connack, Client::v3(gateway.port("mqtt")).connack],

@@ -1,6 +1,7 @@
 //! An MQTT client written from the standard, for what real clients cannot be made to do.
 
 use std::{
+    collections::VecDeque,
     io::{self, BufReader, Read, Write},
     net::TcpStream,
     time::Duration,
@@ -65,6 +66,8 @@ pub struct Client {
     v5: bool,
     /// The CONNACK's flags and code.
     pub connack: [u8; 2],
+    /// Messages that came before an acknowledgement that was awaited.
+    early: VecDeque<(u8, Vec<u8>)>,
 }
 
 impl Client {
@@ -72,7 +75,7 @@ impl Client {
     pub fn open(port: u16, v5: bool) -> Self {
         let stream = TcpStream::connect(("127.0.0.1", port)).unwrap();
         stream.set_nodelay(true).and_then(|()| stream.set_read_timeout(Some(PATIENCE))).unwrap();
-        Self { stream: BufReader::new(stream), v5, connack: [0; 2] }
+        Self { stream: BufReader::new(stream), v5, connack: [0; 2], early: VecDeque::new() }
     }
 
     pub fn connect(port: u16, hello: &Hello) -> Self {
@@ -106,6 +109,21 @@ impl Client {
 
     /// The first byte and the body, or `None` once the connection is closed.
     pub fn read(&mut self) -> Option<(u8, Vec<u8>)> {
+        self.early.pop_front().or_else(|| self.read_stream())
+    }
+
+    /// The next packet that is no PUBLISH. A client that subscribes to what it publishes may get its own message
+    /// before the acknowledgement or after it, so messages are kept for [`Self::read`].
+    fn answer(&mut self) -> Option<(u8, Vec<u8>)> {
+        loop {
+            match self.read_stream()? {
+                message @ (0x30..=0x3f, _) => self.early.push_back(message),
+                answer => return Some(answer),
+            }
+        }
+    }
+
+    fn read_stream(&mut self) -> Option<(u8, Vec<u8>)> {
         let mut read = || {
             let (first, mut len) = (self.byte()?, 0);
             for shift in [0, 7, 14, 21] {
@@ -123,7 +141,8 @@ impl Client {
 
     #[track_caller]
     pub fn expect(&mut self, first: u8) -> Vec<u8> {
-        let (found, body) = self.read().expect("the connection is closed");
+        let acknowledges = matches!(first, 0x40 | 0x50 | 0x70);
+        let (found, body) = if acknowledges { self.answer() } else { self.read() }.expect("the connection is closed");
         assert_eq!(found, first, "{}", body.escape_ascii());
         body
     }
@@ -141,7 +160,7 @@ impl Client {
 
     pub fn publish_with(&mut self, flags: u8, topic: &str, properties: &[u8], payload: impl AsRef<[u8]>) -> Option<u8> {
         self.try_send(&self.publish_bytes(flags, 1, topic, properties, payload.as_ref())).ok()?;
-        self.read().map(|(first, body)| if first == 0xe0 { body[0] } else { body.get(2).copied().unwrap_or(0) })
+        self.answer().map(|(first, body)| if first == 0xe0 { body[0] } else { body.get(2).copied().unwrap_or(0) })
     }
 
     /// At QoS 1, a hundred at a time, and each must be acknowledged.
