@@ -49,8 +49,8 @@ fn brokers_are_compared_in_one_report() {
 
 #[test]
 fn every_protocol_crosses_the_link_and_pays_for_its_bytes() {
-    need!(rabbit::SERVER, "prosody", "mosquitto");
-    let report = Report::of("protocols sizes drain --messages 10 --payload 1100 --clients 2 --link 2000");
+    need!(rabbit::SERVER, "prosody");
+    let report = Report::of("protocols --messages 10 --payload 1100 --clients 2 --link 2000");
     let (ways, bytes) = (report.column("protocols", "way"), report.numbers("protocols", "wire_bytes"));
     assert_eq!(ways.len(), 25, "{}", report.read("results.json"));
     let of = |way: &str| bytes[ways.iter().position(|found| found == way).unwrap()];
@@ -60,8 +60,18 @@ fn every_protocol_crosses_the_link_and_pays_for_its_bytes() {
     // No message crosses 2,000 kbit/s in less.
     assert!(report.numbers("protocols", "mean_ms").iter().all(|time| *time >= 4.4));
     assert_eq!(report.column("protocols-pick", "security"), ["plain", "encrypted"]);
-    assert_eq!(report.numbers("sizes", "lost"), [0.0; 3]);
-    assert_eq!(report.column("drain", "uplink"), ["AMQP", "MQTT"]);
+}
+
+#[test]
+fn three_protocols_go_through_one_broker_and_back() {
+    need!(rabbit::SERVER);
+    assert_eq!(Report::of("sizes --messages 10 --payload 1100").numbers("sizes", "lost"), [0.0; 3]);
+}
+
+#[test]
+fn backlog_is_drained_to_each_broker() {
+    need!(rabbit::SERVER, "mosquitto");
+    assert_eq!(Report::of("drain --messages 10").column("drain", "uplink"), ["AMQP", "MQTT"]);
 }
 
 #[test]

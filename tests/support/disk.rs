@@ -74,6 +74,11 @@ impl Disk {
         gateway.kill();
         // Another test's child may hold a copy of the descriptor for the moment between its fork and its exec.
         wait_until("the unmount", || output(command("umount").arg(&self.mount_point), b"").status.success());
+        // `ip netns exec` in another test keeps a copy of every mount, and with it the dead file system. A mount of
+        // the same file would join that one.
+        let copy = self.folder.path().join("copy");
+        run(command("cp --sparse=always").arg(self.image()).arg(&copy));
+        std::fs::rename(copy, self.image()).unwrap();
         self.mount().unwrap();
     }
 }
