@@ -149,10 +149,11 @@ pub fn outage(far: &impl FarEnd) {
 pub fn cut_in_mid_batch(far: &impl FarEnd) {
     let mut gateway = start(far, "20s");
     far.set(&mut gateway, Mode::CutAfter(9000));
-    publish(&gateway, &readings(10..600));
+    // Enough for three cuts in the leanest protocol, MQTT 3 at 37 bytes each, even if nothing is sent twice.
+    publish(&gateway, &readings(10..800));
     far.await_cut();
     far.set(&mut gateway, Mode::Pass);
-    expect_all(far, &gateway, 600);
+    expect_all(far, &gateway, 800);
 }
 
 pub fn silent_peer(far: &impl FarEnd) {
