@@ -7,8 +7,8 @@ use serde_json::{Value, json};
 use crate::{
     need,
     support::{
-        Gateway, Process, TO_FILE, curl, free_port, http, mqtt::Client, output, payload_of, readings, run, text,
-        wait_for, wait_until,
+        Gateway, Process, TO_FILE, curl, free_port, http, mqtt::Client, output, payload_of, read_rest, readings, run,
+        text, wait_for, wait_until,
     },
 };
 
@@ -139,6 +139,27 @@ fn taps_that_nobody_reads_hold_up_nothing_and_are_bounded() {
     assert!(gateway.memory("VmHWM") - before < 150_000, "{} KiB", gateway.memory("VmHWM") - before);
     drop(stalled);
     wait_until("room for a tap", || http::send(port, "HEAD /api/tap HTTP/1.1").0 == 200);
+}
+
+#[test]
+fn connection_past_the_limit_displaces_a_silent_one_or_is_refused_at_once() {
+    let gateway = Gateway::start("");
+    let port = gateway.port("admin");
+    let connect = || TcpStream::connect(("127.0.0.1", port)).unwrap();
+    let ask = |mut stream: TcpStream| {
+        write!(stream, "GET /healthz HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
+        stream.peek(&mut [0]).unwrap();
+        stream
+    };
+    let mut working: Vec<TcpStream> = (0..62).map(|_| ask(connect())).collect();
+    let (mut older, newer) = (connect(), connect());
+    working.extend([ask(connect()), ask(newer)]);
+    assert_eq!(read_rest(&mut older), b"");
+
+    let (status, cause) = http::get(port, "/healthz");
+    assert!(status == 503 && text(&cause).contains("64 connections"), "{status} {}", text(&cause));
+    working.pop();
+    wait_until("room", || http::get(port, "/healthz").0 == 200);
 }
 
 #[test]

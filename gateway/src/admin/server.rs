@@ -1,18 +1,42 @@
 //! The admin address's connections. They are few, so that they cannot take the files that the store needs.
+//!
+//! Where all places are taken, the oldest connection that has asked for nothing yet gives way. If there is none, the
+//! newcomer is told that the gateway is busy.
 
-use std::{io, net::SocketAddr, time::Duration};
+use std::{
+    io,
+    net::SocketAddr,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
-use axum::Router;
-use hyper::server::conn::http1;
+use axum::{
+    Router,
+    http::{StatusCode, header},
+};
+use hyper::{
+    server::conn::http1,
+    service::{Service, service_fn},
+};
 use hyper_util::{
     rt::{TokioIo, TokioTimer},
     service::TowerToHyperService,
 };
-use tokio::{net::TcpListener, task::JoinSet};
+use tokio::net::{TcpListener, TcpStream};
+use tokio_util::task::AbortOnDropHandle;
 
 const MAX_CONNECTIONS: usize = 64;
-/// A connection that asks for nothing in this time makes room for another.
+/// A connection that asks for nothing in this time is closed.
 const IDLE: Duration = Duration::from_secs(10);
+
+struct Connection {
+    task: AbortOnDropHandle<hyper::Result<()>>,
+    /// It has made a request, and is not the one too many.
+    is_settled: Arc<AtomicBool>,
+}
 
 pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     let listener = std::net::TcpListener::bind(address)?;
@@ -22,21 +46,47 @@ pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
 
 /// Dropping it closes every connection.
 pub async fn serve(listener: TcpListener, app: Router) {
-    let mut connections = JoinSet::new();
+    let busy = Router::new().fallback(async || {
+        let cause = format!("the admin address has {MAX_CONNECTIONS} connections already; close one, or try again");
+        (StatusCode::SERVICE_UNAVAILABLE, [(header::RETRY_AFTER, "1")], cause)
+    });
+    let mut connections: Vec<Connection> = Vec::new();
     loop {
-        tokio::select! {
-            Some(_) = connections.join_next() => {}
-            accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => match accepted {
-                Ok((stream, _)) => {
-                    let _ = stream.set_nodelay(true);
-                    let mut http = http1::Builder::new();
-                    http.timer(TokioTimer::new()).header_read_timeout(IDLE);
-                    let service = TowerToHyperService::new(app.clone());
-                    connections.spawn(http.serve_connection(TokioIo::new(stream), service));
-                }
-                // Out of files, most likely.
-                Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
-            },
+        let Ok((stream, _)) = listener.accept().await else {
+            // Out of files, most likely.
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        connections.retain(|connection| !connection.task.is_finished());
+        while connections.len() >= MAX_CONNECTIONS
+            && let Some(oldest) = connections.iter().position(|connection| !connection.is_settled.load(Relaxed))
+        {
+            connections.remove(oldest).close().await;
         }
+        let has_room = connections.len() < MAX_CONNECTIONS;
+        connections.push(Connection::serve(stream, if has_room { &app } else { &busy }, has_room));
+    }
+}
+
+impl Connection {
+    /// One that may not stay gets one answer.
+    fn serve(stream: TcpStream, app: &Router, may_stay: bool) -> Self {
+        let _ = stream.set_nodelay(true);
+        let (is_settled, app) = (Arc::new(AtomicBool::new(false)), TowerToHyperService::new(app.clone()));
+        let settled = Arc::clone(&is_settled);
+        let service = service_fn(move |request| {
+            settled.store(may_stay, Relaxed);
+            app.call(request)
+        });
+        let mut http = http1::Builder::new();
+        http.timer(TokioTimer::new()).header_read_timeout(IDLE).keep_alive(may_stay);
+        let task = tokio::spawn(http.serve_connection(TokioIo::new(stream), service));
+        Self { task: AbortOnDropHandle::new(task), is_settled }
+    }
+
+    /// Returns once its file is free.
+    async fn close(self) {
+        self.task.abort();
+        let _ = self.task.await;
     }
 }
