@@ -75,6 +75,16 @@ fn backlog_is_drained_to_each_broker() {
 }
 
 #[test]
+fn contact_carries_a_file_s_rows_by_handover_and_by_bridge() {
+    need!("root", "ip", "tc", "mosquitto");
+    let rows = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&rows, (0..300).fold("n;celsius\r\n".to_owned(), |all, n| all + &format!("{n};21,5\r\n"))).unwrap();
+    let report = Report::of(&format!("handover --link 500 --time 10s --rows {}", rows.path().display()));
+    assert_eq!(report.column("handover", "carrier")[..2], ["Waystation", "Mosquitto bridge, 20 in flight"]);
+    assert_eq!(report.numbers("handover", "messages"), [300.0; 3]);
+}
+
+#[test]
 fn what_a_given_server_drops_is_counted_as_lost() {
     let gateway = Gateway::prepare();
     gateway.write("acl", "topic read #\ntopic write +/0\n");
@@ -97,6 +107,8 @@ fn mistakes_are_explained() {
         (format!("intake --server ftp://{closed}"), "no client for ftp://"),
         (format!("protocols --server coaps://{closed}"), "IDENTITY:HEXKEY"),
         ("drain --peers none".into(), "nothing was measured"),
+        ("handover --link 0".into(), "above 0"),
+        ("handover --rows missing.csv".into(), "--rows missing.csv"),
         ("pubsub --rate 0".into(), "--rate"),
     ] {
         let ended = output(waystation(&format!("bench {arguments} --out")).arg(folder.path()), b"");

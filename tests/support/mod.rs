@@ -1,4 +1,4 @@
-//! Peers and faults for the tests and the benchmarks. All of it stays on loopback or in namespaces of its own.
+//! Peers and faults for the tests. All of it stays on loopback or in namespaces of its own.
 
 pub mod browser;
 pub mod coap;

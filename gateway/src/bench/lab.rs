@@ -75,8 +75,13 @@ impl Lab {
 
     pub async fn start(&self, kind: Kind) -> anyhow::Result<Server> {
         let server = Server::start(self, kind).await.with_context(|| format!("cannot start {}", kind.name()))?;
-        self.report.borrow_mut().servers.insert(kind.name(), kind.durability());
+        self.describe(kind);
         Ok(server)
+    }
+
+    /// Has the report say what this server's acknowledgement means.
+    pub fn describe(&self, kind: Kind) {
+        self.report.borrow_mut().servers.insert(kind.name(), kind.durability());
     }
 
     /// A peer's failure is noted, and the run goes on. That of the server under test ends it.

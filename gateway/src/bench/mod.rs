@@ -6,6 +6,7 @@
 mod clients;
 mod lab;
 mod presets;
+mod radio;
 mod relay;
 mod report;
 mod servers;
@@ -50,7 +51,7 @@ pub struct Bench {
     /// Rounds of each load, of which the median counts
     #[arg(long, value_parser = value_parser!(u32).range(1..=100), help_heading = SIZE)]
     rounds: Option<u32>,
-    /// How long each timed run lasts
+    /// How long each timed run or contact lasts
     #[arg(long, value_parser = run_time, help_heading = SIZE)]
     time: Option<Duration>,
     /// Messages for each device (protocols, sizes), or in the backlog (drain, memory)
@@ -62,12 +63,15 @@ pub struct Bench {
     /// Numbers of devices on a link (protocols), or of publishers and subscribers (pubsub, connections)
     #[arg(long, value_delimiter = ',', value_name = "N,…", value_parser = value_parser!(u32).range(1..=50_000), help_heading = SIZE)]
     clients: Vec<u32>,
-    /// Link speeds, where 0 is unlimited (protocols)
+    /// Link speeds (protocols, where 0 is unlimited; handover)
     #[arg(long, value_delimiter = ',', value_name = "KBIT/S,…", help_heading = SIZE)]
     link: Vec<u32>,
     /// Messages a second from each publisher (pubsub)
     #[arg(long, value_delimiter = ',', value_name = "N,…", value_parser = value_parser!(u32).range(1..=100_000), help_heading = SIZE)]
     rate: Vec<u32>,
+    /// Your own readings for the slow link, as CSV or JSON Lines (handover)
+    #[arg(long, value_name = "FILE", help_heading = SIZE)]
+    rows: Option<PathBuf>,
 
     /// Be one client of `sizes`, and print its row
     #[arg(long, hide = true, requires = "server")]

@@ -18,7 +18,8 @@ use tokio::time::{Instant, sleep_until};
 use url::Url;
 use waystation_adapters::topic;
 
-use self::{rows::Rows, sensor::Sensor};
+pub use self::rows::Rows;
+use self::sensor::Sensor;
 use crate::cli::say;
 
 #[derive(Args)]

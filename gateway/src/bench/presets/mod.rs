@@ -4,6 +4,7 @@ mod connections;
 mod drain;
 mod fanout;
 mod flood;
+mod handover;
 mod intake;
 mod memory;
 mod paced;
@@ -37,6 +38,8 @@ pub enum Preset {
     Memory,
     /// How fast the AMQP and MQTT uplinks empty a backlog, beside a bare client
     Drain,
+    /// What one contact of a train carries, beside a Mosquitto bridge. It needs root
+    Handover,
 }
 
 impl Preset {
@@ -51,6 +54,7 @@ impl Preset {
             Self::Sync => sync::run(lab).await,
             Self::Memory => memory::run(lab).await,
             Self::Drain => drain::run(lab).await,
+            Self::Handover => handover::run(lab).await,
         }
     }
 }

@@ -59,7 +59,7 @@ pub async fn run(lab: &Lab) -> anyhow::Result<()> {
 }
 
 async fn slow_card(lab: &Lab, time: Duration) -> anyhow::Result<()> {
-    let (server, mut rates, mut total) = (Gateway::start(lab, Some(SLOW_SYNC)).await?, Vec::new(), 0);
+    let (server, mut rates, mut total) = (Gateway::start(lab, Some(SLOW_SYNC), |_| {}).await?, Vec::new(), 0);
     let to = server.endpoint("mqtt")?;
     for round in 1..=lab.options.rounds() {
         lab.step(format!("slow syncs, round {round}"));

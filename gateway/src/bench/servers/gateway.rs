@@ -33,8 +33,12 @@ pub struct Gateway {
 }
 
 impl Gateway {
-    /// With `slow_syncs`, strace holds up each sync for that long.
-    pub async fn start(lab: &Lab, slow_syncs: Option<Duration>) -> anyhow::Result<Server> {
+    /// With `slow_syncs`, strace holds up each sync for that long. `adapt` may change the configuration.
+    pub async fn start(
+        lab: &Lab,
+        slow_syncs: Option<Duration>,
+        adapt: impl FnOnce(&mut Value),
+    ) -> anyhow::Result<Server> {
         let (folder, certificates, nowhere) = (lab.folder()?, lab.certificates()?, TcpSocket::new_v4()?);
         nowhere.bind(([127, 0, 0, 1], 0).into())?;
         let [admin, mqtt, mqtts, sn, coap, coaps, http, https] = free_ports()?;
@@ -42,7 +46,7 @@ impl Gateway {
             (|scheme: &str, port: u16| format!("{scheme}://127.0.0.1:{port}"), waystation_adapters::random::<16>());
         let tls = json!({ "cert": "../certs/localhost.pem", "key": "../certs/localhost.key" });
         std::fs::write(folder.path().join("keys"), format!("bench:{}\n", hex::encode(key)))?;
-        let config = json!({
+        let mut config = json!({
             "node": "km-142",
             "store": { "path": "store", "max_size": "64GiB" },
             "admin": { "listen": format!("127.0.0.1:{admin}") },
@@ -58,6 +62,7 @@ impl Gateway {
             "uplinks": { "cloud": { "url": at("amqp", nowhere.local_addr()?.port()) } },
             "routes": [{ "match": "bench/#", "to": "cloud" }],
         });
+        adapt(&mut config);
         std::fs::write(folder.path().join("gateway.yaml"), config.to_string())?;
 
         let mut command: Vec<OsString> = Vec::new();

@@ -94,9 +94,14 @@ impl Server {
                 let (endpoints, pid) = (endpoints.collect::<Result<_, _>>()?, lab.options.pid);
                 Ok(Self { kind, endpoints, pid, gateway: None, _processes: Vec::new(), _folder: None })
             }
-            Kind::Waystation => Gateway::start(lab, None).await,
-            peer => peers::start(lab, peer).await,
+            Kind::Waystation => Gateway::start(lab, None, |_| {}).await,
+            peer => peers::start(lab, peer, "").await,
         }
+    }
+
+    /// With these lines at the end of its configuration.
+    pub async fn mosquitto(lab: &Lab, settings: &str) -> anyhow::Result<Self> {
+        peers::start(lab, Kind::Mosquitto, settings).await
     }
 
     /// The first address with this scheme, or with its secure form.

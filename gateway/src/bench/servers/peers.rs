@@ -10,12 +10,13 @@ use crate::bench::lab::Lab;
 /// The processes, of which the last is the server, and its URLs.
 type Started = (Vec<Process>, Vec<String>);
 
-pub async fn start(lab: &Lab, kind: Kind) -> anyhow::Result<Server> {
+/// `settings` are further lines for an MQTT broker's configuration.
+pub async fn start(lab: &Lab, kind: Kind, settings: &str) -> anyhow::Result<Server> {
     let (folder, certificates, command) = (lab.folder()?, lab.certificates()?, &mut Command::new(kind.program()?));
     let (mut processes, urls) = match kind {
         Kind::RabbitMq => rabbitmq(command, folder.path())?,
         Kind::Prosody => prosody(command, folder.path())?,
-        broker => mqtt_broker(broker, command, folder.path())?,
+        broker => mqtt_broker(broker, settings, command, folder.path())?,
     };
     let (endpoints, server) = (endpoints(&urls, &certificates)?, processes.last_mut().context("nothing was started")?);
     for endpoint in &endpoints {
@@ -27,7 +28,7 @@ pub async fn start(lab: &Lab, kind: Kind) -> anyhow::Result<Server> {
     Ok(Server { kind, endpoints, pid, gateway: None, _processes: processes, _folder: Some(folder) })
 }
 
-fn mqtt_broker(kind: Kind, command: &mut Command, folder: &Path) -> anyhow::Result<Started> {
+fn mqtt_broker(kind: Kind, settings: &str, command: &mut Command, folder: &Path) -> anyhow::Result<Started> {
     let [port] = free_ports()?;
     let (name, config) = match kind {
         Kind::FlashMq | Kind::FlashMqOneThread => (
@@ -57,7 +58,7 @@ fn mqtt_broker(kind: Kind, command: &mut Command, folder: &Path) -> anyhow::Resu
             ),
         ),
     };
-    write(folder.join(name), config)?;
+    write(folder.join(name), config + settings)?;
     Ok((
         vec![Process::spawn(command.arg("-c").arg(folder.join(name)), folder)?],
         vec![format!("mqtt://127.0.0.1:{port}")],
