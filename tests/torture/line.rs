@@ -20,6 +20,8 @@ use crate::{
 
 const KEEPER: Hello =
     Hello { v5: false, id: "keeper", persistent: true, keep_alive: 0, properties: &[], will: None, login: None };
+/// Longer than any run and far shorter than a step of the clock, which must expire nothing.
+const TTL: &str = "ttl: 1d";
 const FAR_ENDS: [&str; 8] = ["out", "http", "amqp", "amqp10", "stomp", "mqtt", "xmpp", "coap"];
 
 pub struct Node {
@@ -97,12 +99,13 @@ impl Line {
             .map(|(scheme, port)| format!("{scheme}: {{ url: '{scheme}://127.0.0.1:{port}' }}"));
         let station = format!(
             "listeners: {{ {} }}\nuplinks: {{ up: {{ url: 'handover://{handover}', key: {key}, resend_after: 10s }} }}\n\
-             routes: [{{ match: '#', to: up }}, {{ match: track/ws, priority: high, to: up }}]",
+             routes: [{{ match: '#', to: up, {TTL} }}, {{ match: track/ws, priority: high, to: up, {TTL} }}]",
             own.collect::<Vec<String>>().join(", ")
         );
         let quick = "timeout: 2s, max_backoff: 300ms";
         let train = format!(
-            "listeners: {{ stations: {{ url: 'handover://127.0.0.1:{train_port}', key: {key} }} }}\nroutes: [{{ match: '#', to: up }}]\n\
+            "listeners: {{ stations: {{ url: 'handover://127.0.0.1:{train_port}', key: {key} }} }}\n\
+             routes: [{{ match: '#', to: up, {TTL} }}]\n\
              uplinks: {{ up: {{ {quick}, headers: {{ Authorization: Bearer 0123456789abcdef }}, batch: 100,\n  \
              paths: ['ws://{ws}/ws', {{ url: 'http://{h2}/events', version: 2 }}] }} }}"
         );
@@ -120,7 +123,7 @@ impl Line {
         ];
         let hub = format!(
             "listeners: {{ web: {{ url: 'http://127.0.0.1:{hub_port}', tokens: {{ t: '0123456789abcdef' }}, trusted: t }} }}\n\
-             routes: [{{ match: '#', to: [{}] }}]\nuplinks:\n{}",
+             routes: [{{ match: '#', to: [{}], {TTL} }}]\nuplinks:\n{}",
             FAR_ENDS.join(", "),
             FAR_ENDS
                 .iter()
