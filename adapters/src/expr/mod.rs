@@ -1,9 +1,10 @@
 //! Expressions and templates over a message, on minijinja, each with a bound on its work.
 //!
 //! `scope` has the variables, and `decode` reads a payload for them, with `lenient` and `senml` beside it. `numeric`
-//! keeps comparisons and products to numbers.
+//! keeps comparisons and products to numbers, and `growth` bounds what filters and templates make.
 
 mod decode;
+mod growth;
 mod lenient;
 mod numeric;
 mod scope;
@@ -60,6 +61,7 @@ fn environment() -> Environment<'static> {
     environment.set_undefined_behavior(UndefinedBehavior::SemiStrict);
     environment.set_fuel(Some(FUEL));
     numeric::add_filters(&mut environment);
+    growth::add_filters(&mut environment);
     environment
 }
 

@@ -4,7 +4,7 @@ use minijinja::{AutoEscape, Environment, Error, ErrorKind, Value, value::ValueKi
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use waystation_store::Fields;
 
-use super::{Scope, Sender, check_names, environment, explain, numeric};
+use super::{Scope, Sender, check_names, environment, explain, growth, numeric};
 
 const UNRESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 const MAX_BYTES: usize = 1 << 20;
@@ -36,7 +36,11 @@ impl Template {
         let mut environment = environment();
         environment.set_keep_trailing_newline(true);
         environment.set_auto_escape_callback(|_| AutoEscape::None);
-        environment.set_formatter(move |out, _, value| Ok(out.write_str(&place.write(value)?)?));
+        environment.set_formatter(move |out, state, value| {
+            let text = place.write(value)?;
+            growth::take(state, text.len())?;
+            Ok(out.write_str(&text)?)
+        });
         let fault = |error: Error| error.detail().unwrap_or("this is not a template").to_owned();
         environment.add_template_owned("", numeric::guard(text, false)?).map_err(fault)?;
         check_names(environment.get_template("").map_err(fault)?.undeclared_variables(false))?;

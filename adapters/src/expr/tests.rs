@@ -37,6 +37,53 @@ fn reading_is_the_same_however_a_sketch_prints_it() {
 }
 
 #[test]
+fn payload_cannot_make_a_filter_or_a_loop_take_all_memory() {
+    let (long, formats) = ("a".repeat(60_000), ["%99999999999d", "%.70000f", "%(n)099999999999d", "%(%)9999999999d"]);
+    let payload =
+        serde_json::json!({ "v": [1, 2], "n": 100_000_000_000u64, "few": 100_000, "long": long, "f": formats });
+    let payload = payload.to_string();
+    for expression in [
+        "payload.v | batch(payload.n)",
+        "payload.v | slice(payload.n)",
+        "payload.long | indent(payload.n)",
+        "payload.long | indent(width=payload.n)",
+        "payload.v | tojson(indent=payload.n)",
+        "payload.long | replace('a', payload.long)",
+        "payload.long | replace('', payload.long)",
+        "payload.long | list | join(payload.long)",
+        "payload.long | list | map('replace', 'a', payload.long)",
+        "payload.long | list | map('batch', payload.few)",
+        "payload.f[0] | format(1)",
+        "payload.f[1] | format(1.5)",
+        "payload.f[2] | format(payload)",
+        "payload.f[3] | format({'%': 1})",
+    ] {
+        assert_eq!(
+            eval(expression, payload.as_bytes()).unwrap_err(),
+            "it would make too large a value",
+            "{expression}"
+        );
+    }
+    let repeating =
+        Template::new("{% for _ in payload.long %}{{ payload.long }}{% endfor %}", Place::Verbatim).unwrap();
+    assert_eq!(repeating.render(&scope("t", payload.as_bytes())).unwrap_err(), "it would make too large a value");
+}
+
+#[test]
+fn bounded_filters_give_their_usual_results() {
+    for (expression, result) in [
+        ("payload.v | batch(payload.n, 0)", "[[1,2],[3,0]]"),
+        ("payload.v | slice(payload.n)", "[[1,2],[3]]"),
+        ("payload.v | reverse | join('-') | replace('-', '+')", r#""3+2+1""#),
+        ("'a\\nb' | indent(width=payload.n)", r#""a\n  b""#),
+        ("payload.v | tojson", r#""[1,2,3]""#),
+        ("'km 12000: %05.1f%%2027' | format(payload.n)", r#""km 12000: 002.0%2027""#),
+    ] {
+        assert_eq!(eval(expression, br#"{"v":[1,2,3],"n":2}"#).unwrap(), result);
+    }
+}
+
+#[test]
 fn senml_times_are_resolved_at_receipt() {
     let pack = br#"[{"bn":"a:","bu":"Cel","n":"t","v":1,"t":-5},{"bt":1.7e9,"n":"t","u":"K","v":2,"t":1}]"#;
     assert_eq!(
