@@ -85,6 +85,11 @@ impl Line {
                 assert!(!node.gateway.log().contains("panicked"), "{}", node.gateway.log());
                 if fault == Fault::PowerCut {
                     node.disk.cut_power(&mut node.gateway);
+                    // The cut can undo the removal of a filler.
+                    if !self.lasting.iter().any(|(_, lasting)| matches!(lasting, Lasting::Filler(full) if *full == at))
+                    {
+                        node.disk.unfill();
+                    }
                 }
                 node.gateway.restart();
                 None
