@@ -74,10 +74,14 @@ fn repeated_power_cuts_under_load_lose_no_acknowledged_message() {
     let live = std::fs::read_to_string(disk.mount_point.join("live.jsonl")).unwrap();
     let live: HashSet<&str> =
         live.lines().map(|line| line.rsplit_once("\"data\":").unwrap().1.trim_end_matches('}')).collect();
-    let lost =
-        acknowledged.iter().filter(|payload| !held.contains(*payload) || !live.contains(payload.as_str())).count();
-    println!("{rounds} cuts, {} acknowledged, {lost} lost", acknowledged.len());
-    assert_eq!(lost, 0);
+    let lost: Vec<String> = acknowledged
+        .iter()
+        .map(|payload| (payload, held.contains(payload), live.contains(payload.as_str())))
+        .filter(|(_, is_held, is_live)| !(*is_held && *is_live))
+        .map(|(payload, is_held, is_live)| format!("{payload}: held {is_held}, live {is_live}"))
+        .collect();
+    println!("{rounds} cuts, {} acknowledged, {} lost", acknowledged.len(), lost.len());
+    assert!(lost.is_empty(), "{:#?}", &lost[..lost.len().min(20)]);
 }
 
 /// Fills a gateway whose uplink is down, checks each protocol's refusal, and then lets it drain.

@@ -1,13 +1,13 @@
 //! ext4 on a loop device, whose power can be cut. `kill -9` leaves the page cache alive and proves nothing.
 
-use std::{fs::File, io::Write, path::PathBuf};
+use std::{fs::File, io::Write, path::PathBuf, time::Instant};
 
 use rustix::{
     ioctl::{Setter, ioctl, opcode},
     process::Signal,
 };
 
-use super::{Gateway, cannot_run, command, output, run, text, wait_until};
+use super::{Gateway, PATIENCE, Process, cannot_run, command, output, run, text, wait_until};
 
 const EXT4_IOC_SHUTDOWN: rustix::ioctl::Opcode = opcode::read::<u32>(b'X', 125);
 const EXT4_GOING_FLAGS_NOLOGFLUSH: u32 = 2;
@@ -62,7 +62,7 @@ impl Disk {
     /// Freezes the gateway, throws away all that has not reached the disk, and mounts what is left.
     #[allow(unsafe_code)]
     pub fn cut_power(&self, gateway: &mut Gateway) {
-        gateway.process().signal(Signal::STOP);
+        freeze(gateway.process());
         // SAFETY: this request reads one u32, and that is what it is given.
         let shutdown = unsafe {
             ioctl(
@@ -80,6 +80,23 @@ impl Disk {
         run(command("cp --sparse=always").arg(self.image()).arg(&copy));
         std::fs::rename(copy, self.image()).unwrap();
         self.mount().unwrap();
+    }
+}
+
+/// Returns once no more of its code can run. A sync that the shutdown cuts short may return success, which no real
+/// power cut does, and a gateway that still ran would acknowledge on that word.
+///
+/// The signal takes hold when its first thread stops. The others are not waited for, so that one may be in a sync.
+fn freeze(process: &Process) {
+    process.signal(Signal::STOP);
+    let is_stopped = |thread: std::fs::DirEntry| {
+        let stat = std::fs::read_to_string(thread.path().join("stat")).unwrap_or_default();
+        stat.rsplit_once(") ").is_some_and(|(_, state)| state.starts_with('T'))
+    };
+    let started = Instant::now();
+    while !std::fs::read_dir(format!("/proc/{}/task", process.id())).unwrap().flatten().any(is_stopped) {
+        assert!(started.elapsed() < PATIENCE, "the gateway does not stop");
+        std::thread::yield_now();
     }
 }
 
