@@ -76,7 +76,7 @@ fn backlog_is_drained_to_each_broker() {
 
 #[test]
 fn contact_carries_a_file_s_rows_by_handover_and_by_bridge() {
-    need!("root", "ip", "tc", "mosquitto");
+    need!("root", "ip", "tc", "/dev/net/tun", "mosquitto");
     let rows = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&rows, (0..300).fold("n;celsius\r\n".to_owned(), |all, n| all + &format!("{n};21,5\r\n"))).unwrap();
     let report = Report::of(&format!("handover --link 500 --time 10s --rows {}", rows.path().display()));

@@ -47,10 +47,18 @@ pub async fn run(lab: &Lab) -> anyhow::Result<()> {
     let options = &lab.options;
     ensure!(options.server.is_empty(), "handover starts its own station and train; leave out --server");
     ensure!(!options.link.contains(&0), "handover needs a --link above 0");
-    let (loads, rounds) = (loads(lab)?, options.pick(options.rounds, 1, 3));
+    let open = |file| Rows::open(file, &Reading::default()).with_context(|| format!("--rows {}", file.display()));
+    let file = options.rows.as_deref().map(open).transpose()?;
     if let Err(lack) = Radio::check() {
         lab.not_measured(format!("handover: {lack}"));
         return Ok(());
+    }
+    let (time, rounds) = (options.seconds(8, 20), options.pick(options.rounds, 1, 3));
+    let speeds = options.pick_list(&options.link, &[20], &[20]);
+    let mut loads: Vec<Load> =
+        speeds.into_iter().map(|kilobits| slow_load(kilobits, time, file.as_ref())).collect::<anyhow::Result<_>>()?;
+    if options.link.is_empty() {
+        loads.extend(fast_loads(time)?);
     }
     let mut carriers = vec![Carrier::Handover];
     if !lab.available(&[Kind::Mosquitto]).is_empty() {
@@ -61,7 +69,7 @@ pub async fn run(lab: &Lab) -> anyhow::Result<()> {
          counts for Waystation is on the train's disk. The bridge sends at QoS 1 over plain TCP, and tries to connect \
          every second. The share of the link is the payloads' own bytes, so compression takes it past 100%. Medians \
          of {rounds} contacts.",
-        humantime::format_duration(contact_time(lab))
+        humantime::format_duration(time)
     );
     let mut table = Table::new("handover", "One contact of a train", method);
     lab.expect_steps(loads.len() * carriers.len() * rounds as usize);
@@ -81,33 +89,23 @@ pub async fn run(lab: &Lab) -> anyhow::Result<()> {
     lab.add(table)
 }
 
-fn contact_time(lab: &Lab) -> Duration {
-    lab.options.seconds(8, 20)
+fn slow_load(kilobits: u32, time: Duration, file: Option<&Rows>) -> anyhow::Result<Load> {
+    let shape = Shape { kilobits, delay: Duration::ZERO, loss: 0.0 };
+    let Some(file) = file else {
+        return Load::new(format!("{kilobits} kbit/s, made-up rows"), shape, time, SHRINKAGE, (0..).map(row).map(Ok));
+    };
+    let rows = file.messages()?.map(|row| row.map(Bytes::from));
+    Load::new(format!("{kilobits} kbit/s, your rows"), shape, time, SHRINKAGE, rows)
 }
 
-fn loads(lab: &Lab) -> anyhow::Result<Vec<Load>> {
-    let (options, time, mut loads) = (&lab.options, contact_time(lab), Vec::new());
-    let open = |file| Rows::open(file, &Reading::default()).with_context(|| format!("--rows {}", file.display()));
-    let file = options.rows.as_deref().map(open).transpose()?;
-    for kilobits in options.pick_list(&options.link, &[20], &[20]) {
-        let shape = Shape { kilobits, delay: Duration::ZERO, loss: 0.0 };
-        loads.push(match &file {
-            Some(file) => {
-                let rows = file.messages()?.map(|row| row.map(Bytes::from));
-                Load::new(format!("{kilobits} kbit/s, your rows"), shape, time, SHRINKAGE, rows)?
-            }
-            None => {
-                Load::new(format!("{kilobits} kbit/s, made-up rows"), shape, time, SHRINKAGE, (0..).map(row).map(Ok))?
-            }
-        });
-    }
-    for percent in [0, 2].into_iter().filter(|_| options.link.is_empty()) {
-        let shape = Shape { kilobits: 20_000, delay: Duration::from_micros(2500), loss: f64::from(percent) / 100.0 };
-        let images = std::iter::repeat_with(|| Ok((0..IMAGE).map(|_| fastrand::u8(..)).collect()));
-        let name = format!("20 Mbit/s, 5 ms, {percent}% loss, {IMAGE} random bytes");
-        loads.push(Load::new(name, shape, time, 1.1, images)?);
-    }
-    Ok(loads)
+/// Without loss and with it. They share their payloads.
+fn fast_loads(time: Duration) -> anyhow::Result<[Load; 2]> {
+    let name = |percent: u8| format!("20 Mbit/s, 5 ms, {percent}% loss, {IMAGE} random bytes");
+    let shape = Shape { kilobits: 20_000, delay: Duration::from_micros(2500), loss: 0.0 };
+    let images = std::iter::repeat_with(|| Ok((0..IMAGE).map(|_| fastrand::u8(..)).collect()));
+    let clear = Load::new(name(0), shape, time, 1.1, images)?;
+    let lossy = Load { name: name(2), shape: Shape { loss: 0.02, ..shape }, time, backlog: clear.backlog.clone() };
+    Ok([clear, lossy])
 }
 
 fn row(minute: u32) -> Bytes {
