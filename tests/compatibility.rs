@@ -125,6 +125,17 @@ fn overhear(path: &Path, [port, train]: [u16; 2], work: impl FnOnce()) {
     std::fs::write(path, lines.into_inner()).unwrap();
 }
 
+fn pack_store(gateway: &Gateway, to: &Path) {
+    let mut tar = command("tar --exclude reserve --numeric-owner -czf");
+    run(tar.arg(to).arg("waystation-data").current_dir(gateway.folder()));
+}
+
+fn start_from(archive: &Path, yaml: &str) -> Gateway {
+    let gateway = Gateway::prepare();
+    run(command("tar -xzf").arg(archive).current_dir(gateway.folder()));
+    gateway.run(yaml)
+}
+
 #[test]
 #[ignore = "it writes the files that the other tests read"]
 fn record() {
@@ -155,12 +166,11 @@ fn record() {
         gateway.wait_for("/uplinks/picky/dead", 1);
         gateway.stop();
     });
-    run(command("tar --exclude reserve --numeric-owner -czf")
-        .arg(folder.join("store.tar.gz"))
-        .arg("waystation-data")
-        .current_dir(gateway.folder()));
+    carrier.stop();
+    pack_store(&gateway, &folder.join("store.tar.gz"));
+    pack_store(&carrier, &folder.join("train.tar.gz"));
     carrier.configure(&train(ports[1], TO_FILE));
-    carrier.reload();
+    carrier.restart();
     carrier.wait_for("/uplinks/out/delivered", 200);
     overhear(&folder.join("receipts.txt"), ports, || {
         gateway.restart();
@@ -171,9 +181,8 @@ fn record() {
 #[test]
 fn released_store_opens_whole_and_takes_a_released_trains_receipts() {
     for folder in released() {
-        let (gateway, port) = (Gateway::prepare(), free_port());
-        run(command("tar -xzf").arg(folder.join("store.tar.gz")).current_dir(gateway.folder()));
-        let gateway = gateway.run(&station(port, "file:out.jsonl", free_port(), "1s"));
+        let port = free_port();
+        let gateway = start_from(&folder.join("store.tar.gz"), &station(port, "file:out.jsonl", free_port(), "1s"));
         assert!(
             !gateway.log().contains("rebuilt")
                 && gateway.status()["uplinks"]["trains"]["handover"]["custody"]["train-7"]["messages"] == 200
@@ -211,6 +220,27 @@ fn released_store_opens_whole_and_takes_a_released_trains_receipts() {
             }
             gateway.status()["uplinks"]["trains"]["delivered"] == 200
         });
+    }
+}
+
+#[test]
+fn released_trains_store_still_owes_what_it_holds_and_gives_receipts_once_that_is_delivered() {
+    for folder in released() {
+        let port = free_port();
+        let offline = format!("uplinks: {{ out: {{ url: 'http://127.0.0.1:{}' }} }}", free_port());
+        let yaml = train(port, &format!("{offline}\nroutes: [{{ match: track/#, to: out }}]"));
+        let mut carrier = start_from(&folder.join("train.tar.gz"), &yaml);
+        let gateway = start_from(&folder.join("store.tar.gz"), &station(port, "file:out.jsonl", free_port(), "1s"));
+        // The station asks before it sends, so this one is in custody only after the train has answered for the rest.
+        Client::v3(gateway.port("mqtt")).publish("track/7", "new");
+        gateway.wait_for("/uplinks/trains/handover/custody/train-7/messages", 201);
+        assert_eq!(gateway.status()["uplinks"]["trains"]["delivered"], 0);
+
+        carrier.configure(&train(port, TO_FILE));
+        carrier.reload();
+        gateway.wait_for("/uplinks/trains/delivered", 201);
+        assert_eq!(carrier.payloads()[..200], readings(0..200));
+        assert_eq!(carrier.status()["listeners"]["stations"]["handover"]["contacts"][0]["messages"], 1);
     }
 }
 

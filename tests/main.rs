@@ -24,6 +24,7 @@ mod examples;
 mod hostile;
 mod http_listener;
 mod http_uplink;
+mod line;
 mod mqtt;
 mod mqtt_5;
 mod mqtt_sessions;

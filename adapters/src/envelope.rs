@@ -6,14 +6,22 @@ use base64::{Engine, prelude::BASE64_STANDARD as BASE64};
 use bytes::Bytes;
 use serde::de::IgnoredAny;
 use serde_json::value::RawValue;
-use waystation_store::{Fields, TimeQuality};
+use waystation_store::{Fields, Scope, TimeQuality};
 
 pub const EVENT_TYPE: &str = "waystation.message";
 /// Present when the time is not simply what the origin's clock said: `corrected` or `uncertain`.
 pub const TIME_QUALITY: &str = "timequality";
+/// Present when a foreign id could be misread: see [`Scope::to_state`].
+pub const ID_SCOPE: &str = "idscope";
 /// Names that a sender's headers may not take, since the event's own attributes have them.
 pub const RESERVED: [&str; 9] =
     ["specversion", "id", "source", "subject", "time", "type", "datacontenttype", "data", TIME_QUALITY];
+
+/// Whether a header may not have this name.
+pub fn is_reserved(name: &str) -> bool {
+    RESERVED.contains(&name) || name == ID_SCOPE
+}
+
 /// Servers refuse long HTTP headers with a status that would be retried for ever.
 const MAX_EXTENSION_BYTES: usize = 2048;
 const MAX_EXTENSIONS: usize = 32;
@@ -31,6 +39,15 @@ pub fn time_quality(message: &Fields) -> Option<&'static str> {
     }
 }
 
+/// The reverse of [`time_quality`].
+pub fn read_time_quality(word: Option<&str>) -> TimeQuality {
+    match word {
+        Some("corrected") => TimeQuality::Corrected,
+        Some("uncertain") => TimeQuality::Uncertain,
+        _ => TimeQuality::Local,
+    }
+}
+
 /// Every attribute but `datacontenttype`. Headers whose names CloudEvents allows become extensions.
 pub fn attributes(message: &Fields) -> Vec<(&str, Cow<'_, str>)> {
     let mut attributes = vec![
@@ -42,10 +59,11 @@ pub fn attributes(message: &Fields) -> Vec<(&str, Cow<'_, str>)> {
         ("type", message.hints.event_type.as_deref().unwrap_or(EVENT_TYPE).into()),
     ];
     attributes.extend(time_quality(message).map(|quality| (TIME_QUALITY, quality.into())));
+    attributes.extend(Scope::to_state(message).map(|scope| (ID_SCOPE, scope.name().into())));
     let (own, mut room) = (attributes.len(), MAX_EXTENSION_BYTES);
     for (name, value) in &message.hints.headers {
         let allowed = !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit());
-        let taken = RESERVED.contains(&&**name) || attributes.iter().any(|(known, _)| known == &&**name);
+        let taken = is_reserved(name) || attributes.iter().any(|(known, _)| known == &&**name);
         if allowed && !taken && name.len() + value.len() <= room && attributes.len() < own + MAX_EXTENSIONS {
             room -= name.len() + value.len();
             attributes.push((name, Cow::from(&**value)));

@@ -15,7 +15,7 @@ use bytes::Bytes;
 use bytestring::ByteString;
 use parking_lot::RwLock;
 use tokio::sync::oneshot;
-use waystation_store::{Change, Fields, Hints, Refusal};
+use waystation_store::{Change, Fields, Hints, Item, Quota, Refusal, Subject};
 
 use crate::{
     access::{Access, Credentials, Denied, Identity, Right},
@@ -69,6 +69,10 @@ pub struct Presence {
 pub struct Draft {
     pub(crate) fields: Fields,
     pub(crate) source: Source,
+    /// How often it has gone from one gateway to another, counting the time that brings it here.
+    pub(crate) hops: u32,
+    /// What a dead letter was owed for.
+    pub(crate) subject: Option<Subject>,
     pub(crate) changes: Vec<Change>,
     pub(crate) claim: Option<Claim>,
     /// The reason to give if it becomes a dead letter.
@@ -83,12 +87,24 @@ pub(crate) enum Source {
     Local,
     /// It has its id, origin and time, and is dropped if the id was seen.
     Relayed,
-    /// The same, and the sender will delete its copy on our word, so it is kept even if nothing wants it.
+    /// The same from another gateway, which deletes its copy once we acknowledge. The listener's `unrouted` applies.
+    Gateway,
+    /// The same by a handover, which cannot refuse a single message. It is kept even if nothing wants it.
     Custody,
     /// Relayed by an operator, who is told if no route wants it. Subscribers alone do not count as keeping it.
     Imported,
     /// A dead letter, for the routes only: subscribers have had it.
     Retried,
+}
+
+impl Source {
+    pub fn is_relayed(self) -> bool {
+        !matches!(self, Self::Device | Self::Local)
+    }
+
+    pub fn is_from_a_peer(self) -> bool {
+        matches!(self, Self::Relayed | Self::Gateway | Self::Custody)
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -133,15 +149,17 @@ pub struct Receipt {
 }
 
 impl Refused {
-    const REASONS: [&'static str; 5] = ["full", "store_fault", "bad_topic", "not_authorized", "too_large"];
+    const REASONS: [&'static str; 6] = ["full", "store_fault", "bad_topic", "not_authorized", "too_large", "quota"];
 
     fn reason(self) -> usize {
         match self {
-            Self::Store(Refusal::Full | Refusal::DiskFull) | Self::RetainedFull => 0,
+            Self::Store(Refusal::Full | Refusal::DiskFull | Refusal::ShareFull | Refusal::ForeignIds)
+            | Self::RetainedFull => 0,
             Self::Store(Refusal::DiskFailed | Refusal::Busy | Refusal::Closed) => 1,
             Self::Topic(_) => 2,
             Self::NotAuthorized | Self::NotTrusted => 3,
             Self::TooLarge | Self::Store(Refusal::TooLarge) => 4,
+            Self::Store(Refusal::OverQuota) => 5,
         }
     }
 }
@@ -167,6 +185,22 @@ impl Draft {
         Self::with_source(fields, Source::Custody)
     }
 
+    /// A relayed message from another gateway.
+    pub fn from_gateway(fields: Fields) -> Self {
+        Self::with_source(fields, Source::Gateway)
+    }
+
+    /// For a relayed message whose sender's copy had made these hops.
+    #[must_use]
+    pub fn after_hops(self, hops: u32) -> Self {
+        Self { hops: if self.source.is_relayed() { hops.saturating_add(1) } else { 0 }, ..self }
+    }
+
+    pub(crate) fn retried(letter: &Item) -> Self {
+        let draft = Self::with_source((*letter.message).clone(), Source::Retried);
+        Self { hops: letter.message.hops(), subject: letter.subject(), ..draft }
+    }
+
     /// A command. One with no origin is given its id, origin and time here.
     pub(crate) fn from_uplink(fields: Fields) -> Self {
         let source = if fields.origin.is_empty() { Source::Device } else { Source::Relayed };
@@ -174,7 +208,15 @@ impl Draft {
     }
 
     pub(crate) fn with_source(fields: Fields, source: Source) -> Self {
-        Self { fields, source, changes: Vec::new(), claim: None, fault: None }
+        Self {
+            fields,
+            source,
+            hops: source.is_relayed().into(),
+            subject: None,
+            changes: Vec::new(),
+            claim: None,
+            fault: None,
+        }
     }
 }
 
@@ -350,6 +392,21 @@ impl Client {
         allowed
     }
 
+    /// A station is a user by its name, and all who are not known by name are one user.
+    pub(crate) fn quota(&self) -> Option<Quota> {
+        let bytes = self.ingress.0.access.read().quota?;
+        let station = (self.identity == Identity::CONFIGURED).then_some(self.name.as_str());
+        Some(Quota::new(self.ingress.name(), self.identity.user.as_deref().or(station).unwrap_or_default(), bytes))
+    }
+
+    /// A refusal in words. For a full store they name what fills it.
+    pub fn explain(&self, refused: Refused) -> String {
+        match refused {
+            Refused::Store(refusal) => self.ingress.broker().store.explain(refusal),
+            other => other.to_string(),
+        }
+    }
+
     pub fn is_trusted(&self) -> bool {
         self.ingress.0.access.read().trusts(&self.identity)
     }
@@ -366,7 +423,8 @@ impl Client {
         self.ingress.0.refused[refused.reason()].fetch_add(1, Ordering::Relaxed);
         self.device.count(0, 1);
         match refused {
-            Refused::Store(cause) => self.ingress.warn(format_args!("messages are refused: {cause}")),
+            Refused::Store(Refusal::OverQuota) => self.warn(format_args!("its messages are refused: {refused}")),
+            Refused::Store(_) => self.ingress.warn(format_args!("messages are refused: {}", self.explain(refused))),
             cause => {
                 self.warn(format_args!("a message to {:?} is refused: {cause}", topic.get(..200).unwrap_or(topic)))
             }

@@ -16,6 +16,7 @@ listeners:
     tokens:
       trains: ${HUB_TOKEN}   # trains send it as "Authorization: Bearer ..."
     trusted: [trains]        # they pass on messages under the stations' names and ids
+    unrouted: dead           # what no route wants is kept as a dead letter, and never dropped
 
 uplinks:
   archive:

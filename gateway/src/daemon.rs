@@ -84,6 +84,11 @@ impl Drop for Watch {
     }
 }
 
+/// Each listener's name, and whether it takes handovers.
+fn names_of(listeners: &[ListenerConfig]) -> BTreeMap<String, bool> {
+    listeners.iter().map(|config| (config.name.clone(), config.is_handover())).collect()
+}
+
 async fn stop_all(tasks: Vec<Task>) {
     let deadline = tokio::time::Instant::now() + STOP_TIME;
     tasks.iter().for_each(|task| task.stop.cancel());
@@ -134,6 +139,7 @@ impl Gateway {
     }
 
     fn open(&mut self, listeners: Vec<ListenerConfig>, uplinks: Vec<UplinkConfig>) -> anyhow::Result<()> {
+        self.take_stock(&names_of(&listeners));
         self.start_uplinks(uplinks);
         listeners.into_iter().try_for_each(|listener| self.bind(listener).map(|opened| self.serve(opened)))?;
 
@@ -154,6 +160,22 @@ impl Gateway {
         });
         self.services.push(Task::spawn(stop, &self.failed, async { _ = clockwork.await }));
         Ok(())
+    }
+
+    /// Tells the commands' queues which listeners there are, and warns of dead letters whose listener has gone.
+    fn take_stock(&self, listeners: &BTreeMap<String, bool>) {
+        let broker = &self.registry.broker;
+        let trains: Vec<&str> =
+            listeners.iter().filter(|(_, is_handover)| **is_handover).map(|(name, _)| &**name).collect();
+        broker.mailbags.set_listeners(&trains);
+        for queue in broker.store.queues().iter().filter(|queue| queue.kind() == QueueKind::Dead) {
+            let name = queue.owner().strip_prefix("listener:");
+            if let Some(name) = name.filter(|name| !listeners.contains_key(*name)) {
+                tracing::warn!(
+                    "listener {name:?} is not configured and has dead letters; see `waystation dead list listener:{name}`"
+                );
+            }
+        }
     }
 
     fn bind(&self, config: ListenerConfig) -> anyhow::Result<Opened> {
@@ -208,6 +230,7 @@ impl Gateway {
         if core != self.core {
             warnings.push("changes to node, store, admin and limits take effect at the next start".into());
         }
+        let names = names_of(&listeners);
         let is_kept = |config: &ListenerConfig| {
             self.listeners.get(&config.name).is_some_and(|(_, identity, _)| *identity == config.identity)
         };
@@ -231,6 +254,7 @@ impl Gateway {
         *self.registry.routes.write() = Arc::clone(&routes);
         broker.set_router(routes.clone());
         routes.sweep(&broker.store, &broker.node.name).await;
+        self.take_stock(&names);
         let mut old = std::mem::take(&mut self.listeners);
         for config in kept {
             self.registry.listeners.read().get(&config.name).inspect(|entry| entry.ingress.set_access(config.access));

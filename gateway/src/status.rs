@@ -62,6 +62,9 @@ pub struct StoreStatus {
     pub max_bytes: u64,
     /// Why it takes no messages, if it takes none.
     pub refusing: Option<String>,
+    /// By group of queues, and by way out: how many messages have left.
+    #[serde(default)]
+    pub exits: BTreeMap<String, BTreeMap<String, u64>>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
@@ -71,8 +74,11 @@ pub struct ListenerStatus {
     pub accepted: u64,
     pub refused: u64,
     pub refused_by_reason: BTreeMap<String, u64>,
-    /// Taken into custody, and wanted by no route.
+    /// From other gateways, and kept by nothing else.
     pub dead: u64,
+    /// Those dead letters that have left without being sent again, by each way.
+    #[serde(default)]
+    pub dead_removed: BTreeMap<String, u64>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub handover: Option<HandoverStatus>,
 }
@@ -146,8 +152,15 @@ impl Registry {
         let mut uplinks: BTreeMap<String, Option<RunningUplink>> = BTreeMap::new();
         let held =
             store.queues().into_iter().filter(|queue| matches!(queue.kind(), QueueKind::Uplink | QueueKind::Dead));
-        uplinks.extend(held.filter(|queue| !queue.owner().contains(':')).map(|queue| (queue.owner().into(), None)));
+        uplinks.extend(
+            held.filter(|queue| !queue.owner().contains(':') || self.broker.mailbags.is_stranded(queue.owner()))
+                .map(|queue| (queue.owner().into(), None)),
+        );
         uplinks.extend(self.uplinks.read().iter().map(|(name, entry)| (name.clone(), Some(entry.clone()))));
+        let mut exits = BTreeMap::<String, BTreeMap<String, u64>>::new();
+        for (group, exit, count) in store.exits() {
+            exits.entry(group.into()).or_default().insert(exit.name().into(), count);
+        }
         Status {
             node: self.broker.node.name.to_string(),
             version: env!("CARGO_PKG_VERSION").into(),
@@ -156,7 +169,8 @@ impl Registry {
             store: StoreStatus {
                 used_bytes: usage.used_bytes,
                 max_bytes: usage.max_bytes,
-                refusing: usage.refusing.map(|cause| cause.to_string()),
+                refusing: usage.refusing.map(|cause| store.explain(cause)),
+                exits,
             },
             listeners: self.listeners.read().iter().map(|(name, entry)| (name.clone(), self.listener(entry))).collect(),
             uplinks: uplinks.into_iter().map(|(name, entry)| (name.clone(), self.uplink(&name, entry))).collect(),
@@ -168,6 +182,7 @@ impl Registry {
 
     fn listener(&self, ListenerEntry { url, ingress, logbook }: &ListenerEntry) -> ListenerStatus {
         let stats = ingress.stats();
+        let dead = self.broker.store.queue(QueueKind::Dead, &ingress.dead_letter_owner()).stats();
         ListenerStatus {
             url: url.clone(),
             clients: stats.clients,
@@ -178,7 +193,10 @@ impl Registry {
             accepted: stats.accepted,
             refused: stats.refused.iter().map(|(_, count)| count).sum(),
             refused_by_reason: stats.refused.into_iter().map(|(reason, count)| (reason.into(), count)).collect(),
-            dead: self.broker.store.queue(QueueKind::Dead, &ingress.dead_letter_owner()).stats().held,
+            dead: dead.held,
+            dead_removed: [Exit::Evicted, Exit::Purged, Exit::Damaged]
+                .map(|exit| (exit.name().into(), dead.left(exit)))
+                .into(),
         }
     }
 

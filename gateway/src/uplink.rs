@@ -13,7 +13,7 @@ use waystation_store::Priority;
 
 use crate::{
     config::{Carrier, PathConfig, UplinkConfig},
-    forwarder::{Choice, Forwarder, Junction},
+    forwarder::{Forwarder, Junction},
     status::PathStatus,
 };
 
@@ -31,8 +31,7 @@ struct Path {
     url: String,
     least: Priority,
     health: Arc<Health>,
-    /// Its place in the choice. A handover has none: it takes what it can whenever a train is there.
-    place: Option<usize>,
+    is_handover: bool,
 }
 
 impl RunningUplink {
@@ -42,31 +41,27 @@ impl RunningUplink {
         config: UplinkConfig,
         stop: &CancellationToken,
     ) -> (Self, Vec<BoxFuture<'static, ()>>) {
-        let UplinkConfig { name: uplink, paths, select, probe_every, rates } = config;
-        let forwarded = paths.iter().filter(|path| matches!(path.carrier, Carrier::Forwarder(_)));
-        let choice =
-            Choice::new(select, probe_every, forwarded.map(|path| (path.name.clone().unwrap_or_default(), path.least)));
-        let junction = Junction::new(&uplink, choice, rates, paths.len() > 1);
+        let junction = Junction::new(&broker.store, &config);
+        let UplinkConfig { name: uplink, paths, .. } = config;
         let home = Home::new(broker, &uplink, Health::new(&uplink));
         let (mut running, mut work) = (Self { home, logbook: None, paths: Vec::new(), junction }, Vec::new());
-        for PathConfig { name, url, carrier, timing, rates, least } in paths {
+        for (place, PathConfig { name, url, carrier, timing, rates, least }) in paths.into_iter().enumerate() {
             let named = |name: &String| running.home.for_path(name, Health::new(&format!("{uplink}/{name}")));
             let home = name.as_ref().map_or_else(|| running.home.clone(), named);
             tracing::info!(uplink, path = name, url, queued = home.backlog(), "forwarding");
-            let mut path = Path { name, url, least, health: Arc::clone(&home.health), place: None };
+            let is_handover = matches!(carrier, Carrier::Handover(_));
+            running.paths.push(Path { name, url, least, health: Arc::clone(&home.health), is_handover });
+            let junction = Arc::clone(&running.junction);
             work.push(match carrier {
                 Carrier::Forwarder(carrier) => {
-                    let place = *path.place.insert(running.paths.iter().filter_map(|path| path.place).count());
-                    Forwarder::new(carrier, home, (Arc::clone(&running.junction), place), timing, rates)
-                        .run(stop.clone())
-                        .boxed()
+                    Forwarder::new(carrier, home, (junction, place), timing, rates).run(stop.clone()).boxed()
                 }
                 Carrier::Handover(handover) => {
                     let logbook = Arc::clone(running.logbook.insert(Logbook::open(&broker.store, &uplink)));
-                    handover.start(home, logbook, stop.clone()).boxed()
+                    let choose = Box::new(move |state| junction.tell_of_handover(place, state));
+                    handover.start_as_path(home, logbook, choose, stop.clone()).boxed()
                 }
             });
-            running.paths.push(path);
         }
         (running, work)
     }
@@ -95,28 +90,24 @@ impl RunningUplink {
     }
 
     fn in_use(&self) -> Option<(&Path, String)> {
-        let train = self.paths.iter().find(|path| path.place.is_none() && path.health.get().0 == State::Online);
-        train.map(|path| (path, "a train is in contact".into())).or_else(|| {
-            let (place, reason) = self.junction.choice().in_use.clone()?;
-            Some((self.paths.iter().find(|path| path.place == Some(place))?, reason))
-        })
+        let (place, reason) = self.junction.choice().in_use.clone()?;
+        Some((self.paths.get(place)?, reason))
     }
 
     pub fn paths(&self) -> Vec<PathStatus> {
-        let describe = |path: &Path| {
-            let (measure, (state, last_error)) =
-                (path.place.and_then(|place| self.junction.choice().paths[place].measure), path.health.get());
+        let describe = |(place, path): (usize, &Path)| {
+            let (measure, (state, last_error)) = (self.junction.choice().paths[place].measure, path.health.get());
             Some(PathStatus {
                 name: path.name.clone()?,
                 url: path.url.clone(),
                 state,
                 last_error,
                 min_priority: path.least.name().into(),
-                delivered: path.place.map(|_| path.health.delivered()),
+                delivered: (!path.is_handover).then(|| path.health.delivered()),
                 confirm_ms: measure.map(|measure| (measure.confirm_time.as_secs_f64() * 1e4).round() / 10.0),
                 bytes_per_s: measure.map(|measure| measure.bytes_per_s as u64),
             })
         };
-        self.paths.iter().filter_map(describe).collect()
+        self.paths.iter().enumerate().filter_map(describe).collect()
     }
 }

@@ -1,22 +1,28 @@
 //! The index as small keys and values, and back. Only what has changed is written.
 //!
 //! ```text
-//! c                                      clock, next segment, first segment to replay
-//! f  name                                length, sealed
-//! l  run  fate  start                    end           the ledger
-//! q  blob(queue)  p  priority  start     end           what a lane holds
-//! q  blob(queue)  o  priority  start     end           its orphans
-//! q  blob(queue)  s  priority  ordinal   span
-//! t  key                                 value         tables of the store's users
+//! a  account                                bytes
+//! c                                         clock, next segment, first segment to replay, format
+//! f  name                                   length, sealed
+//! m  run  blob(state)  part                 counters      the ids that have a state
+//! q  blob(queue)  P  priority  part         ordinals      what a lane holds
+//! q  blob(queue)  O  priority  part         ordinals      its orphans
+//! q  blob(queue)  s  priority  ordinal      span
+//! t  key                                    value         tables of the store's users
+//! w  window  m  stage  run  part            counters      what a summary's window has counted
+//! w  window  s                              state
+//! w  window  w  window                                    a window whose summary it has counted
 //! ```
 
 use std::io;
 
 use crate::{
-    Priority, RangeSet,
+    FORMAT, Priority, QueueKind, RangeSet,
     disk::{Disk, Keyed, KeyedChanges},
+    fate::{State, Window},
     index::{Index, Span},
     journal::segment::SegmentName,
+    migration,
     wire::{Malformed, Put, Reader},
 };
 
@@ -31,34 +37,43 @@ pub struct Checkpoint {
     unsaved: KeyedChanges,
     /// What is on disk can be updated in place. Not so before the first save, nor after a failed one.
     updatable: bool,
+    /// It was saved in format 1.
+    pub is_outdated: bool,
 }
 
 impl Checkpoint {
     /// Also returns the number of the first segment that the state does not cover in full.
     pub fn restore(state: Keyed) -> Result<(Self, Index, u32), Malformed> {
         let (mut index, mut horizon) = (Index::default(), 0);
+        let mut is_outdated = false;
         for (key, value) in &state {
             let (key, value) = (&mut Reader(key), &mut Reader(value));
             match key.byte()? {
                 b'c' => {
-                    (index.clock, index.next_segment, horizon) = (value.varint()?, value.number()?, value.number()?)
+                    (index.clock, index.next_segment, horizon) = (value.varint()?, value.number()?, value.number()?);
+                    is_outdated = value.is_empty();
                 }
                 b'f' => {
                     let name = SegmentName::parse(key.text()?).ok_or(Malformed)?;
                     index.set_segment(name, value.varint()?, value.byte()? != 0);
                 }
-                b'l' => {
-                    let (run, fate, range) = (key.fixed()?, key.byte()?, key.fixed()?..value.varint()?);
-                    index.ledger.change(run, |sets| sets[usize::from(fate) % 3].insert(range));
+                b'a' => index.accounts.set(key.fixed()?, value.varint()?),
+                b'l' => migration::restore_ledger(&mut index, key, value)?,
+                b'm' => {
+                    let (run, state) = (key.fixed()?, State::decode(&mut Reader(key.blob()?))?);
+                    index.fates.table.restore(run, state, &RangeSet::unpack(value.rest())?);
                 }
+                b'w' => restore_window(index.fates.windows.entry(key.fixed()?).or_default(), key, value)?,
                 b'q' => restore_queue(&mut index, key, value)?,
                 b't' => {}
                 _ => return Err(Malformed),
             }
         }
-        index.ledger.changed.clear();
+        if !is_outdated {
+            index.fates.table.changed.clear();
+        }
         index.segments.values_mut().for_each(|segment| segment.saved = segment.sealed);
-        Ok((Self { state, unsaved: KeyedChanges::new(), updatable: true }, index, horizon))
+        Ok((Self { state, unsaved: KeyedChanges::new(), updatable: true, is_outdated }, index, horizon))
     }
 
     /// Takes in the index as it is now.
@@ -66,7 +81,7 @@ impl Checkpoint {
         index.checkpoint_due = false;
         let open = index.segments.values().find(|segment| !segment.sealed);
         let horizon = open.map_or(index.next_segment, |segment| segment.name.first);
-        self.set(b"c".to_vec(), Some(varints([now, index.next_segment.into(), horizon.into()])));
+        self.set(b"c".to_vec(), Some(varints([now, index.next_segment.into(), horizon.into(), FORMAT.into()])));
 
         let segments = index.segments.values().map(|segment| {
             let mut key = b"f".to_vec();
@@ -82,29 +97,49 @@ impl Checkpoint {
                 queue.changed = false;
                 for (priority, lane) in (0..).zip(&mut queue.lanes) {
                     lane.spans.retain(|_, span| lane.pending.within(span.ordinals.clone()).next().is_some());
-                    pairs.extend(range_pairs(&[&prefix[..], &[b'p', priority]].concat(), &lane.pending));
-                    lane.orphans = lane.orphans.intersection(&lane.pending);
-                    pairs.extend(range_pairs(&[&prefix[..], &[b'o', priority]].concat(), &lane.orphans));
+                    pairs.extend(set_pairs(&[&prefix[..], &[b'P', priority]].concat(), &lane.pending));
+                    pairs.extend(set_pairs(&[&prefix[..], &[b'O', priority]].concat(), &lane.orphans));
                     let spans = [&prefix[..], &[b's', priority]].concat();
                     pairs.extend(lane.spans.iter().map(|(first, span)| (numbered(&spans, *first), encode_span(span))));
                 }
-                if pairs.is_empty() && std::sync::Arc::strong_count(&queue.notify) == 1 {
+                // Nothing holds a handle of the dead letters, and their counts must last.
+                let has_counts = name.kind() == QueueKind::Dead && queue.exits.iter().any(|count| *count > 0);
+                if pairs.is_empty() && !has_counts && std::sync::Arc::strong_count(&queue.notify) == 1 {
                     index.queues.remove(&name);
                 }
             }
             self.replace(&prefix, pairs);
         }
 
-        for run in std::mem::take(&mut index.ledger.changed) {
-            let (prefix, mut pairs) = (numbered(b"l", run), Keyed::new());
-            for (fate, set) in (0..).zip(index.ledger.sets(run).into_iter().flatten()) {
-                pairs.extend(range_pairs(&[&prefix[..], &[fate]].concat(), set));
+        self.capture_fates(index);
+        for account in std::mem::take(&mut index.accounts.changed) {
+            let held = index.accounts.held(account);
+            self.set(numbered(b"a", account), (held > 0).then(|| varints([held])));
+        }
+        for (key, value) in std::mem::take(&mut index.changes) {
+            self.set([b"t", &key[..]].concat(), value);
+        }
+    }
+
+    fn capture_fates(&mut self, Index { fates, .. }: &mut Index) {
+        if std::mem::take(&mut self.is_outdated) {
+            self.replace(b"l", Keyed::new());
+        }
+        for run in std::mem::take(&mut fates.table.changed) {
+            let (prefix, mut pairs) = (numbered(b"m", run), Keyed::new());
+            for (state, counters) in fates.table.states(run) {
+                let mut key = prefix.clone();
+                key.blob(state.encode());
+                pairs.extend(set_pairs(&key, counters));
             }
             self.replace(&prefix, pairs);
         }
-
-        for (key, value) in std::mem::take(&mut index.changes) {
-            self.set([b"t", &key[..]].concat(), value);
+        for key in std::mem::take(&mut fates.changed_windows) {
+            let prefix = numbered(b"w", key);
+            self.replace(
+                &prefix,
+                fates.windows.get(&key).map(|window| window_pairs(&prefix, window)).unwrap_or_default(),
+            );
         }
     }
 
@@ -149,14 +184,19 @@ fn restore_queue(index: &mut Index, key: &mut Reader<'_>, value: &mut Reader<'_>
     let (name, kind, priority, first) = (key.text()?, key.byte()?, Priority::try_from(key.byte()?)?, key.fixed()?);
     index.change_queue(name, |queue| {
         let lane = &mut queue.lanes[priority as usize];
-        if kind == b'p' {
-            let range = first..value.varint()?;
-            lane.pending.insert(range.clone());
-            lane.ready.insert(range);
-        } else if kind == b'o' {
-            lane.orphans.insert(first..value.varint()?);
-        } else {
-            lane.spans.insert(first, decode_span(first, value)?);
+        // Format 1 has one range under each key, and a small letter for it.
+        let mut set = || match kind.is_ascii_uppercase() {
+            true => RangeSet::unpack(value.rest()),
+            false => Ok(std::iter::once(first..value.varint()?).collect()),
+        };
+        match kind {
+            b'P' | b'p' => {
+                let ordinals = set()?;
+                lane.pending.merge(&ordinals);
+                lane.ready.merge(&ordinals);
+            }
+            b'O' | b'o' => lane.orphans.merge(&set()?),
+            _ => _ = lane.spans.insert(first, decode_span(first, value)?),
         }
         Ok(())
     })
@@ -178,8 +218,32 @@ fn decode_span(first: u64, value: &mut Reader<'_>) -> Result<Span, Malformed> {
     })
 }
 
-fn range_pairs(prefix: &[u8], set: &RangeSet) -> Vec<(Vec<u8>, Vec<u8>)> {
-    set.ranges().map(|range| (numbered(prefix, range.start), varints([range.end]))).collect()
+fn window_pairs(prefix: &[u8], Window { state, messages, windows }: &Window) -> Keyed {
+    let under = |letter: &[u8]| [prefix, letter].concat();
+    let mut pairs = Keyed::from([(under(b"s"), state.encode())]);
+    pairs.extend(windows.iter().map(|inner| (numbered(&under(b"w"), *inner), Vec::new())));
+    for (stage, ids) in messages {
+        let prefix = numbered(&under(b"m"), (*stage).into());
+        ids.runs().for_each(|(run, counters)| pairs.extend(set_pairs(&numbered(&prefix, run), counters)));
+    }
+    pairs
+}
+
+fn restore_window(window: &mut Window, key: &mut Reader<'_>, value: &mut Reader<'_>) -> Result<(), Malformed> {
+    match key.byte()? {
+        b's' => window.state = State::decode(value)?,
+        b'w' => _ = window.windows.insert(key.fixed()?),
+        _ => window
+            .messages
+            .entry(key.fixed()? as u32)
+            .or_default()
+            .merge_run(key.fixed()?, &RangeSet::unpack(value.rest())?),
+    }
+    Ok(())
+}
+
+fn set_pairs(prefix: &[u8], set: &RangeSet) -> Vec<(Vec<u8>, Vec<u8>)> {
+    set.pack_in_parts().map(|(part, packed)| (numbered(prefix, part), packed)).collect()
 }
 
 fn numbered(prefix: &[u8], number: u64) -> Vec<u8> {

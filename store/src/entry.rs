@@ -4,7 +4,10 @@ use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 
-use crate::{Exit, Message, Priority, QueueName, Slot};
+use crate::{
+    Exit, Id, Item, Join, Mark, Message, Priority, QueueKind, QueueName, Slot, Subject,
+    fate::{Role, Tag},
+};
 
 /// One journal record: it is stored whole or not at all.
 #[derive(Debug, Clone, Default)]
@@ -12,11 +15,14 @@ pub struct Entry {
     pub(crate) message: Option<Message>,
     pub(crate) targets: Arc<[Target]>,
     pub(crate) changes: Vec<Change>,
-    /// The ledger follows this message's id.
-    pub(crate) tracked: bool,
+    pub(crate) tag: Option<Box<Tag>>,
+    /// The most that the tag's account may hold.
+    pub(crate) quota: Option<u64>,
+    /// Its sender keeps a copy if it is refused, so nothing of its own priority makes room for it.
+    pub(crate) is_offered: bool,
     /// It only moves or removes what the store already holds, so a full store still takes it.
     pub(crate) housekeeping: bool,
-    /// It is refused if the entry before it in its submission is.
+    /// It and the entry before it in its submission are stored together, or not at all.
     pub(crate) chained: bool,
 }
 
@@ -29,6 +35,19 @@ pub struct Target {
     pub ttl: Option<Duration>,
     /// A few bytes for the queue's reader: a dead letter's reason, a subscription's options.
     pub note: Bytes,
+}
+
+/// The most that one user's waiting messages may take of the store.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Quota {
+    account: u64,
+    bytes: u64,
+}
+
+impl Quota {
+    pub fn new(listener: &str, user: &str, bytes: u64) -> Self {
+        Self { account: Id::of_foreign(listener, user).run, bytes }
+    }
 }
 
 /// A change to keyed state, durable together with the record that carries it.
@@ -49,7 +68,8 @@ impl Entry {
     /// Each queue may appear once in `targets`. With none, nothing is written and the entry only keeps its
     /// place in line.
     pub fn new(message: Message, targets: Arc<[Target]>) -> Self {
-        Self { message: Some(message), targets, ..Self::default() }
+        let tag = (message.hops() > 0).then(|| Box::new(Tag { hops: message.hops(), ..Tag::default() }));
+        Self { message: Some(message), targets, tag, ..Self::default() }
     }
 
     /// Changes with no message. With none, the entry's report says that all before it is on disk.
@@ -61,10 +81,83 @@ impl Entry {
         Self { changes, ..self }
     }
 
-    /// For a message from another node: it is dropped if its id was seen, and [`crate::Store::standing`]
+    /// For a message from another node: it is dropped if it is a repeat, and [`crate::Store::standing`]
     /// tells what became of it.
     pub fn tracked(self, tracked: bool) -> Self {
-        Self { tracked, ..self }
+        if tracked { self.taking(Vec::new(), Vec::new()) } else { self }
+    }
+
+    /// The same for the last entry of a message that has been through the routes, with what their stages did.
+    pub fn taking(self, marks: Vec<Mark>, joins: Vec<Join>) -> Self {
+        self.in_role(Role::Take).tagged(|tag| (tag.marks, tag.joins) = (marks, joins))
+    }
+
+    /// The same for a dead letter that is routed anew.
+    pub fn retrying(self, marks: Vec<Mark>, joins: Vec<Join>) -> Self {
+        self.taking(marks, joins).in_role(Role::Retry)
+    }
+
+    /// For [`crate::Admission::Returned`]. It is refused if its targets lack an uplink that has passed it on.
+    pub fn returning(self) -> Self {
+        self.in_role(Role::Return)
+    }
+
+    /// For a message from another node that subscribers get and nothing keeps. They are not given it twice.
+    pub fn shown(self) -> Self {
+        self.in_role(Role::Show)
+    }
+
+    /// For a repeat of a message that was submitted just before. It is refused unless that one was taken.
+    pub fn repeating(self) -> Self {
+        self.in_role(Role::Repeat)
+    }
+
+    /// Its copies are debts on `subject`, and so are the windows that `joins` names.
+    pub fn owed_for(self, subject: Subject, joins: Vec<Join>) -> Self {
+        self.tagged(|tag| (tag.subject, tag.joins) = (Some(subject), joins))
+    }
+
+    /// For the last entry of a summary: its window has closed, and these have counted it.
+    pub fn closing(self, window: u64, joins: Vec<Join>) -> Self {
+        self.owed_for(Subject::Window(window), joins).tagged(|tag| tag.role = Role::Close)
+    }
+
+    /// No route keeps its subject, so its copies for persistent sessions are debts.
+    pub fn kept_by_sessions(self) -> Self {
+        self.tagged(|tag| tag.is_for_sessions = true)
+    }
+
+    /// It has come round in a ring, so it waits before it goes on to another gateway.
+    pub fn circling(self) -> Self {
+        self.tagged(|tag| tag.is_circling = true)
+    }
+
+    /// It counts against a quota while an uplink's queue or the dead letters hold it.
+    pub fn charged(self, quota: Quota) -> Self {
+        Self { quota: Some(quota.bytes), ..self }.tagged(|tag| tag.account = Some(quota.account))
+    }
+
+    /// Its sender keeps a copy if it is refused, so nothing of its own priority is dropped to make room for it.
+    pub fn offered(self) -> Self {
+        Self { is_offered: true, ..self }
+    }
+
+    /// Takes `item` out of its queue with this record.
+    pub fn settling(mut self, queue: &QueueName, item: &Item, exit: Exit) -> Self {
+        self.changes.push(Change::Settle { queue: queue.clone(), slot: item.slot, exit });
+        Self { tag: item.tag.clone(), ..self }
+    }
+
+    fn in_role(self, role: Role) -> Self {
+        let Some((id, hops)) = self.message().map(|message| (message.id, message.hops().max(1))) else { return self };
+        self.tagged(|tag| {
+            (tag.subject, tag.is_own, tag.role, tag.hops) = (Some(Subject::Message(id)), true, role, hops)
+        })
+    }
+
+    fn tagged(mut self, change: impl FnOnce(&mut Tag)) -> Self {
+        change(self.tag.get_or_insert_default());
+        self
     }
 
     /// For a message that has no sender to try again, such as a will: a full store still takes it if it can.
@@ -72,9 +165,13 @@ impl Entry {
         Self { housekeeping: overdrawing, ..self }
     }
 
-    /// For an entry that must not be stored without the one before it.
+    /// For an entry that is stored together with the one before it, or not at all.
     pub fn chained(self, chained: bool) -> Self {
         Self { chained, ..self }
+    }
+
+    pub fn targets(&self) -> &[Target] {
+        &self.targets
     }
 
     pub fn message(&self) -> Option<&Message> {
@@ -83,11 +180,20 @@ impl Entry {
 
     /// Whether the record needs the message in it.
     pub(crate) fn keeps_message(&self) -> bool {
-        self.message.is_some() && (self.tracked || !self.targets.is_empty())
+        self.message.is_some() && !self.targets.is_empty()
+    }
+
+    pub(crate) fn role(&self) -> Role {
+        self.tag.as_ref().map_or(Role::Part, |tag| tag.role)
+    }
+
+    pub(crate) fn count_of(&self, kind: QueueKind) -> u32 {
+        self.targets.iter().filter(|target| target.queue.kind() == kind).count() as u32
     }
 
     pub(crate) fn is_blank(&self) -> bool {
-        !self.keeps_message() && self.changes.is_empty()
+        let tells_fate = self.role() != Role::Part || self.tag.as_ref().is_some_and(|tag| !tag.joins.is_empty());
+        !self.keeps_message() && self.changes.is_empty() && !tells_fate
     }
 
     /// An upper bound on the size of its record.
@@ -98,8 +204,8 @@ impl Entry {
             Change::Delete { key } => key.len() + 8,
             Change::Settle { queue, .. } => queue.stored().len() + 16,
         });
-        (32 + self.message.as_ref().map_or(0, |message| message.weight()) + targets.chain(changes).sum::<usize>())
-            as u64
+        let message = self.message().filter(|_| self.keeps_message()).map_or(0, |message| message.weight());
+        (32 + message + self.tag.as_ref().map_or(0, |tag| tag.weight()) + targets.chain(changes).sum::<usize>()) as u64
     }
 }
 
@@ -128,6 +234,15 @@ pub enum Refusal {
     Busy,
     #[error("the store is closed")]
     Closed,
+    #[error("this user's waiting messages have reached the listener's quota; more are accepted as they leave")]
+    OverQuota,
+    #[error(
+        "the store is full for retained messages, which share half of it with persistent sessions; \
+         delete some, or raise store.max_size"
+    )]
+    ShareFull,
+    #[error("100,000 messages with foreign ids are waiting; more are accepted as they leave")]
+    ForeignIds,
 }
 
 /// The answer to one submission.

@@ -10,7 +10,7 @@ use std::{
 use ring::digest::{Context, SHA256};
 
 use crate::{
-    RangeSet,
+    Fields, RangeSet,
     wire::{Malformed, Put, Reader},
 };
 
@@ -31,6 +31,77 @@ impl Id {
         let digest = hash.finish();
         let mut words = Reader(digest.as_ref());
         Self { run: words.fixed().unwrap_or_default(), counter: words.fixed().unwrap_or_default() >> 1 }
+    }
+
+    /// For what `maker` makes of this message. It is the same on every gateway, so a repeat of that is known too.
+    pub fn derived(self, maker: &str) -> Self {
+        Self { run: Self::of_foreign(maker, &self.run.to_string()).run, counter: self.counter }
+    }
+
+    /// No run counts this far, and all but one hash in 32,768 is beyond it.
+    pub(crate) fn is_foreign(self) -> bool {
+        self.counter >= 1 << 48
+    }
+
+    pub(crate) fn encode(self, out: &mut Vec<u8>) {
+        out.fixed(self.run);
+        out.varint(self.counter);
+    }
+
+    pub(crate) fn decode(input: &mut Reader<'_>) -> Result<Self, Malformed> {
+        Ok(Self { run: input.fixed()?, counter: input.varint()? })
+    }
+}
+
+/// What a foreign id is unique within.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Scope {
+    Source,
+    /// It came with no source.
+    Topic,
+}
+
+/// An id as a peer has written it. Every protocol reads ids through this.
+#[derive(Debug, Clone, Copy)]
+pub struct Claim<'a> {
+    pub id: &'a str,
+    pub source: Option<&'a str>,
+    pub topic: &'a str,
+    /// The peer may pass on ids of our own form.
+    pub is_trusted: bool,
+    /// What a gateway has said of it: see [`Scope::to_state`].
+    pub scope: Option<Scope>,
+}
+
+impl Claim<'_> {
+    /// The id, and whether it is a foreign one, whose text must be kept beside it.
+    pub fn read(self) -> (Id, bool) {
+        let stated = self.scope.filter(|_| self.is_trusted);
+        match (self.id.parse(), self.source) {
+            (Ok(id), _) if self.is_trusted && stated.is_none() => (id, false),
+            (_, Some(source)) if stated != Some(Scope::Topic) => (Id::of_foreign(source, self.id), true),
+            _ => (Id::of_foreign(&format!("\n{}", self.topic), self.id), true),
+        }
+    }
+}
+
+impl Scope {
+    pub fn name(self) -> &'static str {
+        ["source", "topic"][self as usize]
+    }
+
+    pub fn from_name(name: &str) -> Option<Self> {
+        [Self::Source, Self::Topic].into_iter().find(|scope| scope.name() == name)
+    }
+
+    /// What must be sent with a message's id, if the next gateway would misread it otherwise: it looks like one of ours,
+    /// or its origin is not its source.
+    pub fn to_state(message: &Fields) -> Option<Self> {
+        let text = message.hints.foreign_id.as_ref()?;
+        if message.id != Id::of_foreign(&message.origin, text) {
+            return Some(Self::Topic);
+        }
+        text.parse::<Id>().is_ok().then_some(Self::Source)
     }
 }
 
@@ -78,9 +149,18 @@ impl Run {
         (self.base >> 32) as u32
     }
 
+    pub fn base(&self) -> u64 {
+        self.base
+    }
+
+    /// The series that `id` is from, if the run with this `base` gave it out.
+    pub fn series_of(base: u64, id: Id) -> Option<u8> {
+        id.run.wrapping_sub(base).try_into().ok()
+    }
+
     /// Whether this process gave out the id, which makes the message's monotonic offset meaningful.
     pub fn issued(&self, id: Id) -> bool {
-        id.run.wrapping_sub(self.base) < self.counters.len() as u64
+        Self::series_of(self.base, id).is_some()
     }
 }
 
@@ -105,8 +185,18 @@ impl IdSet {
         self.0.iter().map(|(run, counters)| (*run, counters))
     }
 
+    pub fn counters(&self, run: u64) -> Option<&RangeSet> {
+        self.0.get(&run)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Id> {
+        self.runs().flat_map(|(run, counters)| counters.ranges().flatten().map(move |counter| Id { run, counter }))
+    }
+
     pub fn add(&mut self, id: Id) {
-        self.insert(id.run, std::iter::once(id.counter..id.counter.saturating_add(1)));
+        if id.counter < u64::MAX {
+            self.0.entry(id.run).or_default().add(id.counter);
+        }
     }
 
     pub fn insert(&mut self, run: u64, counters: impl IntoIterator<Item = std::ops::Range<u64>>) {
@@ -116,7 +206,17 @@ impl IdSet {
     }
 
     pub fn merge(&mut self, other: &Self) {
-        other.runs().for_each(|(run, counters)| self.insert(run, counters.ranges()));
+        other.runs().for_each(|(run, counters)| self.merge_run(run, counters));
+    }
+
+    pub(crate) fn merge_run(&mut self, run: u64, counters: &RangeSet) {
+        if !counters.is_empty() {
+            self.0.entry(run).or_default().merge(counters);
+        }
+    }
+
+    pub(crate) fn pieces(&self) -> usize {
+        self.0.values().map(RangeSet::pieces).sum()
     }
 
     pub fn subtract(&mut self, other: &Self) {
@@ -135,7 +235,7 @@ impl IdSet {
         let mut both = Self::default();
         for (run, ours) in self.runs() {
             if let Some(theirs) = other.0.get(&run) {
-                both.insert(run, ours.intersection(theirs).ranges());
+                both.merge_run(run, &ours.intersection(theirs));
             }
         }
         both

@@ -12,15 +12,19 @@ use std::{
 use tokio::sync::Notify;
 
 use crate::{
-    Exit, Id, Priority, QueueKind, QueueName, RangeSet, Slot,
+    Exit, Priority, QueueKind, QueueName, RangeSet, Slot,
     disk::KeyedChanges,
+    fate::{Fates, Leaving, Role, Tag},
     journal::{
         record::{Placement, Record, StoredChange},
         segment::SegmentName,
     },
-    ledger::{Fate, Ledger},
+    room::Accounts,
     shared::Limits,
 };
+
+/// A message that has come round in a ring waits a second for each hop that it has made, and at most this many.
+const MAX_REST: u32 = 300;
 
 #[derive(Default)]
 pub struct Index {
@@ -30,7 +34,14 @@ pub struct Index {
     /// The segments' size in whole blocks.
     pub used: u64,
     pub queues: foldhash::HashMap<QueueName, QueueState>,
-    pub ledger: Ledger,
+    pub fates: Fates,
+    pub accounts: Accounts,
+    /// By [`QueueName::group`], so that they outlive their queues.
+    pub exits: [[u64; Exit::ALL.len()]; QueueName::GROUPS.len()],
+    /// Messages that are not read before a second on the store's clock. This is not saved.
+    pub resting: BTreeMap<(u64, QueueName, Priority), RangeSet>,
+    /// What took most of the store when it was last full.
+    pub filled_by: Option<String>,
     /// Keyed changes since the last checkpoint.
     pub changes: KeyedChanges,
     /// The latest time on the store's clock that a record or checkpoint shows.
@@ -64,6 +75,8 @@ pub struct QueueState {
     pub exits: [u64; Exit::ALL.len()],
     /// Handles hold a clone, so its count also tells whether the queue is in use.
     pub notify: Arc<Notify>,
+    /// What last left it went to another gateway, by the path that is in use.
+    pub leads_to_gateway: bool,
     /// It is in `changed_queues`.
     pub changed: bool,
 }
@@ -72,11 +85,13 @@ pub struct QueueState {
 pub struct Lane {
     /// Zero until the lane is first written in this run.
     next: u64,
-    /// All that it holds: what is ready, what is parked, and the rest is leased.
+    /// All that it holds: what is ready, what is parked, and the rest is leased or resting.
     pub pending: RangeSet,
     pub ready: RangeSet,
     pub parked: RangeSet,
-    /// Tracked messages that another uplink has let go of unconfirmed. Confirming one here earns no receipt.
+    /// What another node holds a copy of. It is parked whenever it is not leased.
+    pub in_custody: RangeSet,
+    /// Copies whose debts have been written off. Their leaving changes no fate and no account.
     pub orphans: RangeSet,
     /// By first ordinal.
     pub spans: BTreeMap<u64, Span>,
@@ -94,6 +109,7 @@ pub struct Span {
     pub bytes: u64,
     /// When it is next worth searching for expired messages.
     pub expires: u64,
+    /// Some of its records have a tag that must be read when they leave.
     pub tracked: bool,
 }
 
@@ -133,7 +149,7 @@ impl Lane {
     }
 }
 
-fn blocks(len: u64) -> u64 {
+pub fn blocks(len: u64) -> u64 {
     len.next_multiple_of(4096)
 }
 
@@ -199,43 +215,71 @@ impl Index {
 
     /// Notes where a record lies, for a segment whose contents the checkpoint already counts.
     pub fn locate(&mut self, segment: u32, extent: Range<u64>, record: Record<'_>) {
+        let tracked = record.tag().is_some_and(|tag| tag.is_followed());
         for placement in record.placements() {
             self.change_queue(placement.queue, |queue| {
-                queue.lanes[placement.slot.priority as usize].locate(segment, &extent, &placement, record.tracked);
+                queue.lanes[placement.slot.priority as usize].locate(segment, &extent, &placement, tracked);
             });
         }
     }
 
-    /// Takes in a record that is on disk and that no checkpoint covers.
-    pub fn replay(&mut self, segment: u32, extent: Range<u64>, record: Record<'_>) {
+    /// Takes in a record that is on disk and that no checkpoint covers. It follows a `gap` if a record before it in the
+    /// same write is missing.
+    pub fn replay(&mut self, segment: u32, extent: Range<u64>, record: Record<'_>, gap: bool) {
         self.clock = self.clock.max(record.stored_at);
-        for placement in record.placements() {
-            let Slot { priority, ordinal } = placement.slot;
-            let sleeper = self.change_queue(placement.queue, |queue| {
-                let lane = &mut queue.lanes[priority as usize];
-                lane.locate(segment, &extent, &placement, record.tracked);
-                lane.pending.add(ordinal);
-                lane.ready.add(ordinal);
-                (lane.ready.len() == 1).then(|| Arc::clone(&queue.notify))
-            });
-            self.to_wake.extend(sleeper);
-            self.next_expiry = self.next_expiry.min(placement.expires.unwrap_or(u64::MAX));
+        let tag = record.tag();
+        record.placements().for_each(|placement| self.place(segment, &extent, &placement, tag.as_ref()));
+        // Its message is kept. But what routes made of it may be missing, so they must not remember having seen it.
+        let in_doubt = gap && (record.chained || tag.as_ref().is_some_and(|tag| tag.role != Role::Part));
+        if let Some(tag) = &tag {
+            self.fates.stored(tag, record.placements().map(|placement| placement.queue), in_doubt);
+            if record.placements().any(|placement| QueueKind::of(placement.queue).counts_for_quota()) {
+                self.accounts.charge(tag);
+            }
         }
-        if let Some(id) = record.tracked_id() {
-            let goes_to = |kind| record.placements().any(|placement| QueueKind::of(placement.queue) == kind);
-            let fate = match (goes_to(QueueKind::Uplink), goes_to(QueueKind::Dead)) {
-                (true, _) => Fate::Held,
-                (false, true) => Fate::Rejected,
-                (false, false) => Fate::Confirmed,
-            };
-            self.ledger.set(id, Some(fate));
-        }
-        for change in record.changes() {
+        for change in record.changes().filter(|_| !in_doubt) {
             match change {
                 StoredChange::Set { key, value } => drop(self.changes.insert(key.into(), value.map(Vec::from))),
                 StoredChange::Settle { queue, slot, exit } => {
-                    self.remove(queue, slot.priority, &RangeSet::from_iter([slot.ordinal]), exit);
+                    let tags = tag.iter().map(|tag| (slot.ordinal, tag));
+                    self.let_go(queue, slot.priority, &RangeSet::from_iter([slot.ordinal]), tags, Leaving::By(exit));
                 }
+            }
+        }
+    }
+
+    fn place(&mut self, segment: u32, extent: &Range<u64>, placement: &Placement<'_>, tag: Option<&Tag>) {
+        let Slot { priority, ordinal } = placement.slot;
+        let (rests, sleeper) = self.change_queue(placement.queue, |queue| {
+            let rests = tag.filter(|tag| tag.is_circling && queue.leads_to_gateway);
+            let lane = &mut queue.lanes[priority as usize];
+            lane.locate(segment, extent, placement, tag.is_some_and(Tag::is_followed));
+            lane.pending.add(ordinal);
+            if rests.is_none() {
+                lane.ready.add(ordinal);
+            }
+            (rests, (lane.ready.len() == 1).then(|| Arc::clone(&queue.notify)))
+        });
+        if let Some(tag) = rests {
+            self.rest(placement.queue, placement.slot, tag.hops, self.clock);
+        }
+        self.to_wake.extend(sleeper);
+        self.next_expiry = self.next_expiry.min(placement.expires.unwrap_or(u64::MAX));
+    }
+
+    /// Keeps a message that is neither ready nor parked from being read for a while.
+    pub fn rest(&mut self, queue: &str, slot: Slot, hops: u32, now: u64) {
+        let until = now / 1000 + u64::from(hops.min(MAX_REST));
+        self.resting.entry((until, QueueName::from_stored(queue), slot.priority)).or_default().add(slot.ordinal);
+    }
+
+    /// Ends the rest of those that are `due`, by their second and their queue.
+    pub fn end_rests(&mut self, due: impl Fn(u64, &QueueName) -> bool) {
+        for ((until, queue, priority), ordinals) in std::mem::take(&mut self.resting) {
+            if due(until, &queue) {
+                self.put_back(queue.stored(), priority, &ordinals);
+            } else {
+                self.resting.insert((until, queue, priority), ordinals);
             }
         }
     }
@@ -244,66 +288,109 @@ impl Index {
         self.to_wake.drain(..).for_each(|notify| notify.notify_waiters());
     }
 
-    /// The one way out of a queue. Returns how many of `ordinals` it still held.
-    pub fn remove(&mut self, queue: &str, priority: Priority, ordinals: &RangeSet, exit: Exit) -> u64 {
+    /// Takes copies out of a queue, and tells the fates and accounts of those that have `tags`. Returns how many of
+    /// `ordinals` it still held.
+    pub fn let_go<'a>(
+        &mut self,
+        queue: &str,
+        priority: Priority,
+        ordinals: &RangeSet,
+        tags: impl Iterator<Item = (u64, &'a Tag)>,
+        leaving: Leaving,
+    ) -> u64 {
+        let Some(lane) = self.lane(queue, priority) else { return 0 };
+        let owed: Vec<(u64, &Tag)> =
+            tags.filter(|(ordinal, _)| lane.pending.contains(*ordinal) && !lane.orphans.contains(*ordinal)).collect();
+        let removed = self.remove(queue, priority, ordinals, leaving.exit());
+        for (_, tag) in owed {
+            self.fates.left(tag, queue, leaving);
+            let is_held = |other: Placement<'_>| {
+                let lane = self.lane(other.queue, other.slot.priority);
+                QueueKind::of(other.queue).counts_for_quota()
+                    && lane.is_some_and(|lane| lane.pending.contains(other.slot.ordinal))
+            };
+            if QueueKind::of(queue).counts_for_quota() && !Placement::all(&tag.former_targets).any(is_held) {
+                self.accounts.refund(tag);
+            }
+        }
+        if let Some(state) = self.queues.get_mut(queue).filter(|_| leaving.exit() == Exit::Confirmed && removed > 0) {
+            state.leads_to_gateway = leaving == Leaving::PassedOn;
+        }
+        removed
+    }
+
+    /// Takes out what the disk does not hold intact. Nothing says whose debts those were.
+    pub fn lose(&mut self, queue: &str, priority: Priority, ordinals: &RangeSet) {
+        let removed = self.remove(queue, priority, ordinals, Exit::Damaged);
+        if removed > 0 {
+            tracing::error!("{}: {removed} messages were lost to damage on the disk", QueueName::from_stored(queue));
+            self.write_off();
+        }
+    }
+
+    pub fn damaged(&self) -> u64 {
+        self.exits.iter().map(|exits| exits[Exit::Damaged as usize]).sum()
+    }
+
+    /// Every sender is asked for its unconfirmed messages again, and every quota starts from nothing.
+    pub fn write_off(&mut self) {
+        self.fates.write_off();
+        self.accounts.clear();
+        for name in self.queues.keys().cloned().collect::<Vec<QueueName>>() {
+            self.change_queue(name.stored(), |queue| {
+                queue.lanes.iter_mut().for_each(|lane| lane.orphans = lane.pending.clone())
+            });
+        }
+        self.checkpoint_due = true;
+    }
+
+    /// The one way out of a queue.
+    fn remove(&mut self, queue: &str, priority: Priority, ordinals: &RangeSet, exit: Exit) -> u64 {
         if ordinals.is_empty() {
             return 0;
         }
         self.checkpoint_due = true;
         let removed = self.change_queue(queue, |queue| {
             let lane = &mut queue.lanes[priority as usize];
-            lane.ready.subtract(ordinals);
-            lane.parked.subtract(ordinals);
+            for set in [&mut lane.ready, &mut lane.parked, &mut lane.in_custody, &mut lane.orphans] {
+                set.subtract(ordinals);
+            }
             let removed = lane.pending.subtract(ordinals);
             queue.exits[exit as usize] += removed;
             removed
         });
-        if exit == Exit::Damaged && removed > 0 {
-            tracing::error!("{}: {removed} messages were lost to damage on the disk", QueueName::from_stored(queue));
-            // Their ids are lost with them, so every sender is asked for its unconfirmed messages again.
-            self.ledger.forget_held();
-        }
+        self.exits[QueueName::group(queue)][exit as usize] += removed;
         removed
     }
 
-    /// Tells the ledger that a tracked message has left `queue`. `targets` are its record's.
-    pub fn follow(&mut self, queue: &QueueName, slot: Slot, id: Id, targets: &[u8], exit: Exit) {
-        let orphaned = self.lane(queue.stored(), slot.priority).is_some_and(|lane| lane.orphans.contains(slot.ordinal));
-        if queue.kind() != QueueKind::Uplink || orphaned {
-            return;
-        }
-        let is_held = |other: &Placement<'_>| {
-            QueueKind::of(other.queue) == QueueKind::Uplink
-                && self
-                    .lane(other.queue, other.slot.priority)
-                    .is_some_and(|lane| lane.pending.contains(other.slot.ordinal))
-        };
-        let others: Vec<Placement<'_>> = Placement::all(targets).filter(is_held).collect();
-        let fate = match exit {
-            Exit::Confirmed if !others.is_empty() => return,
-            Exit::Confirmed => Some(Fate::Confirmed),
-            Exit::Dead | Exit::Expired => Some(Fate::Rejected),
-            Exit::Evicted | Exit::Released | Exit::Purged | Exit::Damaged => None,
-        };
-        // Its sender may send it again, and these copies must not then speak for the new ones.
-        for Placement { queue, slot, .. } in others {
-            self.change_queue(queue, |queue| queue.lanes[slot.priority as usize].orphans.add(slot.ordinal));
-        }
-        if self.ledger.fate(id) == Some(Fate::Held) {
-            self.ledger.set(id, fate);
-        }
-    }
-
-    /// Makes those of `ordinals` that the queue still holds ready to be read, or parks them.
-    pub fn put_back(&mut self, queue: &str, priority: Priority, ordinals: &RangeSet, parked: bool) {
+    /// Gives back what was leased or resting, as far as the queue still holds it.
+    pub fn put_back(&mut self, queue: &str, priority: Priority, ordinals: &RangeSet) {
         let Some(state) = self.queues.get_mut(queue) else { return };
         let lane = &mut state.lanes[priority as usize];
-        let held = ordinals.intersection(&lane.pending);
-        let (to, from) = if parked { (&mut lane.parked, &mut lane.ready) } else { (&mut lane.ready, &mut lane.parked) };
-        from.subtract(&held);
-        to.extend(held.ranges());
-        if !parked && !held.is_empty() {
-            state.notify.notify_waiters();
+        let mut held = ordinals.intersection(&lane.pending);
+        if held.is_empty() {
+            return;
         }
+        let in_custody = held.intersection(&lane.in_custody);
+        held.subtract(&in_custody);
+        lane.parked.merge(&in_custody);
+        lane.ready.merge(&held);
+        state.notify.notify_waiters();
+    }
+
+    /// Says whether another node holds a copy of these. One that is leased stays so.
+    pub fn set_custody(&mut self, queue: &str, priority: Priority, ordinals: &RangeSet, in_custody: bool) {
+        let Some(state) = self.queues.get_mut(queue) else { return };
+        state.leads_to_gateway |= in_custody;
+        let lane = &mut state.lanes[priority as usize];
+        let from = if in_custody { &mut lane.ready } else { &mut lane.parked };
+        let moved = ordinals.intersection(from);
+        from.subtract(&moved);
+        if in_custody {
+            lane.in_custody.merge(&ordinals.intersection(&lane.pending));
+        } else {
+            lane.in_custody.subtract(ordinals);
+        }
+        self.put_back(queue, priority, &moved);
     }
 }

@@ -6,8 +6,9 @@ use bytes::Bytes;
 use tokio::sync::oneshot;
 
 use crate::{
-    Change, Entry, Exit, Fields, Message, Outcome, Priority, Queue, QueueKind, QueueName, RangeSet, Refusal, Report,
-    Slot, Target,
+    Entry, Exit, Fields, Message, Priority, Queue, QueueKind, QueueName, RangeSet, Refusal, Report, Slot, Subject,
+    Target,
+    fate::{Leaving, Tag},
     index::Index,
     journal::record::{Placement, Record},
     wire::Malformed,
@@ -23,26 +24,26 @@ pub struct Item {
     pub note: Bytes,
     pub(crate) stored_at: u64,
     pub(crate) expires: Option<u64>,
-    /// The record's targets, if the ledger follows this message.
-    tracked: Option<Box<[u8]>>,
+    pub(crate) tag: Option<Box<Tag>>,
 }
 
 impl Item {
     pub(crate) fn new(placement: Placement<'_>, record: Record<'_>) -> Result<Self, Malformed> {
+        let message = Message::from(Fields::decode(&Bytes::copy_from_slice(record.message))?);
+        let tag = record.tag_of_copy().or_else(|| record.tag().map(Tag::of_copy));
         Ok(Self {
-            message: Fields::decode(&Bytes::copy_from_slice(record.message))?.into(),
+            message: message.with_hops(tag.as_ref().map_or(0, |tag| tag.hops)),
             slot: placement.slot,
             note: Bytes::copy_from_slice(placement.note),
             stored_at: record.stored_at,
             expires: placement.expires,
-            tracked: record.tracked.then(|| record.targets.into()),
+            tag: tag.map(Box::new),
         })
     }
 
-    fn follow(&self, index: &mut Index, queue: &QueueName, exit: Exit) {
-        if let Some(targets) = &self.tracked {
-            index.follow(queue, self.slot, self.message.id, targets, exit);
-        }
+    /// What it is owed for, if it came from another gateway or was made of something that did.
+    pub fn subject(&self) -> Option<Subject> {
+        self.tag.as_ref()?.subject
     }
 }
 
@@ -108,13 +109,36 @@ impl Lease {
         self.discard(Exit::Confirmed);
     }
 
+    /// The one or the other, by what the far end has turned out to be.
+    pub fn confirmed_by(self, is_gateway: bool) {
+        if is_gateway { self.pass_on() } else { self.confirm() }
+    }
+
+    /// Another gateway has them. One of which a later copy has come here meanwhile stays, since the gateway that sent
+    /// that copy may be the one that this word rests on.
+    pub fn pass_on(mut self) {
+        let shared = Arc::clone(&self.queue.shared);
+        let mut index = shared.index.lock();
+        self.items.retain(|item| {
+            let hops = item.tag.as_ref().map_or(0, |tag| index.fates.hops(tag));
+            if hops > item.message.hops() {
+                index.rest(self.queue.name().stored(), item.slot, hops, shared.now());
+            }
+            hops <= item.message.hops()
+        });
+        self.let_go(&mut index, Leaving::PassedOn);
+    }
+
     pub fn discard(mut self, exit: Exit) {
-        if self.items.is_empty() {
-            return;
+        if !self.items.is_empty() {
+            let shared = Arc::clone(&self.queue.shared);
+            self.let_go(&mut shared.index.lock(), Leaving::By(exit));
         }
-        let mut index = self.queue.shared.index.lock();
-        index.remove(self.queue.name().stored(), self.priority, &self.ordinals(), exit);
-        self.items.iter().for_each(|item| item.follow(&mut index, self.queue.name(), exit));
+    }
+
+    fn let_go(&mut self, index: &mut Index, leaving: Leaving) {
+        let tags = self.items.iter().filter_map(|item| Some((item.slot.ordinal, item.tag.as_deref()?)));
+        index.let_go(self.queue.name().stored(), self.priority, &self.ordinals(), tags, leaving);
         self.items.clear();
     }
 
@@ -131,9 +155,8 @@ impl Lease {
     }
 
     /// See [`Queue::park`].
-    pub fn park(mut self) {
+    pub fn park(self) {
         self.queue.park(self.priority, &self.ordinals());
-        self.items.clear();
     }
 
     /// Moves them to the dead letters of the queue's owner. The move is under way whether or not the future is awaited.
@@ -152,19 +175,10 @@ impl Lease {
         let from = self.queue.name();
         let targets: Arc<[Target]> =
             [Target { note, ..Target::new(QueueName::new(kind, from.owner()), self.priority) }].into();
-        let entries = self.items.iter().map(|item| Entry {
-            message: Some(item.message.clone()),
-            targets: Arc::clone(&targets),
-            changes: vec![Change::Settle { queue: from.clone(), slot: item.slot, exit }],
-            // One that is queued again earns no receipt: nothing is known of the other uplinks that wanted it.
-            tracked: item.tracked.is_some() && kind == QueueKind::Dead,
-            housekeeping: true,
-            chained: false,
-        });
+        let moved = |item: &Item| Entry::new(item.message.clone(), Arc::clone(&targets)).settling(from, item, exit);
+        let entries = self.items.iter().map(|item| moved(item).overdrawing(true));
         let (entries, shared, (tell, told)) = (entries.collect(), Arc::clone(&self.queue.shared), oneshot::channel());
         let done = move |report: Report| {
-            let moved = self.items.iter().zip(&report.outcomes).filter(|(_, outcome)| **outcome == Outcome::Stored);
-            moved.for_each(|(item, _)| item.follow(&mut self.queue.shared.index.lock(), self.queue.name(), exit));
             let _ = tell.send(report.result().map_err(|refusal| Unmoved { refusal, _hold: Some(self.into_hold()) }));
         };
         let refusal = shared.inbox.push(entries, Box::new(done)).err().unwrap_or(Refusal::Closed);
@@ -175,7 +189,7 @@ impl Lease {
 impl Drop for Lease {
     fn drop(&mut self) {
         if !self.items.is_empty() {
-            self.queue.unpark(self.priority, &self.ordinals());
+            self.queue.put_back(self.priority, &self.ordinals());
         }
     }
 }
@@ -189,6 +203,6 @@ pub struct Hold {
 
 impl Drop for Hold {
     fn drop(&mut self) {
-        self.queue.unpark(self.priority, &self.ordinals);
+        self.queue.put_back(self.priority, &self.ordinals);
     }
 }

@@ -12,11 +12,13 @@
 //!
 //! One thread appends to the journal (`journal::writer`), and one saves checkpoints and gives space
 //! back (`keeper`). Both work on the `index`, which costs memory per segment and not per message.
-//! Readers take a [`Lease`] from a [`Queue`]. `docs/disk-format.md` has the bytes.
+//! Readers take a [`Lease`] from a [`Queue`]. `fate` knows what has become of each message that came from another
+//! gateway. `docs/disk-format.md` has the bytes.
 
 mod checkpoint;
 pub mod disk;
 mod entry;
+mod fate;
 #[cfg(feature = "sim")]
 pub mod fuzz;
 mod id;
@@ -24,12 +26,13 @@ mod index;
 mod journal;
 mod keeper;
 mod lease;
-mod ledger;
 mod message;
+mod migration;
 mod priority;
 mod queue;
 mod ranges;
 mod recovery;
+mod room;
 mod shared;
 mod store;
 mod verify;
@@ -38,17 +41,17 @@ pub mod wire;
 #[cfg(test)]
 mod tests;
 
-pub use entry::{Change, Entry, Outcome, Refusal, Report, Target};
-pub use id::{Id, IdSet, Run};
+pub use entry::{Change, Entry, Outcome, Quota, Refusal, Report, Target};
+pub use fate::{Admission, Custody, Decision, Fate, Join, Mark, PassedOn, Question, Receipts, Standing, Subject};
+pub use id::{Claim, Id, IdSet, Run, Scope};
 pub use lease::{Hold, Item, Lease, Unmoved};
-pub use ledger::Standing;
 pub use message::{Fields, Hints, Message, TimeQuality};
 pub use priority::{Priorities, Priority, Turns};
-pub use queue::{Exit, Queue, QueueKind, QueueName, QueueStats, Slot};
+pub use queue::{Exit, Offer, Queue, QueueKind, QueueName, QueueStats, Slot};
 pub use ranges::RangeSet;
 pub use shared::{Options, WhenFull};
 pub use store::{OpenError, Store, Usage};
 pub use verify::Verified;
 
 /// The version of everything under the store's folder.
-pub const FORMAT: u16 = 1;
+pub const FORMAT: u16 = 2;

@@ -11,8 +11,11 @@ use crate::{
 };
 
 /// Immutable and cheap to clone. It holds no acknowledgement state.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Message(Arc<Fields>);
+#[derive(Debug, Clone, Eq)]
+pub struct Message {
+    fields: Arc<Fields>,
+    hops: u32,
+}
 
 /// What a [`Message`] is made of.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -64,7 +67,14 @@ pub struct Hints {
 
 impl From<Fields> for Message {
     fn from(fields: Fields) -> Self {
-        Self(Arc::new(fields))
+        Self { fields: Arc::new(fields), hops: 0 }
+    }
+}
+
+impl PartialEq for Message {
+    /// Two copies are the same message, however each has travelled.
+    fn eq(&self, other: &Self) -> bool {
+        self.fields == other.fields
     }
 }
 
@@ -72,16 +82,26 @@ impl Deref for Message {
     type Target = Fields;
 
     fn deref(&self) -> &Fields {
-        &self.0
+        &self.fields
     }
 }
 
 impl Message {
+    /// How often this copy has gone from one gateway to another, at most. It is zero where the message started.
+    pub fn hops(&self) -> u32 {
+        self.hops
+    }
+
+    #[must_use]
+    pub fn with_hops(self, hops: u32) -> Self {
+        Self { hops, ..self }
+    }
+
     /// A copy that shares no buffer with this one, for holding long after the read that brought it.
     pub fn detached(&self) -> Self {
         let mut bytes = Vec::with_capacity(self.weight());
         self.encode(&mut bytes);
-        Fields::decode(&bytes.into_boxed_slice().into()).map_or_else(|_| self.clone(), Self::from)
+        Fields::decode(&bytes.into_boxed_slice().into()).map_or_else(|_| self.clone(), Self::from).with_hops(self.hops)
     }
 }
 
@@ -101,8 +121,7 @@ impl Fields {
 
     /// The journal's encoding. The id comes first, so that it can be read alone.
     pub fn encode(&self, out: &mut Vec<u8>) {
-        out.fixed(self.id.run);
-        out.varint(self.id.counter);
+        self.id.encode(out);
         out.signed(self.time);
         out.push(self.time_quality as u8);
         out.varint(self.offset);
@@ -116,7 +135,7 @@ impl Fields {
     pub fn decode(bytes: &Bytes) -> Result<Self, Malformed> {
         let input = &mut Reader(bytes);
         Ok(Self {
-            id: Id { run: input.fixed()?, counter: input.varint()? },
+            id: Id::decode(input)?,
             time: input.signed()?,
             time_quality: input.byte()?.try_into()?,
             offset: input.varint()?,

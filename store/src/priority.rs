@@ -33,6 +33,7 @@ pub struct Priorities([bool; 3]);
 
 impl Priorities {
     pub const ALL: Self = Self([true; 3]);
+    pub const NONE: Self = Self([false; 3]);
 
     pub fn of(member: impl FnMut(Priority) -> bool) -> Self {
         Self(Priority::ALL.map(member))

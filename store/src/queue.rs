@@ -10,7 +10,7 @@ use std::{
 
 use tokio::sync::Notify;
 
-use crate::{Item, Lease, Priorities, Priority, RangeSet, shared::Shared, wire::Malformed};
+use crate::{Item, Lease, Priorities, Priority, RangeSet, fate::Leaving, index::Lane, shared::Shared, wire::Malformed};
 
 /// A message's place in a queue. It is never given to another message.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -69,6 +69,10 @@ impl QueueKind {
         }
     }
 
+    pub(crate) fn counts_for_quota(self) -> bool {
+        matches!(self, Self::Uplink | Self::Dead)
+    }
+
     pub(crate) fn of(stored: &str) -> Self {
         let kinds = [Self::Uplink, Self::Dead, Self::Session];
         kinds.into_iter().find(|kind| stored.starts_with(&kind.word()[..1])).unwrap_or(Self::Retained)
@@ -80,6 +84,12 @@ impl QueueKind {
 pub struct QueueName(Arc<str>);
 
 impl QueueName {
+    /// The groups of queues whose exits are summed.
+    pub const GROUPS: [&str; 5] = ["uplinks", "commands", "dead", "sessions", "retained"];
+    /// In a listener's dead letters: the priority of those that may take only a tenth of the store. Any other is never
+    /// dropped.
+    pub const UNROUTED: Priority = Priority::Low;
+
     pub fn new(kind: QueueKind, owner: &str) -> Self {
         Self::from_stored(&[&kind.word()[..1], owner].concat())
     }
@@ -94,6 +104,28 @@ impl QueueName {
 
     pub fn owner(&self) -> &str {
         self.0.get(1..).unwrap_or_default()
+    }
+
+    /// Its place in [`Self::GROUPS`].
+    pub(crate) fn group(stored: &str) -> usize {
+        match QueueKind::of(stored) {
+            QueueKind::Uplink => usize::from(stored.contains(':')),
+            QueueKind::Dead => 2,
+            QueueKind::Session => 3,
+            QueueKind::Retained => 4,
+        }
+    }
+
+    pub(crate) fn holds_unrouted(&self, priority: Priority) -> bool {
+        priority == Self::UNROUTED && self.is_a_listeners()
+    }
+
+    pub(crate) fn keeps_for_good(&self, priority: Priority) -> bool {
+        priority != Self::UNROUTED && self.is_a_listeners()
+    }
+
+    fn is_a_listeners(&self) -> bool {
+        self.kind() == QueueKind::Dead && self.owner().starts_with("listener:")
     }
 
     pub(crate) fn stored(&self) -> &str {
@@ -126,6 +158,29 @@ impl QueueStats {
     /// How many have left this way since the store was opened.
     pub fn left(&self, exit: Exit) -> u64 {
         self.exits[exit as usize]
+    }
+}
+
+/// What a path may take from a queue.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Offer {
+    pub ready: Priorities,
+    /// Those at which it may take messages that another node has in custody.
+    pub parked: Priorities,
+}
+
+impl Offer {
+    const READY: Self = Self { ready: Priorities::ALL, parked: Priorities::NONE };
+
+    pub fn contains(self, priority: Priority) -> bool {
+        self.ready.contains(priority) || self.parked.contains(priority)
+    }
+
+    /// The set of a lane that has the oldest message on offer.
+    fn pick(self, priority: Priority, lane: &mut Lane) -> Option<&mut RangeSet> {
+        let sets = [(self.ready, &mut lane.ready), (self.parked, &mut lane.parked)];
+        let offered = sets.into_iter().filter(|(offered, set)| offered.contains(priority) && !set.is_empty());
+        offered.map(|(_, set)| set).min_by_key(|set| set.first())
     }
 }
 
@@ -163,8 +218,7 @@ impl Queue {
     pub fn held_bytes(&self) -> u64 {
         let index = self.shared.index.lock();
         let lanes = index.queues.get(&self.name).into_iter().flat_map(|queue| &queue.lanes);
-        let spans = lanes.flat_map(|lane| lane.spans.values().map(move |span| (lane, span)));
-        spans.map(|(lane, span)| span.bytes_of(lane.pending.count_within(span.ordinals.clone()))).sum()
+        lanes.map(Lane::bytes).sum()
     }
 
     /// Waits until a message is ready.
@@ -173,9 +227,14 @@ impl Queue {
     }
 
     pub async fn ready_among(&self, wanted: Priorities) {
+        self.offers(Offer { ready: wanted, ..Offer::default() }).await;
+    }
+
+    /// Waits until it has a message that is on offer.
+    pub async fn offers(&self, offer: Offer) {
         loop {
             let woken = self.notify.notified();
-            if !self.waiting().and(wanted).is_empty() {
+            if !self.offered(offer).is_empty() {
                 return;
             }
             woken.await;
@@ -184,8 +243,15 @@ impl Queue {
 
     /// The priorities at which a message is ready.
     pub fn waiting(&self) -> Priorities {
-        let index = self.shared.index.lock();
-        Priorities::of(|priority| index.lane(self.name.stored(), priority).is_some_and(|lane| !lane.ready.is_empty()))
+        self.offered(Offer::READY)
+    }
+
+    /// The priorities at which it has a message that is on offer.
+    pub fn offered(&self, offer: Offer) -> Priorities {
+        let mut index = self.shared.index.lock();
+        Priorities::of(|priority| {
+            index.lane_mut(self.name.stored(), priority).and_then(|lane| offer.pick(priority, lane)).is_some()
+        })
     }
 
     /// [`Self::try_lease`] on a thread that may block. Run it to its end: a second lease taken while an
@@ -196,8 +262,19 @@ impl Queue {
 
     /// The same for [`Self::try_lease_at`].
     pub async fn lease_at(&self, priority: Priority, count: usize, bytes: usize) -> io::Result<Lease> {
+        self.lease_offered(Offer::READY, priority, count, bytes).await
+    }
+
+    /// The same for [`Self::try_lease_offered`].
+    pub async fn lease_offered(
+        &self,
+        offer: Offer,
+        priority: Priority,
+        count: usize,
+        bytes: usize,
+    ) -> io::Result<Lease> {
         let queue = self.clone();
-        tokio::task::spawn_blocking(move || queue.try_lease_at(priority, count, bytes)).await?
+        tokio::task::spawn_blocking(move || queue.try_lease_offered(offer, priority, count, bytes)).await?
     }
 
     /// Leases from the highest priority at which a message is ready.
@@ -207,16 +284,23 @@ impl Queue {
 
     /// Leases up to `count` ready messages, and stops with the one that reaches `bytes`.
     pub fn try_lease_at(&self, priority: Priority, count: usize, bytes: usize) -> io::Result<Lease> {
+        self.try_lease_offered(Offer::READY, priority, count, bytes)
+    }
+
+    /// The same for the messages that are on offer.
+    pub fn try_lease_offered(&self, offer: Offer, priority: Priority, count: usize, bytes: usize) -> io::Result<Lease> {
         let mut claimed = RangeSet::default();
-        if let Some(lane) = self.shared.index.lock().lane_mut(self.name.stored(), priority) {
-            for range in lane.ready.ranges() {
+        if let Some(set) =
+            self.shared.index.lock().lane_mut(self.name.stored(), priority).and_then(|lane| offer.pick(priority, lane))
+        {
+            for range in set.within(0..u64::MAX) {
                 let room = count as u64 - claimed.len();
                 claimed.insert(range.start..range.end.min(range.start.saturating_add(room)));
                 if claimed.len() == count as u64 {
                     break;
                 }
             }
-            lane.ready.subtract(&claimed);
+            set.subtract(&claimed);
         }
         let mut lease = self.read_claimed(priority, claimed, bytes)?;
         lease.discard_expired();
@@ -228,23 +312,26 @@ impl Queue {
         let claimed = self.shared.index.lock().lane_mut(self.name.stored(), priority).map(|lane| {
             let claimed = ordinals.intersection(&lane.parked);
             lane.parked.subtract(&claimed);
+            lane.in_custody.subtract(&claimed);
             claimed
         });
         let claimed = claimed.unwrap_or_default();
         let read = self.read(priority, claimed.clone(), bytes);
-        self.park(priority, read.as_ref().map_or(&claimed, |(_, unread)| unread));
+        let unread = read.as_ref().map_or(&claimed, |(_, unread)| unread);
+        self.park(priority, unread);
+        self.put_back(priority, unread);
         Ok(Lease::new(self.clone(), priority, read?.0))
     }
 
     fn read_claimed(&self, priority: Priority, claimed: RangeSet, bytes: usize) -> io::Result<Lease> {
         let read = self.read(priority, claimed.clone(), bytes);
-        self.unpark(priority, read.as_ref().map_or(&claimed, |(_, unread)| unread));
+        self.put_back(priority, read.as_ref().map_or(&claimed, |(_, unread)| unread));
         Ok(Lease::new(self.clone(), priority, read?.0))
     }
 
     /// Also returns the ordinals that `bytes` left unread.
     fn read(&self, priority: Priority, ordinals: RangeSet, bytes: usize) -> io::Result<(Vec<Item>, RangeSet)> {
-        let (mut items, mut total, mut unreadable) = (Vec::new(), 0, RangeSet::default());
+        let (mut items, mut total, mut unreadable) = (Vec::<Item>::new(), 0, RangeSet::default());
         let unread = self.shared.read(&self.name, priority, ordinals, |placement, record| {
             match Item::new(placement, record) {
                 Ok(item) => items.push(item),
@@ -257,8 +344,14 @@ impl Queue {
             total += record.message.len();
             if total < bytes { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
         })?;
-        if !unreadable.is_empty() {
-            self.shared.index.lock().remove(self.name.stored(), priority, &unreadable, Exit::Damaged);
+        let mut index = self.shared.index.lock();
+        index.lose(self.name.stored(), priority, &unreadable);
+        for item in &mut items {
+            if let Some(hops) =
+                item.tag.as_ref().map(|tag| index.fates.hops(tag)).filter(|hops| *hops > item.message.hops())
+            {
+                item.message = item.message.clone().with_hops(hops);
+            }
         }
         Ok((items, unread))
     }
@@ -272,7 +365,7 @@ impl Queue {
     pub fn peek(&self, count: usize) -> io::Result<Vec<Item>> {
         let mut items = Vec::new();
         for priority in Priority::ALL {
-            let first = self.held(priority).ranges().flatten().take(count).collect();
+            let first = self.held(priority).within(0..u64::MAX).flatten().take(count).collect();
             items.extend(self.read(priority, first, 8 << 20)?.0);
         }
         items.sort_by_key(|item| item.stored_at);
@@ -283,7 +376,18 @@ impl Queue {
     /// The messages that it holds among `ordinals`, in order and without leasing them. It stops with the one that
     /// reaches `bytes`, so only an empty answer means that there are no more.
     pub fn browse(&self, priority: Priority, ordinals: Range<u64>, bytes: usize) -> io::Result<Vec<Item>> {
-        Ok(self.read(priority, self.held(priority).within(ordinals).collect(), bytes)?.0)
+        Ok(self.read(priority, self.held(priority).slice(ordinals), bytes)?.0)
+    }
+
+    /// All that it still holds of `ordinals`, without leasing them.
+    pub(crate) fn browse_among(&self, priority: Priority, ordinals: &RangeSet) -> io::Result<Vec<Item>> {
+        let held = self
+            .shared
+            .index
+            .lock()
+            .lane(self.name.stored(), priority)
+            .map(|lane| ordinals.intersection(&lane.pending));
+        Ok(self.read(priority, held.unwrap_or_default(), usize::MAX)?.0)
     }
 
     /// How long an item has been in the store, on the store's clock.
@@ -296,14 +400,30 @@ impl Queue {
         item.expires.map(|at| Duration::from_millis(at.saturating_sub(self.shared.now())))
     }
 
-    /// Keeps messages from being read while another node holds a copy. They are the first to go when
+    /// Another node holds a copy, so only an [`Offer`] of parked messages reads these. They are the first to go when
     /// space runs short. Parking is not saved: its owner does it again at each start.
     pub fn park(&self, priority: Priority, ordinals: &RangeSet) {
-        self.shared.index.lock().put_back(self.name.stored(), priority, ordinals, true);
+        self.shared.index.lock().set_custody(self.name.stored(), priority, ordinals, true);
     }
 
     pub fn unpark(&self, priority: Priority, ordinals: &RangeSet) {
-        self.shared.index.lock().put_back(self.name.stored(), priority, ordinals, false);
+        self.shared.index.lock().set_custody(self.name.stored(), priority, ordinals, false);
+    }
+
+    pub(crate) fn put_back(&self, priority: Priority, ordinals: &RangeSet) {
+        self.shared.index.lock().put_back(self.name.stored(), priority, ordinals);
+    }
+
+    /// Its messages go another way from now on, so those that have come round in a ring need not wait.
+    pub fn path_changed(&self) {
+        let mut index = self.shared.index.lock();
+        index.end_rests(|_, queue| *queue == self.name);
+        index.queues.entry(self.name.clone()).and_modify(|queue| queue.leads_to_gateway = false);
+    }
+
+    /// [`Lease::pass_on`] by ordinals, for a receipt that holds for copies which have made up to `hops`.
+    pub(crate) fn remove_passed_on(&self, priority: Priority, ordinals: &RangeSet, hops: u32) -> io::Result<u64> {
+        self.shared.let_go(&self.name, priority, ordinals, Leaving::PassedOn, hops)
     }
 
     /// Takes messages out by their ordinals, and returns how many it still held.

@@ -11,6 +11,7 @@ use crate::{
     Exit, Priority, QueueName, RangeSet,
     checkpoint::Checkpoint,
     disk::{self, Disk, Keyed},
+    fate::Fates,
     index::Index,
     journal::segment::{self, HEADER_LEN, SegmentName},
     shared::{RESERVE, keep_aside},
@@ -42,9 +43,15 @@ pub fn recover(disk: &dyn Disk) -> io::Result<(Checkpoint, Index)> {
         index.set_segment(name, len, true);
     }
     drop_unlocated(&mut index);
+    // The journal does not say which copies have left, or how.
+    if index.rebuilt {
+        index.write_off();
+        index.fates = Fates::default();
+    }
     index.next_segment = index.next_segment.max(1);
     index.wake_readers();
-    index.queues.values_mut().for_each(|queue| queue.exits[..Exit::Damaged as usize].fill(0));
+    let exits = index.queues.values_mut().map(|queue| &mut queue.exits).chain(&mut index.exits);
+    exits.for_each(|exits| exits[..Exit::Damaged as usize].fill(0));
     Ok((checkpoint, index))
 }
 
@@ -99,11 +106,14 @@ fn read_segment(
 ) -> io::Result<u64> {
     let file = disk.open(&name.to_string())?;
     let mut len = bytes.end.max(bytes.start);
+    let (mut at, mut gap) = (bytes.start, false);
     let mut damage = segment::scan(&*file, name, bytes, |extent, record| {
+        gap = (gap || extent.start != at) && !record.opens_write;
+        at = extent.end;
         if counted {
             index.locate(name.first, extent, record);
         } else {
-            index.replay(name.first, extent, record);
+            index.replay(name.first, extent, record, gap);
         }
         ControlFlow::Continue(())
     })?;
@@ -126,6 +136,6 @@ fn drop_unlocated(index: &mut Index) {
         (name.clone(), priority, lost)
     });
     for (name, priority, lost) in unlocated.collect::<Vec<(QueueName, Priority, RangeSet)>>() {
-        index.remove(name.stored(), priority, &lost, Exit::Damaged);
+        index.lose(name.stored(), priority, &lost);
     }
 }

@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 use crate::{
     Exit, Priority, QueueKind, QueueName, RangeSet,
     disk::{Disk, File},
+    fate::{Leaving, Tag},
     index::Index,
     journal::{
         inbox::Inbox,
@@ -28,6 +29,8 @@ pub const RESERVE: &str = "reserve";
 const MAX_DAMAGED_FILES: usize = 32;
 const MAX_DAMAGED_BYTES: u64 = 1 << 20;
 const MAX_MARKS: usize = 64;
+/// Tagged messages that leave under one hold of the lock.
+const TAGS_AT_ONCE: usize = 1024;
 
 #[derive(Clone)]
 pub struct Options {
@@ -113,8 +116,7 @@ impl Shared {
             let Some((name, extent, end)) = self.find(queue, priority, first) else {
                 // If the lane still holds any of these, nothing says where they are.
                 let unplaced = first..self.next_held(queue, priority, first);
-                let lost: RangeSet = ordinals.within(unplaced.clone()).collect();
-                self.index.lock().remove(queue.stored(), priority, &lost, Exit::Damaged);
+                self.index.lock().lose(queue.stored(), priority, &ordinals.slice(unplaced.clone()));
                 ordinals.remove(unplaced);
                 continue;
             };
@@ -126,7 +128,7 @@ impl Shared {
                 Err(_) => None,
             };
             let (mut found, mut reached, mut mark) = (RangeSet::default(), end, None);
-            let last = ordinals.within(first..end).last().map_or(end, |range| range.end) - 1;
+            let last = ordinals.slice(first..end).hull().map_or(end, |range| range.end) - 1;
             if let Some(file) = file {
                 let damage = segment::scan(&*file, name, extent, |extent, record| {
                     let ours = |p: &Placement<'_>| p.slot.priority == priority && p.queue == queue.stored();
@@ -144,12 +146,12 @@ impl Shared {
                 })?;
                 keep_aside(&*self.disk, &*file, name, &damage);
             }
-            let mut missing: RangeSet = ordinals.within(first..reached).collect();
+            let mut missing = ordinals.slice(first..reached);
             missing.subtract(&found);
             ordinals.remove(first..reached);
 
             let mut index = self.index.lock();
-            index.remove(queue.stored(), priority, &missing, Exit::Damaged);
+            index.lose(queue.stored(), priority, &missing);
             if let Some(lane) = index.lane_mut(queue.stored(), priority) {
                 lane.marks.extend(mark);
                 if lane.marks.len() > MAX_MARKS {
@@ -180,27 +182,43 @@ impl Shared {
         next.map_or(u64::MAX, |(first, _)| *first)
     }
 
-    /// Takes `ordinals` out of a queue, and reads only the records that the ledger must hear of.
+    /// Takes `ordinals` out of a queue, and returns how many it still held.
     pub fn discard(&self, queue: &QueueName, priority: Priority, ordinals: &RangeSet, exit: Exit) -> io::Result<u64> {
+        self.let_go(queue, priority, ordinals, Leaving::By(exit), u32::MAX)
+    }
+
+    /// The same, except for copies that count as having made more than `hops`. It reads only records with a tag.
+    pub fn let_go(
+        &self,
+        queue: &QueueName,
+        priority: Priority,
+        ordinals: &RangeSet,
+        leaving: Leaving,
+        hops: u32,
+    ) -> io::Result<u64> {
         let mut tracked = RangeSet::default();
+        // Nothing is owed for a retained message.
         if let Some(lane) =
-            self.index.lock().lane(queue.stored(), priority).filter(|_| queue.kind() == QueueKind::Uplink)
+            self.index.lock().lane(queue.stored(), priority).filter(|_| queue.kind() != QueueKind::Retained)
         {
-            for span in lane.spans.values().filter(|span| span.tracked) {
-                tracked.extend(ordinals.within(span.ordinals.clone()));
-            }
-            tracked = tracked.intersection(&lane.pending);
+            let spans = lane.spans.values().filter(|span| span.tracked);
+            spans.for_each(|span| tracked.merge(&ordinals.slice(span.ordinals.clone()).intersection(&lane.pending)));
         }
-        let mut removed = 0;
-        self.read(queue, priority, tracked, |placement, record| {
-            if let Some(id) = record.tracked_id() {
-                let mut index = self.index.lock();
-                removed += index.remove(queue.stored(), priority, &RangeSet::from_iter([placement.slot.ordinal]), exit);
-                index.follow(queue, placement.slot, id, record.targets, exit);
-            }
-            ControlFlow::Continue(())
-        })?;
-        Ok(removed + self.index.lock().remove(queue.stored(), priority, ordinals, exit))
+        let (mut rest, mut removed) = (ordinals.clone(), 0);
+        while !tracked.is_empty() {
+            let mut tags: Vec<(u64, Tag)> = Vec::new();
+            tracked = self.read(queue, priority, tracked, |placement, record| {
+                tags.extend(record.tag_of_copy().map(|tag| (placement.slot.ordinal, tag)));
+                if tags.len() < TAGS_AT_ONCE { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+            })?;
+            rest.subtract(&tags.iter().map(|(ordinal, _)| *ordinal).collect());
+            let mut index = self.index.lock();
+            tags.retain(|(_, tag)| index.fates.hops(tag) <= hops);
+            let ordinals = tags.iter().map(|(ordinal, _)| *ordinal).collect();
+            removed +=
+                index.let_go(queue.stored(), priority, &ordinals, tags.iter().map(|(at, tag)| (*at, tag)), leaving);
+        }
+        Ok(removed + self.index.lock().let_go(queue.stored(), priority, &rest, std::iter::empty(), leaving))
     }
 }
 

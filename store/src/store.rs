@@ -12,8 +12,8 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use crate::{
-    Change, Entry, Exit, FORMAT, IdSet, Options, Queue, QueueKind, QueueName, Refusal, Report, Standing, Verified,
-    WhenFull,
+    Admission, Change, Entry, Exit, FORMAT, Fate, Id, IdSet, Options, Queue, QueueKind, QueueName, Refusal, Report,
+    Standing, Verified, WhenFull,
     disk::{Disk, Keyed, RealDisk, UntouchedDisk},
     journal::{
         inbox::Inbox,
@@ -21,6 +21,7 @@ use crate::{
         writer::Writer,
     },
     keeper::Keeper,
+    migration,
     recovery::recover,
     shared::{Limits, Shared},
 };
@@ -104,7 +105,12 @@ impl Store {
 
     /// A store with no threads, for simulations: nothing happens but in [`Self::commit`] and [`Self::tend`].
     pub fn by_hand(disk: impl Disk + 'static, options: Options) -> io::Result<Self> {
-        Self::recovered(disk, options).inspect(Self::tend)
+        let store = Self::recovered(disk, options)?;
+        if store.shared.keeper.lock().checkpoint.is_outdated {
+            migration::count_debts(&store.shared)?;
+        }
+        store.tend();
+        Ok(store)
     }
 
     fn recovered(disk: impl Disk + 'static, options: Options) -> io::Result<Self> {
@@ -203,14 +209,65 @@ impl Store {
         self.shared.index.lock().rebuilt
     }
 
-    /// What became of those of `ids` that were stored as [`Entry::tracked`].
+    /// What has become of a message that was stored as [`Entry::tracked`].
+    pub fn fate(&self, id: Id) -> Fate {
+        self.shared.index.lock().fates.fate(id)
+    }
+
+    /// Whether it is [`Fate::Rejected`], and is still among the dead letters.
+    pub fn is_dead_letter(&self, id: Id) -> bool {
+        self.shared.index.lock().fates.is_dead_letter(id)
+    }
+
+    /// The fates of many, as the gateway where they started is told.
     pub fn standing(&self, ids: &IdSet) -> Standing {
-        self.shared.index.lock().ledger.standing(ids)
+        self.standing_for(ids, 0)
+    }
+
+    /// The same for a gateway whose own copies have made `hops`.
+    pub fn standing_for(&self, ids: &IdSet, hops: u32) -> Standing {
+        self.shared.index.lock().fates.standing(ids, hops)
+    }
+
+    /// A sender holds nothing of each of these runs below its first id, so those ids are the first to be forgotten.
+    pub fn note_floors(&self, ids: &IdSet) {
+        let floors = ids.runs().filter_map(|(run, counters)| Some(Id { run, counter: counters.first()? }));
+        let table = &mut self.shared.index.lock().fates.table;
+        floors.for_each(|floor| table.set_floor(floor));
+    }
+
+    /// What to do with a message from elsewhere. `hops` counts the one that has brought it here.
+    pub fn admit(&self, id: Id, hops: u32) -> Admission {
+        self.shared.index.lock().fates.admit(id, hops)
+    }
+
+    /// The same for a dead letter that is routed anew.
+    pub fn readmit(&self, id: Id) -> Admission {
+        self.shared.index.lock().fates.readmit(id)
     }
 
     /// Whether an [`Entry::tracked`] message with this id would be a duplicate.
-    pub fn has_seen(&self, id: crate::Id) -> bool {
-        self.shared.index.lock().ledger.has_seen(id)
+    pub fn has_seen(&self, id: Id) -> bool {
+        self.admit(id, 1) == Admission::Repeat
+    }
+
+    /// For each of [`QueueName::GROUPS`] and each way out, how many have left since the store was opened.
+    pub fn exits(&self) -> Vec<(&'static str, Exit, u64)> {
+        let groups = QueueName::GROUPS.into_iter().zip(self.shared.index.lock().exits);
+        groups.flat_map(|(group, counts)| Exit::ALL.map(|exit| (group, exit, counts[exit as usize]))).collect()
+    }
+
+    /// An estimate of what persistent sessions and retained messages take together.
+    pub fn subscribers_bytes(&self) -> u64 {
+        self.shared.index.lock().bytes_of(|name| matches!(name.kind(), QueueKind::Session | QueueKind::Retained))
+    }
+
+    /// A refusal in words. For a full store they name what fills it.
+    pub fn explain(&self, refusal: Refusal) -> String {
+        match self.shared.index.lock().filled_by.as_ref().filter(|_| refusal == Refusal::Full) {
+            Some(cause) => format!("the store is full, mostly with {cause}, or raise store.max_size"),
+            None => refusal.to_string(),
+        }
     }
 
     /// The store's clock: running time over all runs. Setting the date does not move it.

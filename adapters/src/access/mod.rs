@@ -18,7 +18,7 @@ use serde::Deserialize;
 pub use self::acl::Right;
 use self::{acl::Acl, passwords::Passwords};
 use crate::{
-    settings::{SettingError, Site},
+    settings::{SettingError, Site, Size},
     text,
     tls::TlsSettings,
 };
@@ -40,6 +40,20 @@ pub struct AccessSettings {
     /// Users who may pass on messages under another origin and id, or `*` for all who are let in.
     pub trusted: Option<Vec<String>>,
     pub tls: Option<TlsSettings>,
+    /// What becomes of another gateway's message that nothing keeps. If not given, it is a dead letter while those take
+    /// under a tenth of the store.
+    pub unrouted: Option<Unrouted>,
+    /// The most that one user's waiting messages may take of the store.
+    pub quota: Option<Size>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Unrouted {
+    /// It is a dead letter, and is never dropped.
+    Dead,
+    /// It is acknowledged and not kept.
+    Drop,
 }
 
 /// What a kind of listener can do about access.
@@ -120,6 +134,8 @@ pub struct Access {
     has_credentials: bool,
     /// It lets everyone in only because it is on loopback.
     pub relies_on_loopback: bool,
+    pub(crate) unrouted: Option<Unrouted>,
+    pub(crate) quota: Option<u64>,
 }
 
 impl AccessSettings {
@@ -160,10 +176,26 @@ impl AccessSettings {
             tls,
             has_credentials,
             relies_on_loopback: open && self.anonymous.is_none(),
+            unrouted: self.unrouted,
+            quota: self.quota.map(|size| size.0),
         })
     }
 
     fn check_effect(&self, site: &Site, guard: Guard) -> Result<(), SettingError> {
+        if self.quota == Some(Size(0)) {
+            return Err(SettingError::new("quota", "0 would let nothing in; leave it out for no quota"));
+        }
+        // Only trusted peers and stations bring another gateway's ids, and a handover always keeps them.
+        let is_handover = guard.keys.is_empty();
+        if self
+            .unrouted
+            .is_some_and(|policy| !(guard.keys.contains(&"trusted") || (is_handover && policy == Unrouted::Dead)))
+        {
+            return Err(SettingError::new(
+                "unrouted",
+                format!("it has no effect on {}://; remove it", site.url.scheme()),
+            ));
+        }
         let given = [
             ("anonymous", self.anonymous.is_some()),
             ("passwords", self.passwords.is_some()),

@@ -1,6 +1,9 @@
 //! Commands that a train carries: a queue for each handover listener and station.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use parking_lot::Mutex;
 use schemars::JsonSchema;
@@ -11,8 +14,19 @@ use waystation_store::{Exit, Fields, Queue, QueueKind, Store, Target};
 const MAX_STATIONS: usize = 4096;
 const MAX_NAME: usize = 255;
 
-/// By the queue's owner, `LISTENER:STATION`. Holding a queue keeps its counts.
-pub struct Mailbags(Mutex<BTreeMap<String, Queue>>);
+pub struct Mailbags {
+    /// By the queue's owner, `LISTENER:STATION`. Holding a queue keeps its counts.
+    queues: Mutex<BTreeMap<String, Queue>>,
+    listeners: Mutex<Listeners>,
+}
+
+#[derive(Default)]
+struct Listeners {
+    /// Those that commands waited for, and that have left the configuration. Any other hands these over.
+    gone: BTreeSet<String>,
+    /// The one in whose status they are shown.
+    first: Option<String>,
+}
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct MailbagStatus {
@@ -21,22 +35,54 @@ pub struct MailbagStatus {
     pub expired: u64,
     /// Too large for the station.
     pub dead: u64,
+    #[serde(default)]
+    pub evicted: u64,
+    #[serde(default)]
+    pub purged: u64,
+    #[serde(default)]
+    pub damaged: u64,
 }
 
 impl Mailbags {
     pub(super) fn restore(store: &Store) -> Self {
         let names =
             store.queues().into_iter().filter(|name| name.kind() == QueueKind::Uplink && name.owner().contains(':'));
-        Self(Mutex::new(
-            names.map(|name| (name.owner().into(), store.queue(QueueKind::Uplink, name.owner()))).collect(),
-        ))
+        let queues = names.map(|name| (name.owner().into(), store.queue(QueueKind::Uplink, name.owner())));
+        Self { queues: Mutex::new(queues.collect()), listeners: Mutex::default() }
+    }
+
+    /// Names the handover listeners that there are, at the start and at each reload.
+    pub fn set_listeners(&self, names: &[&str]) {
+        let queues = self.queues.lock();
+        let waiting =
+            queues.iter().filter(|(_, queue)| queue.stats().held > 0).filter_map(|(owner, _)| owner.split_once(':'));
+        let gone: BTreeSet<String> =
+            waiting.map(|(name, _)| name).filter(|name| !names.contains(name)).map(String::from).collect();
+        for old in &gone {
+            match names.first() {
+                Some(name) => {
+                    tracing::info!("listener {name:?} hands over the commands that wait under the name {old:?}")
+                }
+                None => tracing::warn!(
+                    "listener {old:?} is not configured and commands wait for its stations; add a handover listener, \
+                     or run `waystation purge {old}:STATION`"
+                ),
+            }
+        }
+        *self.listeners.lock() = Listeners { gone, first: names.first().map(|name| name.to_string()) };
+    }
+
+    /// Whether this queue holds commands that no listener will hand over.
+    pub fn is_stranded(&self, owner: &str) -> bool {
+        let listeners = self.listeners.lock();
+        listeners.first.is_none() && owner.split_once(':').is_some_and(|(name, _)| listeners.gone.contains(name))
     }
 
     /// Turns a target that names a listener into one for the station that the topic's second level names.
     pub(super) fn address(&self, store: &Store, listener: &Target, command: &Fields) -> Result<Target, &'static str> {
         let station = command.topic.split('/').nth(1).filter(|station| (1..=MAX_NAME).contains(&station.len()));
         let station = station.ok_or("a command's topic must name its station at the second level")?;
-        let (owner, mut bags) = (format!("{}:{station}", listener.queue.owner()), self.0.lock());
+        let (owner, mut bags) = (format!("{}:{station}", listener.queue.owner()), self.queues.lock());
         if bags.len() >= MAX_STATIONS && !bags.contains_key(&owner) {
             bags.retain(|_, queue| queue.stats().held > 0);
             if bags.len() >= MAX_STATIONS {
@@ -48,19 +94,33 @@ impl Mailbags {
         Ok(Target { ttl: listener.ttl.into_iter().chain(expiry).min(), ..Target::new(queue, listener.priority) })
     }
 
+    /// The queue to hand over from next. What waits under a former name is older, and goes first.
     pub fn get(&self, listener: &str, station: &str) -> Option<Queue> {
-        self.0.lock().get(&format!("{listener}:{station}")).cloned()
+        let queues = self.queues.lock();
+        let of = |name: &str| queues.get(&format!("{name}:{station}"));
+        let former = self.listeners.lock().gone.iter().filter_map(|name| of(name)).find(|queue| queue.stats().held > 0);
+        former.or_else(|| of(listener)).cloned()
     }
 
     /// By station.
     pub fn status(&self, store: &Store, listener: &str) -> BTreeMap<String, MailbagStatus> {
-        let bags = self.0.lock().clone();
-        let describe = |(owner, queue): (&String, &Queue)| {
-            let (station, stats) = (owner.strip_prefix(listener)?.strip_prefix(':')?, queue.stats());
-            let (delivered, expired) = (stats.left(Exit::Confirmed), stats.left(Exit::Expired));
-            let dead = store.queue(QueueKind::Dead, owner).stats().held;
-            Some((station.into(), MailbagStatus { waiting: stats.held, delivered, expired, dead }))
+        let queues = self.queues.lock().clone();
+        let listeners = self.listeners.lock();
+        let is_its = |name: &str| {
+            name == listener || (listeners.first.as_deref() == Some(listener) && listeners.gone.contains(name))
         };
-        bags.iter().filter_map(describe).collect()
+        let mut stations = BTreeMap::<String, MailbagStatus>::new();
+        for (owner, queue) in &queues {
+            let Some((_, station)) = owner.split_once(':').filter(|(name, _)| is_its(name)) else { continue };
+            let (status, stats) = (stations.entry(station.into()).or_default(), queue.stats());
+            status.waiting += stats.held;
+            status.delivered += stats.left(Exit::Confirmed);
+            status.expired += stats.left(Exit::Expired);
+            status.evicted += stats.left(Exit::Evicted);
+            status.purged += stats.left(Exit::Purged);
+            status.damaged += stats.left(Exit::Damaged);
+            status.dead += store.queue(QueueKind::Dead, owner).stats().held;
+        }
+        stations
     }
 }

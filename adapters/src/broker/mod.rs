@@ -4,6 +4,7 @@
 //! Locks are taken in the order sessions, one session, subscriptions, turn, and then any of the rest. Whatever
 //! must follow a sync runs in the journal writer's callback, which gives all subscribers one order.
 
+mod batch;
 mod devices;
 mod flights;
 mod latest;
@@ -15,9 +16,11 @@ mod records;
 mod retained;
 mod round;
 mod routing;
+mod runs;
 mod seats;
 mod session;
 mod sessions;
+mod show;
 mod subscriber;
 mod subscriptions;
 
@@ -34,21 +37,21 @@ use parking_lot::{Mutex, RwLock};
 use schemars::JsonSchema;
 use waystation_store::{Fields, Hints, Message, Run, Store};
 
+use self::{
+    batch::Underway, devices::Devices, latest::Latest, retained::Retained, round::Round, seats::Seats,
+    sessions::Sessions, show::SubscribersShare, subscriptions::Subscriptions,
+};
 pub(crate) use self::{devices::Device, plan::MAX_PROPERTIES, seats::Seat, session::Claim};
 pub use self::{
     devices::DeviceStatus,
     flights::Outgoing,
     lookout::{Glimpse, Lookout, MAX_TAPS, Tap},
     mailbags::{MailbagStatus, Mailbags},
-    routing::{Effects, Made, Passage, Route, Router, Undo},
+    routing::{Effects, Made, Passage, Route, Router, Undo, Visit},
     session::{Attachment, Ending, SubscribeError},
     sessions::{ConnectError, Terms, Will},
     subscriber::{Burst, Delivery, Feed},
     subscriptions::{Grant, RetainHandling, SubscribeOptions},
-};
-use self::{
-    devices::Devices, latest::Latest, retained::Retained, round::Round, seats::Seats, sessions::Sessions,
-    subscriptions::Subscriptions,
 };
 use crate::{budget::Budget, settings::Limits, throttle::Throttle};
 
@@ -86,6 +89,9 @@ pub struct Broker {
     router: RwLock<Arc<dyn Router>>,
     /// Held from routing until submission while routes have state, so that it reaches the disk in the order of its changes.
     turn: Mutex<()>,
+    underway: Underway,
+    own_runs: runs::OwnRuns,
+    subscribers_share: SubscribersShare,
     sessions: Mutex<Sessions>,
     subscriptions: RwLock<Subscriptions>,
     pub(crate) subscription_bytes: Arc<Budget>,
@@ -141,6 +147,9 @@ impl Broker {
             stopping: AtomicBool::new(false),
             router: RwLock::new(router),
             turn: Mutex::default(),
+            underway: Underway::default(),
+            own_runs: runs::OwnRuns::join(&store, &node.run),
+            subscribers_share: SubscribersShare::new(&store),
             sessions: Mutex::default(),
             subscriptions: RwLock::default(),
             subscription_bytes: Budget::new(limits.subscription_bytes.bytes()),

@@ -1,201 +1,253 @@
-//! From a draft to the journal entries that it needs: checked, routed, and given its id.
+//! From a draft to the journal entries that it needs. [`Broker::plan`] is the list of steps.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
-use bytestring::ByteString;
-use waystation_store::{Entry, Fields, Id, Priority, QueueKind, QueueName, Target};
+use waystation_store::{
+    Admission, Change, Entry, Fields, Id, Mark, Message, PassedOn, Priority, QueueKind, QueueName, Refusal, Subject,
+    Target,
+};
 
 use super::{
-    Broker, Claim, Effects, Made, Passage, Route, Router, Undo,
-    round::Recipients,
-    subscriber::Subscriber,
-    subscriptions::{Recipient, Subscriptions},
+    Broker, Claim, Effects, Made, Passage, Route, Visit,
+    batch::{Batch, Plan},
+    show::Audience,
 };
-use crate::{Client, Draft, Refused, access::Right, ingress::Source, topic};
+use crate::{
+    Draft, Refused,
+    access::{Right, Unrouted},
+    ingress::Source,
+    topic,
+};
 
 /// Bounds what properties and headers may add to a payload.
 pub(crate) const MAX_PROPERTIES: usize = 64 << 10;
-/// How many sessions one record of a small message names.
-const MAX_TARGETS: usize = 256;
+/// What a route makes has a new id, so no gateway can know it again. After this many hops it is taken to be in a ring.
+const MAX_PLAIN_HOPS: u32 = 16;
 
-/// What is left to do for one entry after the sync.
-#[derive(Default)]
-pub(super) struct Plan {
-    pub refused: Option<Refused>,
-    pub live: Option<Recipients>,
-    pub retained: bool,
-    /// It is its topic's latest value.
-    pub shown: bool,
-    pub wanted: bool,
-    /// A route has made it. It is not counted as received.
-    pub is_made: bool,
-    /// Another entry of the same draft follows, and is refused if this one is. The last gives the verdict.
-    pub continues: bool,
-    pub claim: Option<Claim>,
-    pub undo: Undo,
+/// A message that has passed its checks.
+struct Incoming {
+    fields: Fields,
+    source: Source,
+    /// With the one that has brought it here.
+    hops: u32,
+    /// What it is owed for, if it is a route's dead letter.
+    subject: Option<Subject>,
+    /// Why it can only be a dead letter.
+    fault: Option<String>,
+    changes: Vec<Change>,
+    claim: Option<Claim>,
 }
 
-/// A topic, with the QoS, the retain flag, and whether the sender is the batch's own.
-type AudienceKey = (ByteString, (u8, bool, bool));
-
-/// A submission as it is put together.
-pub(super) struct Batch<'a> {
-    pub client: Option<&'a Arc<Client>>,
-    pub own: Option<&'a Arc<Subscriber>>,
-    pub subscriptions: &'a Subscriptions,
-    pub router: &'a dyn Router,
-    pub passage: Passage<'a>,
-    /// The uplink that its messages came down, and do not go back up.
-    pub came_down: Option<&'a str>,
-    pub time: i64,
-    pub uptime: Duration,
-    pub retained_growth: usize,
-    /// The last message's, if the next with the same key has them too.
-    pub audience: Option<(AudienceKey, Recipients)>,
-    pub entries: Vec<Entry>,
-    pub plans: Vec<Plan>,
+/// What is known here of a message's id.
+#[derive(PartialEq)]
+enum Known {
+    /// No fate is kept for it: it starts here, or its foreign id is one too many.
+    Unfollowed,
+    New,
+    /// Its first copy is gone or rejected.
+    Again(Vec<Mark>),
+    /// It has come back, and these uplinks had passed it on.
+    Returned(PassedOn, Vec<Mark>),
+    /// It started here, so nothing is known of where it went.
+    Ours,
+    /// A copy is owed or settled.
+    Repeat,
+    /// A copy is on its way to the disk.
+    Underway,
 }
 
-impl Batch<'_> {
-    fn add(&mut self, entry: Entry, plan: Plan) {
-        self.entries.push(entry.chained(self.plans.last().is_some_and(|last| last.continues)));
-        self.plans.push(plan);
+/// One record of a message: the message itself, or something that a route has made of it.
+pub(super) struct Part {
+    pub fields: Fields,
+    pub routed: Arc<[Target]>,
+    /// Stations' queues, dead letters, sessions, and last the retained messages.
+    pub more: Vec<Target>,
+    pub plan: Plan,
+    pub is_published: bool,
+}
+
+/// A message after the routes.
+struct Routed {
+    own: Part,
+    made: Vec<Part>,
+    effects: Effects,
+    /// It goes only to the uplinks that had passed it on.
+    is_return: bool,
+}
+
+/// What keeps a message.
+#[derive(Clone, Copy, PartialEq)]
+enum Keeper {
+    Routes,
+    Sessions,
+    Nothing,
+}
+
+impl Part {
+    fn is_queued(&self) -> bool {
+        !self.routed.is_empty() || !self.more.is_empty()
     }
 
-    /// Each reader of a record reads all of its targets. So a message for many sessions is several records, which
-    /// together take at most twice the room of one. The last of `targets` stay for the caller's record.
-    fn spread(&mut self, fields: &Fields, targets: &mut Vec<Target>) {
-        let most = || MAX_TARGETS.max(fields.weight() / 16);
-        while targets.len() > MAX_TARGETS && targets.len() > most() {
-            let part = targets.drain(..most()).collect();
-            let plan = Plan { wanted: true, is_made: true, continues: true, ..Plan::default() };
-            self.add(Entry::new(fields.clone().into(), part), plan);
-        }
+    fn is_in_a_session(&self) -> bool {
+        self.more.iter().any(|target| target.queue.kind() == QueueKind::Session)
     }
 
-    fn onward(&self, targets: Arc<[Target]>) -> Arc<[Target]> {
-        match self.came_down {
-            Some(uplink) => targets.iter().filter(|target| target.queue.owner() != uplink).cloned().collect(),
-            None => targets,
-        }
+    fn into_entry(self, hops: u32) -> (Entry, Plan) {
+        let Self { fields, routed, more, plan, .. } = self;
+        let targets = if more.is_empty() { routed } else { routed.iter().cloned().chain(more).collect() };
+        (Entry::new(Message::from(fields).with_hops(hops), targets), plan)
     }
 }
 
-fn dead_letter(owner: &str, reason: String) -> Target {
-    Target { note: reason.into(), ..Target::new(QueueName::new(QueueKind::Dead, owner), Priority::Normal) }
-}
-
-fn joined(targets: Arc<[Target]>, more: Vec<Target>) -> Arc<[Target]> {
-    if more.is_empty() { targets } else { targets.iter().cloned().chain(more).collect() }
+fn dead_letter(owner: &str, priority: Priority, reason: String) -> Target {
+    Target { note: reason.into(), ..Target::new(QueueName::new(QueueKind::Dead, owner), priority) }
 }
 
 impl Broker {
     pub(super) fn plan(&self, batch: &mut Batch<'_>, draft: Draft) {
-        let Draft { mut fields, source, mut changes, claim, fault } = draft;
-        let mut checked = self.check(batch, &fields, source);
-        // Its sender lets go of it on our word, and cannot be told to mend it.
-        let in_trust = source == Source::Custody || (batch.came_down.is_some() && source != Source::Retried);
-        if checked == Err(Refused::RetainedFull) && in_trust {
-            // It cannot be refused, and it can go on without being retained here.
-            (fields.hints.retain, checked) = (false, Ok(()));
+        let Some(mut incoming) = self.check(batch, draft) else { return };
+        let Some(known) = self.recognise(batch, &mut incoming) else { return };
+        let mut routed = self.route(batch, &mut incoming, &known);
+        let keeper = self.share_out(batch, &incoming, &known, &mut routed);
+        let Some(keeper) = self.keep_unrouted(batch, &incoming, &mut routed.own, keeper) else { return };
+        self.add_entries(batch, incoming, &known, routed, keeper);
+    }
+
+    /// Refuses what is not allowed. If its sender deletes its copy once we acknowledge, an invalid message is
+    /// dead-lettered and not refused.
+    fn check(&self, batch: &mut Batch<'_>, draft: Draft) -> Option<Incoming> {
+        let Draft { mut fields, source, hops, subject, changes, claim, fault } = draft;
+        let must_take = source == Source::Custody || (batch.came_down.is_some() && source != Source::Retried);
+        let mut checked = self.validate(batch, &fields, source);
+        if checked.is_ok() && source != Source::Retried {
+            match self.reserve_retained(batch, &fields) {
+                Err(_) if must_take => fields.hints.retain = false,
+                reserved => checked = reserved,
+            }
         }
-        if let (Err(refused), false) = (checked, in_trust) {
-            batch.client.inspect(|client| client.refuse(refused, &fields.topic));
+        if let (Err(refused), false) = (checked, must_take) {
             // A will's changes remove it, and that holds even if it cannot be published.
-            let entry = if batch.client.is_none() { Entry::changes(changes) } else { Entry::default() };
-            return batch.add(entry, Plan { refused: Some(refused), ..Plan::default() });
+            batch.refuse(refused, &fields.topic, if batch.client.is_none() { changes } else { Vec::new() });
+            return None;
         }
-        let is_relayed = !matches!(source, Source::Device | Source::Local);
-        if !is_relayed {
-            self.stamp(&mut fields, batch.time, batch.uptime);
-        } else if source != Source::Retried && batch.router.has_effects() && self.store.has_seen(fields.id) {
-            return batch.add(Entry::new(fields.into(), Arc::default()).tracked(true), Plan::default());
+        let fault = checked.err().map(|refused| fault.unwrap_or_else(|| refused.to_string()));
+        Some(Incoming { fields, source, hops, subject, fault, changes, claim })
+    }
+
+    fn validate(&self, batch: &Batch<'_>, fields: &Fields, source: Source) -> Result<(), Refused> {
+        topic::check_topic(&fields.topic)?;
+        // What a station has taken and acknowledged is not refused further along for its size.
+        let oversized = fields.payload.len() > self.limits.message_size.bytes()
+            && !matches!(source, Source::Custody | Source::Retried);
+        if oversized || fields.weight() - fields.payload.len() > MAX_PROPERTIES + 2 * topic::MAX_LEN {
+            return Err(Refused::TooLarge);
         }
+        if batch.client.is_some_and(|client| !client.may(Right::Write, &fields.topic)) {
+            return Err(Refused::NotAuthorized);
+        }
+        Ok(())
+    }
+
+    /// Stamps a message that starts here, and asks the store about any other. A repeat goes no further.
+    fn recognise(&self, batch: &mut Batch<'_>, incoming: &mut Incoming) -> Option<Known> {
+        if !incoming.source.is_relayed() {
+            self.stamp(&mut incoming.fields, batch.time, batch.uptime);
+            return Some(Known::Unfollowed);
+        }
+        if batch.passage.only.is_some() {
+            return Some(Known::Unfollowed);
+        }
+        let id = incoming.fields.id;
+        let is_ours = || incoming.source.is_from_a_peer() && self.own_runs.issued(id);
+        let known = match self.admission(batch, incoming) {
+            None => Known::Underway,
+            Some(Admission::New) if is_ours() => Known::Ours,
+            Some(Admission::Again(marks)) if marks.is_empty() && is_ours() => Known::Ours,
+            Some(Admission::New) => Known::New,
+            Some(Admission::Again(marks)) => Known::Again(marks),
+            Some(Admission::Returned(passed_on, marks)) => Known::Returned(passed_on, marks),
+            Some(Admission::Repeat) => Known::Repeat,
+            Some(Admission::Overflow) if incoming.source == Source::Custody => {
+                batch.refuse(Refusal::ForeignIds.into(), &incoming.fields.topic, Vec::new());
+                return None;
+            }
+            Some(Admission::Overflow) => Known::Unfollowed,
+        };
+        let entry = match known {
+            Known::Repeat => Entry::default(),
+            Known::Underway => {
+                Entry::new(Message::from(incoming.fields.clone()).with_hops(incoming.hops), Arc::default()).repeating()
+            }
+            _ => return Some(known),
+        };
+        batch.add(entry, Plan::default());
+        None
+    }
+
+    /// `None` if a copy is on its way to the disk. That matters only to routes that remember, which must see it once.
+    fn admission(&self, batch: &Batch<'_>, Incoming { fields, source, hops, .. }: &Incoming) -> Option<Admission> {
+        if batch.router.has_effects() && self.underway.contains(fields.id) {
+            return None;
+        }
+        Some(if *source == Source::Retried {
+            self.store.readmit(fields.id)
+        } else {
+            self.store.admit(fields.id, *hops)
+        })
+    }
+
+    /// Also gives ids to a message that starts here, and to all that is made of it.
+    fn route(&self, batch: &mut Batch<'_>, incoming: &mut Incoming, known: &Known) -> Routed {
+        let (source, mut fields) = (incoming.source, std::mem::take(&mut incoming.fields));
         let mut effects = Effects::default();
-        let Route { targets, series, mut commands } = match source != Source::Local && checked.is_ok() {
-            true => batch.router.route(&fields, &Passage { is_relayed, ..batch.passage }, &mut effects),
-            false => Route::default(),
+        let mut apply = |visit| {
+            let passage = Passage { is_relayed: source.is_relayed(), visit, ..batch.passage };
+            batch.router.route(&fields, &passage, &mut effects)
         };
-        let (targets, Effects { mut made, failures, changes: noted, undo, is_consumed }) =
-            (batch.onward(targets), effects);
-        if !is_relayed {
-            fields.id = self.node.run.next(series);
+        let mut is_return = false;
+        let mut route = match known {
+            _ if source == Source::Local || incoming.fault.is_some() => Route::default(),
+            Known::Again(marks) => apply(Visit::Again(marks)),
+            Known::Returned(passed_on, marks) => {
+                let targets = apply(Visit::Returned).targets;
+                is_return = passed_on.is_within(targets.iter().map(|target| &target.queue));
+                let targets = targets.iter().filter(|target| passed_on.contains(&target.queue)).cloned().collect();
+                if is_return { Route { targets, ..Route::default() } } else { apply(Visit::Again(marks)) }
+            }
+            Known::Ours if self.own_runs.kept_local(fields.id) => Route::default(),
+            Known::Ours => match apply(Visit::Returned).targets {
+                // The routes have changed since it left.
+                targets if targets.is_empty() => apply(Visit::First),
+                targets => Route { targets, ..Route::default() },
+            },
+            _ => apply(Visit::First),
+        };
+        if !source.is_relayed() {
+            fields.id = self.node.run.next(route.series);
         }
-        changes.extend(noted);
-
         // What a station has handed over does not go back to the stations.
-        commands.retain(|_| source != Source::Custody);
-        let (mut more, unaddressed) = self.address(&commands, &fields);
-        let is_taken =
-            !targets.is_empty() || !more.is_empty() || is_consumed || !made.is_empty() || !failures.is_empty();
-        let unwanted = (source == Source::Custody && !is_taken).then(|| "no route wants this topic".into());
-        let refused = checked.err().map(|refused| fault.unwrap_or_else(|| refused.to_string()));
-        let dead = refused.or(unaddressed).or(unwanted).zip(batch.client);
-        let wanted = is_taken || dead.is_some();
-        if let Some((reason, client)) = dead {
-            client.warn(format_args!("a message is kept in the dead letters: {reason}"));
-            more.push(dead_letter(&client.ingress.dead_letter_owner(), reason));
-        }
-        // If it goes on only in another shape, that keeps its id, and its receipt waits for that to be confirmed.
-        let is_heir = |made: &Made| made.is_reshaped && !made.route.targets.is_empty();
-        let heir = made
-            .iter()
-            .position(is_heir)
-            .filter(|_| is_relayed && targets.is_empty() && more.is_empty() && failures.is_empty());
-        let heir = heir.filter(|_| batch.passage.only.is_none()).map(|at| made.remove(at));
-        more.extend(failures);
+        route.commands.retain(|_| source != Source::Custody);
 
-        let cause = is_relayed.then_some(fields.id);
-        made.into_iter().for_each(|made| self.plan_made(batch, made, cause));
-        let mut plan = Plan { wanted, continues: heir.is_some(), ..Plan::default() };
-        if checked.is_ok() && source != Source::Retried && (is_taken || source != Source::Imported) {
-            self.show(batch, &fields, batch.own, &mut plan, &mut more);
-        }
-        // A crash between two records may deliver it twice, which only QoS 1 allows. A will has no second try.
-        if !is_relayed && fields.hints.qos == 1 && batch.client.is_some() {
-            batch.spread(&fields, &mut more);
-        }
-        let tracked = source == Source::Custody || (is_relayed && plan.wanted && batch.passage.only.is_none());
-        let is_will = batch.client.is_none() && source == Source::Device;
-        let (id, foreign_id) = (fields.id, heir.as_ref().and(fields.hints.foreign_id.clone()));
-        let entry = Entry::new(fields.into(), joined(targets, more)).overdrawing(is_will);
-        let Some(mut heir) = heir else {
-            return batch.add(entry.with_changes(changes).tracked(tracked), Plan { claim, undo, ..plan });
-        };
-        batch.add(entry, plan);
-        (heir.fields.id, heir.fields.hints.foreign_id) = (id, foreign_id);
-        let (entry, plan) = self.entry_of(batch, heir);
-        batch.add(entry.with_changes(changes).tracked(true), Plan { claim, undo, continues: false, ..plan });
-    }
-
-    /// What time has made due. The last entry carries the changes, so they are never on disk without the rest.
-    pub(super) fn plan_due(&self, batch: &mut Batch<'_>, Effects { made, changes, undo, .. }: Effects) {
-        made.into_iter().for_each(|made| self.plan_made(batch, made, None));
-        batch.add(Entry::changes(changes), Plan { undo, is_made: true, ..Plan::default() });
-    }
-
-    /// What is made of a relayed message gets an id that follows from that `cause`'s. So it has the same id on every
-    /// gateway that the message passes through, and a repeat is known.
-    fn plan_made(&self, batch: &mut Batch<'_>, mut made: Made, cause: Option<Id>) {
-        made.fields.id = match cause {
-            Some(Id { run, counter }) => Id { run: Id::of_foreign(&made.maker, &run.to_string()).run, counter },
-            None => self.node.run.next(made.route.series),
-        };
-        let (entry, plan) = self.entry_of(batch, made);
-        batch.add(entry.tracked(cause.is_some()), plan);
-    }
-
-    fn entry_of(&self, batch: &mut Batch<'_>, Made { mut fields, route, is_published, .. }: Made) -> (Entry, Plan) {
+        let cause = source.is_relayed().then_some(fields.id);
+        let made = std::mem::take(&mut effects.made).into_iter().map(|made| self.part_of(batch, made, cause)).collect();
         let (mut more, unaddressed) = self.address(&route.commands, &fields);
-        more.extend(
-            unaddressed.map(|reason| dead_letter(&format!("listener:{}", route.commands[0].queue.owner()), reason)),
-        );
-        let mut plan = Plan { wanted: true, is_made: true, continues: true, ..Plan::default() };
-        if is_published {
-            fields.hints.retain &= self.reserve_retained(batch, &fields);
-            self.show(batch, &fields, None, &mut plan, &mut more);
+        more.append(&mut effects.failures);
+        if let Some(reason) = incoming.fault.clone().or(unaddressed) {
+            more.extend(batch.dead_letter_owner(&reason).map(|owner| dead_letter(&owner, Priority::Normal, reason)));
         }
-        (Entry::new(fields.into(), joined(batch.onward(route.targets), more)), plan)
+        let is_published = incoming.fault.is_none() && source != Source::Retried;
+        let own = Part { fields, routed: batch.onward(route.targets), more, plan: Plan::default(), is_published };
+        Routed { own, made, effects, is_return }
+    }
+
+    /// What is made of a relayed message gets an id that follows from that `cause`'s.
+    fn part_of(&self, batch: &Batch<'_>, made: Made, cause: Option<Id>) -> Part {
+        let Made { mut fields, route, is_published, maker, .. } = made;
+        fields.id = cause.map_or_else(|| self.node.run.next(route.series), |cause| cause.derived(&maker));
+        let (mut more, unaddressed) = self.address(&route.commands, &fields);
+        let owner = || format!("listener:{}", route.commands[0].queue.owner());
+        more.extend(unaddressed.map(|reason| dead_letter(&owner(), Priority::Normal, reason)));
+        Part { fields, routed: batch.onward(route.targets), more, plan: Plan::of_made(), is_published }
     }
 
     /// The stations' queues for a command, and why it has none on some listener.
@@ -207,71 +259,130 @@ impl Broker {
         (listeners.iter().filter_map(address).collect(), fault)
     }
 
-    /// Puts it in the topic space: before subscribers, and among the retained messages.
-    fn show(
+    /// Finds the subscribers, and what keeps the message.
+    fn share_out(&self, batch: &mut Batch<'_>, incoming: &Incoming, known: &Known, routed: &mut Routed) -> Keeper {
+        let Routed { own, made, effects, is_return } = routed;
+        let is_done = *is_return || (*known == Known::Ours && self.own_runs.kept_local(own.fields.id));
+        // A route that is retried has done its part if it has made anything.
+        let is_mended = batch.passage.only.is_some() && !made.is_empty();
+        let by_routes =
+            is_done || is_mended || effects.is_consumed || own.is_queued() || made.iter().any(Part::is_queued);
+        let is_taken = by_routes || effects.is_used_locally || !made.is_empty();
+        own.is_published &= is_taken || incoming.source != Source::Imported;
+
+        // Subscribers have had a message that comes again. Sessions get it anew if nothing else keeps it.
+        let is_first = matches!(known, Known::Unfollowed | Known::New) || incoming.source == Source::Retried;
+        let audience = if is_first { Some(Audience::All) } else { (!by_routes).then_some(Audience::Sessions) };
+        if let Some(audience) = audience {
+            made.iter_mut().for_each(|part| self.show_made(batch, part, audience));
+            self.show(batch, own, batch.own, audience);
+        }
+        let keeper = match own.is_in_a_session() || made.iter().any(Part::is_in_a_session) {
+            _ if by_routes => Keeper::Routes,
+            true => Keeper::Sessions,
+            false => Keeper::Nothing,
+        };
+        own.plan.wanted |= if incoming.source == Source::Retried { keeper != Keeper::Nothing } else { is_taken };
+        keeper
+    }
+
+    /// Makes a dead letter of another gateway's message that nothing keeps, unless the listener says to drop it. If it is
+    /// one already, it is a repeat and goes no further.
+    fn keep_unrouted(
         &self,
         batch: &mut Batch<'_>,
-        fields: &Fields,
-        own: Option<&Arc<Subscriber>>,
-        plan: &mut Plan,
-        more: &mut Vec<Target>,
-    ) {
-        (plan.retained, plan.shown) = (fields.hints.retain, true);
-        let terms = (fields.hints.qos, fields.hints.retain, own.is_some());
-        let known = batch.audience.as_ref().filter(|(key, _)| key.1 == terms && key.0 == fields.topic);
-        if let Some((_, live)) = known {
-            plan.live = (!live.is_empty()).then(|| Arc::clone(live));
-        } else if batch.subscriptions.len() > 0 {
-            let (mut live, in_turns) = batch.subscriptions.recipients(fields, own);
-            let on_disk = live.extract_if(.., |recipient| self.queue_for_session(recipient, fields, more)).count();
-            let live = Recipients::from(live);
-            plan.live = (!live.is_empty()).then(|| Arc::clone(&live));
-            plan.wanted |= on_disk > 0;
-            batch.audience = (!in_turns && on_disk == 0).then(|| ((fields.topic.clone(), terms), live));
+        incoming: &Incoming,
+        own: &mut Part,
+        keeper: Keeper,
+    ) -> Option<Keeper> {
+        let source = incoming.source;
+        if keeper != Keeper::Nothing || !source.is_from_a_peer() {
+            return Some(keeper);
         }
-        plan.wanted |= plan.retained || plan.live.is_some();
-        if plan.retained {
-            // Last, because the report tells a message's place in its last target.
-            more.push(Target::new(QueueName::new(QueueKind::Retained, ""), Priority::Normal));
+        let priority = match (source, batch.client.map(|client| client.ingress.access().unrouted)) {
+            (Source::Custody, _) | (Source::Gateway, Some(Some(Unrouted::Dead))) => Priority::Normal,
+            (Source::Gateway, Some(None)) => QueueName::UNROUTED,
+            _ => return Some(keeper),
+        };
+        if self.store.is_dead_letter(own.fields.id) {
+            batch.add(Entry::default(), Plan::default());
+            return None;
         }
+        let reason = "no route wants this topic";
+        let Some(owner) = batch.dead_letter_owner(reason) else { return Some(keeper) };
+        own.more.insert(0, dead_letter(&owner, priority, reason.into()));
+        own.plan.wanted |= source == Source::Custody;
+        own.plan.is_dead_letter = true;
+        Some(Keeper::Routes)
     }
 
-    fn check(&self, batch: &mut Batch<'_>, fields: &Fields, source: Source) -> Result<(), Refused> {
-        topic::check_topic(&fields.topic)?;
-        // What a station has taken and acknowledged is not refused further along for its size.
-        let oversized = fields.payload.len() > self.limits.message_size.bytes()
-            && !matches!(source, Source::Custody | Source::Retried);
-        if oversized || fields.weight() - fields.payload.len() > MAX_PROPERTIES + 2 * topic::MAX_LEN {
-            return Err(Refused::TooLarge);
+    /// The message goes last, with the changes and its fate. All are stored together or not at all.
+    fn add_entries(&self, batch: &mut Batch<'_>, incoming: Incoming, known: &Known, routed: Routed, keeper: Keeper) {
+        let Incoming { source, hops, mut changes, claim, .. } = incoming;
+        let Routed { mut own, made, effects: Effects { changes: noted, undo, marks, joins, .. }, is_return } = routed;
+        let id = own.fields.id;
+        let subject = if *known == Known::Unfollowed { incoming.subject } else { Some(Subject::Message(id)) };
+        let subject = subject.filter(|_| keeper != Keeper::Nothing);
+        let is_will = batch.client.is_none() && source == Source::Device;
+        let must_fit = is_will || self.frees_room(&own.fields, keeper != Keeper::Nothing);
+        let quota = batch.quota.filter(|_| !must_fit);
+        let finish = |entry: Entry| {
+            let entry = quota.into_iter().fold(entry.overdrawing(must_fit), Entry::charged);
+            let entry = if source == Source::Custody { entry.offered() } else { entry };
+            if keeper == Keeper::Sessions && subject.is_some() { entry.kept_by_sessions() } else { entry }
+        };
+
+        for (entry, plan) in made.into_iter().map(|part| part.into_entry(hops)) {
+            let entry = subject.into_iter().fold(entry, |entry, subject| entry.owed_for(subject, Vec::new()));
+            batch.add(finish(if hops >= MAX_PLAIN_HOPS { entry.circling() } else { entry }), plan);
         }
-        if batch.client.is_some_and(|client| !client.may(Right::Write, &fields.topic)) {
-            return Err(Refused::NotAuthorized);
+        // A crash between two records may deliver it twice, which only QoS 1 allows. A will has no second try.
+        if !source.is_relayed() && own.fields.hints.qos == 1 && batch.client.is_some() {
+            batch.spread(&own.fields, &mut own.more);
         }
-        if source == Source::Retried || self.reserve_retained(batch, fields) {
-            Ok(())
-        } else {
-            Err(Refused::RetainedFull)
+        let is_circling = matches!(known, Known::Returned(..) | Known::Ours) && !own.routed.is_empty();
+        if is_circling && hops > 4 {
+            batch.client.inspect(|client| client.warn(format_args!("{RING}")));
         }
+
+        let (entry, plan) = own.into_entry(hops);
+        let entry = match (known, subject) {
+            (Known::Unfollowed, None) => entry,
+            (Known::Unfollowed, Some(subject)) => entry.owed_for(subject, joins),
+            (_, Some(_)) if is_return => entry.returning(),
+            (_, Some(_)) if source == Source::Retried => entry.retrying(marks, joins),
+            (_, Some(_)) => entry.taking(marks, joins),
+            (_, None) if source != Source::Retried && (plan.wanted || *known != Known::New) => entry.shown(),
+            (_, None) => entry,
+        };
+        changes.extend(noted);
+        let underway = (subject.is_some() && batch.router.has_effects()).then(|| self.underway.enter(id));
+        let entry = finish(if is_circling { entry.circling() } else { entry }).with_changes(changes);
+        batch.add(entry, Plan { claim, undo, _underway: underway, is_repeat: is_return, ..plan });
     }
 
-    /// Returns false if it is to be retained, and there is no room for that.
-    fn reserve_retained(&self, batch: &mut Batch<'_>, fields: &Fields) -> bool {
-        let (held, growth) = if fields.hints.retain { self.retained.lock().growth(fields) } else { (0, 0) };
-        let fits = growth == 0 || held + batch.retained_growth + growth <= self.limits.retained_bytes.bytes();
-        batch.retained_growth += if fits { growth } else { 0 };
-        fits
-    }
-
-    /// Returns false if the recipient is served from memory instead.
-    fn queue_for_session(&self, (subscriber, grant): &Recipient, fields: &Fields, targets: &mut Vec<Target>) -> bool {
-        let Some(queue) = subscriber.queue().filter(|_| grant.qos > 0) else { return false };
-        let limit = self.limits.session_bytes.0.min(self.store.max_size() / 4);
-        if subscriber.reserve_on_disk(fields.weight() as u64, limit) {
-            let ttl = fields.hints.expiry.map(|seconds| Duration::from_secs(seconds.into()));
-            targets.push(Target { ttl, note: grant.encode(), ..Target::new(queue.name().clone(), Priority::Normal) });
-        } else {
-            self.count_dropped(subscriber, 1, "limits.session_bytes, or a quarter of the store");
-        }
-        true
+    /// What time has made due. The last record carries the changes, so they are never on disk without the rest, and a
+    /// summary is never on disk without the end of its window.
+    pub(super) fn plan_due(&self, batch: &mut Batch<'_>, effects: Effects) {
+        let Effects { made, changes, undo, joins, closes, .. } = effects;
+        let mut parts: Vec<Part> = made.into_iter().map(|made| self.part_of(batch, made, None)).collect();
+        let by_routes = parts.iter().any(Part::is_queued) || !joins.is_empty();
+        parts.iter_mut().for_each(|part| self.show_made(batch, part, Audience::All));
+        let owed = |(entry, plan): (Entry, Plan)| {
+            let entry = closes.into_iter().fold(entry, |entry, key| entry.owed_for(Subject::Window(key), Vec::new()));
+            (if by_routes || closes.is_none() { entry } else { entry.kept_by_sessions() }, plan)
+        };
+        let last = parts.pop_if(|last| last.is_queued());
+        parts.into_iter().map(|part| owed(part.into_entry(0))).for_each(|(entry, plan)| batch.add(entry, plan));
+        let (entry, plan) =
+            last.map_or_else(|| (Entry::changes(Vec::new()), Plan::of_made()), |last| owed(last.into_entry(0)));
+        let entry = match closes {
+            Some(window) => entry.closing(window, joins),
+            None => entry,
+        };
+        batch.add(entry.with_changes(changes), Plan { undo, continues: false, ..plan });
     }
 }
+
+const RING: &str = "messages that this gateway has passed on come back to it; they are kept, and go round ever more \
+                    slowly until a far end is reached";

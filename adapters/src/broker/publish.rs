@@ -7,7 +7,7 @@ use waystation_store::{Fields, Lease, Message, Outcome, Refusal, Report};
 
 use super::{
     Broker, Claim, Passage,
-    plan::{Batch, Plan},
+    batch::{Batch, Plan},
     round::Round,
     subscriber::Subscriber,
 };
@@ -49,9 +49,7 @@ impl Broker {
             ..Passage::default()
         };
         let receipt = self.submit(None, None, (passage, came_down), lease.len(), |batch| {
-            lease
-                .iter()
-                .for_each(|item| self.plan(batch, Draft::with_source((*item.message).clone(), Source::Retried)));
+            lease.iter().for_each(|item| self.plan(batch, Draft::retried(item)));
         });
         let verdicts = receipt.await;
         let mut each = verdicts.iter();
@@ -103,16 +101,21 @@ impl Broker {
             passage: Passage { now: self.store.clock(), ..passage },
             time: (self.node.wall_clock)(),
             uptime: self.store.uptime(),
+            quota: client.and_then(|client| client.quota()),
             retained_growth: 0,
+            subscribers_bytes: None,
             audience: None,
             entries: Vec::with_capacity(len),
             plans: Vec::with_capacity(len),
         };
         fill(&mut batch);
 
-        let (Batch { entries, plans, .. }, (tell, verdicts)) = (batch, oneshot::channel());
+        let (Batch { entries, plans, subscribers_bytes, .. }, (tell, verdicts)) = (batch, oneshot::channel());
         let (broker, sender) = (Arc::clone(self), client.cloned());
-        let done = move |report: Report| _ = tell.send(broker.finish(sender.as_deref(), &report, plans));
+        let done = move |report: Report| {
+            drop(subscribers_bytes);
+            _ = tell.send(broker.finish(sender.as_deref(), &report, plans));
+        };
         // The clock's tick need not wake the writer.
         let submitted = if entries.is_empty() && client.is_none() { Ok(()) } else { self.store.submit(entries, done) };
         if let (Err(refusal), Some(client)) = (submitted, client) {
@@ -140,7 +143,9 @@ impl Broker {
                 plan.undo.forget();
             }
             let Some(message) = entry.message() else {
-                verdicts.push(Err(plan.refused.unwrap_or(Refusal::Closed.into())));
+                if !plan.is_made {
+                    verdicts.push(plan.refused.map_or_else(|| Ok(self.count_duplicate()), Err));
+                }
                 continue;
             };
             let verdict = match outcome {
@@ -148,7 +153,11 @@ impl Broker {
                     match client {
                         _ if plan.is_made => {}
                         Some(client) => client.refuse((*refusal).into(), &message.topic),
-                        None => self.log.warn(&format!("a message to {:?} is refused: {refusal}", &*message.topic)),
+                        None => self.log.warn(&format!(
+                            "a message to {:?} is refused: {}",
+                            &*message.topic,
+                            self.store.explain(*refusal)
+                        )),
                     }
                     // Its sender will not try again, so those who are listening now should still get it.
                     if message.hints.qos == 0 {
@@ -156,10 +165,9 @@ impl Broker {
                     }
                     Err((*refusal).into())
                 }
-                Outcome::Duplicate => {
-                    self.counters.duplicates.fetch_add(1, Ordering::Relaxed);
-                    Ok(Accepted::Duplicate)
-                }
+                Outcome::Duplicate if plan.is_made => continue,
+                Outcome::Duplicate => Ok(self.count_duplicate()),
+                Outcome::Stored if plan.is_repeat => Ok(self.count_duplicate()),
                 Outcome::Stored => {
                     if !plan.is_made {
                         (accepted, bytes) = (accepted + 1, bytes + message.payload.len() as u64);
@@ -176,7 +184,11 @@ impl Broker {
                         self.latest.lock().set(earlier, now);
                     }
                     round.add(message, plan.live);
-                    if plan.wanted { Ok(Accepted::Routed) } else { Ok(self.count_unrouted(&message.topic)) }
+                    if plan.wanted {
+                        Ok(Accepted::Routed)
+                    } else {
+                        Ok(self.count_unrouted(&message.topic, plan.is_dead_letter))
+                    }
                 }
             };
             verdicts.extend((!plan.continues).then_some(verdict));
@@ -202,10 +214,15 @@ impl Broker {
             .warn(&format!("subscriber {:?} misses messages: what waits for it has reached {limit}", subscriber.name));
     }
 
-    fn count_unrouted(&self, topic: &str) -> Accepted {
+    fn count_duplicate(&self) -> Accepted {
+        self.counters.duplicates.fetch_add(1, Ordering::Relaxed);
+        Accepted::Duplicate
+    }
+
+    fn count_unrouted(&self, topic: &str, is_dead_letter: bool) -> Accepted {
         self.counters.unrouted.fetch_add(1, Ordering::Relaxed);
         let (prefix, mut logged) = (topic.split('/').next().unwrap_or(topic), self.unrouted_prefixes.lock());
-        if logged.len() < MAX_UNROUTED_PREFIXES && !logged.contains(prefix) {
+        if !is_dead_letter && logged.len() < MAX_UNROUTED_PREFIXES && !logged.contains(prefix) {
             logged.insert(prefix.into());
             let filter = format!("{prefix}/#");
             tracing::warn!(

@@ -109,6 +109,11 @@ impl Retained {
         )
     }
 
+    /// Whether it takes the place of a larger one.
+    pub fn shrinks(&self, message: &Fields) -> bool {
+        self.topics.get(&message.topic).is_some_and(|kept| cost(message) < cost(&kept.message))
+    }
+
     /// An empty message clears its topic [MQTT-3.3.1-6].
     pub fn set(&mut self, message: Message, slot: Option<Slot>, stored: Duration) {
         // The older one goes first: a checkpoint between the two must not find it without its successor.
@@ -164,7 +169,7 @@ impl Retained {
 
     fn release(&self, slot: Option<Slot>) {
         if let Some(Slot { priority, ordinal }) = slot {
-            // Only an uplink's queue reads the disk to remove a message, so this cannot fail.
+            // Nothing is owed for a retained message, so this reads no disk and cannot fail.
             let _ = self.queue.remove(priority, &RangeSet::from_iter([ordinal]), Exit::Purged);
         }
     }

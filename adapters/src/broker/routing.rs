@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use waystation_store::{Change, Fields, Target};
+use waystation_store::{Change, Fields, Join, Mark, Target};
 
 use crate::expr::Sender;
 
@@ -32,6 +32,18 @@ pub struct Passage<'a> {
     pub is_relayed: bool,
     /// The one route to apply, for a dead letter of that route's.
     pub only: Option<&'a str>,
+    pub visit: Visit<'a>,
+}
+
+/// Whether the routes have seen a message before.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Visit<'a> {
+    #[default]
+    First,
+    /// Its first copy is gone. Each stage that has a mark does the same again, and changes nothing that it remembers.
+    Again(&'a [Mark]),
+    /// It has come back from another gateway. Only the routes that send it on as it is apply, and without their stages.
+    Returned,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -52,8 +64,16 @@ pub struct Effects {
     /// What routes remember.
     pub changes: Vec<Change>,
     pub undo: Undo,
-    /// A route has taken the message in or held it back, so it is not unrouted.
+    /// A route that leads to an uplink has taken the message in, or held it back on purpose.
     pub is_consumed: bool,
+    /// So has a route that only publishes, which keeps nothing.
+    pub is_used_locally: bool,
+    /// For a relayed message: what each stage did with it.
+    pub marks: Vec<Mark>,
+    /// The summaries' windows that have counted it, and that are owed for it.
+    pub joins: Vec<Join>,
+    /// For what time has made due: the window whose summary it is.
+    pub closes: Option<u64>,
 }
 
 /// A message that a route has made. The broker gives it its id.

@@ -7,7 +7,7 @@ use std::{
 };
 
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
-use waystation_store::{Change, Exit};
+use waystation_store::{Change, Entry, Exit};
 
 use super::{
     Broker, Outgoing, SubscribeOptions, Will,
@@ -288,12 +288,12 @@ impl Attachment {
             state.flights.release(id);
             return true;
         };
-        let settle = |slot| Change::Settle { queue: queue.name().clone(), slot, exit: Exit::Confirmed };
-        let mut changes = vec![Key::Released(id).put(self.session.name(), Vec::new())];
-        changes.extend(lease.iter().flat_map(|lease| lease.iter()).map(|item| settle(item.slot)));
+        let released = Entry::changes(vec![Key::Released(id).put(self.session.name(), Vec::new())]);
+        let items = lease.iter().flat_map(|lease| lease.iter());
+        let entry = items.fold(released, |entry, item| entry.settling(queue.name(), item, Exit::Confirmed));
         let pending = PendingRelease { session: Arc::clone(&self.session), id, saved: false, _lease: lease };
         drop(state);
-        drop(self.broker().commit(changes, move |saved| pending.finish(saved)));
+        drop(self.broker().commit_entry(entry, move |saved| pending.finish(saved)));
         true
     }
 

@@ -244,8 +244,12 @@ impl SubscribeOptions {
 impl Broker {
     /// Makes `changes` durable behind all that was submitted before, and then runs `then` on the journal's threads.
     pub(super) fn commit(&self, changes: Vec<Change>, then: impl FnOnce(bool) + Send + 'static) -> Receipt {
+        self.commit_entry(Entry::changes(changes), then)
+    }
+
+    pub(super) fn commit_entry(&self, entry: Entry, then: impl FnOnce(bool) + Send + 'static) -> Receipt {
         let (tell, verdicts) = oneshot::channel();
-        let submitted = self.store.submit(vec![Entry::changes(changes)], move |report| {
+        let submitted = self.store.submit(vec![entry], move |report| {
             then(report.result().is_ok());
             let _ = tell.send(vec![report.result().map(|()| Accepted::Routed).map_err(Into::into)]);
         });

@@ -1,7 +1,7 @@
 //! A bundle: messages laid out in columns, so that like stands beside like, and compressed with zstd.
 //!
 //! ```text
-//! count  blob(shapes)  blob(shape of each)  blob(counter steps)  blob(time steps)  blob(lengths)  payloads
+//! count  blob(shapes)  blob(shape of each)  blob(counter steps)  blob(time steps)  blob(lengths)  payloads  [hops]
 //! ```
 //!
 //! A shape is all that messages usually share: run, origin, topic, time quality and hints.
@@ -46,6 +46,11 @@ pub fn max_weight(broker: &Broker) -> usize {
 }
 
 pub fn pack(messages: &[Fields], level: i32) -> std::io::Result<Vec<u8>> {
+    pack_with_hops(messages, 0, level)
+}
+
+/// Only a train that has said so can read hops above zero.
+pub fn pack_with_hops(messages: &[Fields], hops: u32, level: i32) -> std::io::Result<Vec<u8>> {
     let mut columns: [Vec<u8>; 5] = Default::default();
     let [shapes, shape_of, counters, times, lengths] = &mut columns;
     let (mut known, mut last_counter, mut last_time, mut shape) =
@@ -72,11 +77,18 @@ pub fn pack(messages: &[Fields], level: i32) -> std::io::Result<Vec<u8>> {
     plain.varint(messages.len() as u64);
     columns.iter().for_each(|column| plain.blob(column));
     messages.iter().for_each(|message| plain.extend_from_slice(&message.payload));
+    if hops > 0 {
+        plain.varint(hops.into());
+    }
     zstd::bulk::compress(&plain, level)
 }
 
-/// Stops inflating at `limit`, whatever the frame claims. Shapes multiply too, so the weight is limited as well.
 pub fn unpack(packed: &[u8], limit: usize) -> Result<Vec<Fields>, BundleError> {
+    unpack_with_hops(packed, limit).map(|(messages, _)| messages)
+}
+
+/// Stops inflating at `limit`, whatever the frame claims. Shapes multiply too, so the weight is limited as well.
+pub fn unpack_with_hops(packed: &[u8], limit: usize) -> Result<(Vec<Fields>, u32), BundleError> {
     let mut plain = Vec::new();
     let inflated = zstd::Decoder::with_buffer(packed).and_then(|mut decoder| {
         decoder.window_log_max(WINDOW_LOG)?;
@@ -114,7 +126,8 @@ pub fn unpack(packed: &[u8], limit: usize) -> Result<Vec<Fields>, BundleError> {
         }
         messages.push(message);
     }
-    if input.is_empty() { Ok(messages) } else { Err(BundleError::Malformed) }
+    let hops = if input.is_empty() { 0 } else { input.number()? };
+    if input.is_empty() { Ok((messages, hops)) } else { Err(BundleError::Malformed) }
 }
 
 fn read_shape(table: &mut Reader<'_>, whole: &Bytes) -> Result<Fields, Malformed> {

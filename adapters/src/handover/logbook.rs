@@ -3,6 +3,7 @@
 use std::{
     collections::{BTreeMap, VecDeque},
     sync::Arc,
+    time::Duration,
 };
 
 use parking_lot::Mutex;
@@ -65,7 +66,7 @@ struct Entries {
     contacts: VecDeque<(u64, ContactStatus)>,
     next: u64,
     /// For each train: its messages, and when the oldest was handed over.
-    custody: BTreeMap<String, (u64, u64)>,
+    custody: BTreeMap<String, (u64, Duration)>,
     clock_error_s: Option<f64>,
 }
 
@@ -86,9 +87,9 @@ impl Logbook {
 
     /// `waiting` and `commands` are for the caller to fill in.
     pub fn status(&self) -> HandoverStatus {
-        let (entries, now) = (self.entries.lock(), self.store.clock().as_secs());
-        let custody = |(train, (messages, since)): (&String, &(u64, u64))| {
-            (train.clone(), CustodyStatus { messages: *messages, oldest_age_s: now.saturating_sub(*since) })
+        let (entries, now) = (self.entries.lock(), self.store.clock());
+        let custody = |(train, (messages, since)): (&String, &(u64, Duration))| {
+            (train.clone(), CustodyStatus { messages: *messages, oldest_age_s: now.saturating_sub(*since).as_secs() })
         };
         HandoverStatus {
             contacts: entries.contacts.iter().map(|(_, contact)| contact.clone()).collect(),
@@ -122,7 +123,7 @@ impl Logbook {
         }
     }
 
-    pub(super) fn set_custody(&self, custody: BTreeMap<String, (u64, u64)>) {
+    pub(super) fn set_custody(&self, custody: BTreeMap<String, (u64, Duration)>) {
         self.entries.lock().custody = custody;
     }
 

@@ -20,5 +20,12 @@ pub(crate) mod wire;
 
 pub use logbook::{ContactStatus, CustodyStatus, HandoverStatus, Logbook};
 pub use settings::{Key, ListenerConfig, TimeSource, UplinkConfig};
-pub use uplink::Handover;
+pub use station::PathState;
+pub use uplink::{Choose, Handover};
 pub use wire::EARLIEST_TIME;
+/// The two ends with no socket, for a simulation.
+#[cfg(feature = "sim")]
+pub use {
+    station::{Destination, Station},
+    train::Train,
+};

@@ -128,7 +128,9 @@ impl UplinkConfig {
                 ));
             }
         };
-        let resend_after = self.resend_after.map_or(Duration::from_secs(24 * 3600), |period| period.0);
+        // With on_custody it is only for what an earlier configuration has left in custody.
+        let usual = if self.release == Release::OnCustody { Duration::ZERO } else { Duration::from_secs(24 * 3600) };
+        let resend_after = self.resend_after.map_or(usual, |period| period.0);
         Ok(Handover { lookout, terms: Terms { key: self.key, release: self.release, resend_after } })
     }
 }

@@ -1,7 +1,7 @@
 //! The train's end. It takes datagrams and the time, and owns no socket.
 //!
 //! A station's bundles are stored one at a time and in order, and each is confirmed only after its sync.
-//! Receipts come straight from the store's ledger, so they outlive restarts.
+//! Receipts come straight from the store's fates, so they outlive restarts.
 
 use std::{
     collections::{BTreeMap, HashMap, VecDeque},
@@ -191,14 +191,25 @@ impl Train {
             }
             visit.log(&self.logbook);
         }
-        let (covered, standing) = SyncAnswer::first_page(&sync.ids, &broker.store.standing(&sync.ids));
+        if sync.has_floors {
+            broker.store.note_floors(&sync.ids);
+        }
+        let (covered, standing) = SyncAnswer::first_page(&sync.ids, &broker.store.standing_for(&sync.ids, sync.hops));
         let time = Some(clock).filter(|clock| *clock >= wire::EARLIEST_TIME && self.time.is_good());
         let mut response = packet::response(ResponseType::Content);
         let has_commands =
             broker.mailbags.get(self.ingress.name(), &sync.station).is_some_and(|bag| bag.stats().held > 0);
         let train = broker.node.name.to_string();
-        response.payload =
-            SyncAnswer { train, time, max_bundle: self.max_bundle(), covered, standing, has_commands }.encode();
+        response.payload = SyncAnswer {
+            train,
+            time,
+            max_bundle: self.max_bundle(),
+            covered,
+            standing,
+            has_commands,
+            takes_hops: true,
+        }
+        .encode();
         response
     }
 
@@ -260,10 +271,12 @@ impl Train {
         let limit = self.max_bundle();
         let Some(visit) = self.visits.get_mut(&session).filter(|visit| !visit.busy) else { return };
         let Some(incoming) = visit.bundles.get(&visit.next).filter(|incoming| incoming.is_whole()) else { return };
-        match bundle::unpack(&incoming.bytes, limit) {
-            Ok(messages) => {
+        match bundle::unpack_with_hops(&incoming.bytes, limit) {
+            Ok((messages, hops)) => {
                 visit.busy = true;
-                let receipt = visit.client.submit(messages.into_iter().map(Draft::in_custody).collect());
+                let receipt = visit
+                    .client
+                    .submit(messages.into_iter().map(|fields| Draft::in_custody(fields).after_hops(hops)).collect());
                 self.storing.push(receipt.map(move |verdicts| (session, verdicts)).boxed());
             }
             Err(error) => {
@@ -291,7 +304,8 @@ impl Train {
     }
 
     pub fn confirm(&mut self, (session, verdicts): Stored) {
-        let refused = verdicts.iter().find_map(|verdict| verdict.err());
+        let refused = verdicts.iter().find_map(|verdict| verdict.err()).zip(self.visits.get(&session));
+        let refused = refused.map(|(refused, visit)| visit.client.explain(refused));
         self.conclude(session, refused.map_or(Ok(verdicts.len() as u64), |refused| Err(unavailable(refused))));
         self.store_next(session);
     }

@@ -10,12 +10,12 @@ use std::{
 use socket2::SockRef;
 use tokio::{net::UdpSocket, sync::watch};
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
-use waystation_store::Queue;
+use waystation_store::{Priorities, Queue};
 
 use super::{
     Logbook,
     settings::{Release, Terms},
-    station::{Destination, Station},
+    station::{Destination, PathState, Station},
     wire,
 };
 use crate::{
@@ -35,6 +35,9 @@ pub enum Lookout {
     Multicast { port: u16, interface: Option<String> },
 }
 
+/// Tells the choice among an uplink's paths how its handover stands, and returns the priorities that this may take.
+pub type Choose = Box<dyn Fn(PathState) -> Priorities + Send>;
+
 /// A station's uplink. It does not use the forwarder: it serves several trains at once, and a message that
 /// one has confirmed is not yet delivered.
 #[derive(Clone)]
@@ -49,15 +52,32 @@ impl Handover {
         self.terms.release == Release::OnCustody && matches!(self.lookout, Lookout::Multicast { .. })
     }
 
+    /// Its station, with no socket.
+    #[cfg(feature = "sim")]
+    pub fn station(&self, home: Home, logbook: Arc<Logbook>, now: Instant) -> Station {
+        Station::new(self.terms.clone(), matches!(self.lookout, Lookout::Fixed { .. }), home, logbook, now)
+    }
+
     /// Takes up its custody records at once, so that status is right from the start. Reading and compressing
     /// bundles blocks, so the rest runs on a thread of its own.
     pub fn start(self, home: Home, logbook: Arc<Logbook>, stop: CancellationToken) -> impl Future<Output = ()> + use<> {
+        self.start_as_path(home, logbook, Box::new(|_| Priorities::ALL), stop)
+    }
+
+    /// The same, for one of an uplink's paths.
+    pub fn start_as_path(
+        self,
+        home: Home,
+        logbook: Arc<Logbook>,
+        choose: Choose,
+        stop: CancellationToken,
+    ) -> impl Future<Output = ()> + use<> {
         let (fixed, queue, health) =
             (matches!(self.lookout, Lookout::Fixed { .. }), home.queue.clone(), Arc::clone(&home.health));
         let station = Station::new(self.terms, fixed, home, logbook, Instant::now());
         on_own_thread(async move {
             match open_socket(&self.lookout) {
-                Ok(socket) => Driver::new(station, socket, self.lookout, health).run(queue, stop).await,
+                Ok(socket) => Driver::new(station, socket, self.lookout, health).run(queue, choose, stop).await,
                 Err(error) => health.down(State::Offline, &format!("cannot open a socket: {}", describe(&error))),
             }
         })
@@ -141,10 +161,12 @@ impl Driver {
         Self { station, socket, lookout, health, address, _resolver: AbortOnDropHandle::new(tokio::spawn(resolve)) }
     }
 
-    async fn run(mut self, queue: Queue, stop: CancellationToken) {
+    async fn run(mut self, queue: Queue, choose: Choose, stop: CancellationToken) {
         let (mut buffer, mut stop_by) = (vec![0; 2048], None::<Instant>);
         while stop_by.is_none_or(|by| self.station.is_busy() && Instant::now() < by) {
+            self.station.allow(choose(self.station.path_state()));
             self.station.advance(Instant::now());
+            self.station.allow(choose(self.station.path_state()));
             self.flush();
             tokio::select! {
                 () = stop.cancelled(), if stop_by.is_none() => {
@@ -157,7 +179,7 @@ impl Driver {
                         self.station.receive(from, &buffer[..len], Instant::now());
                     }
                 }
-                () = queue.ready(), if stop_by.is_none() && self.station.is_hungry() => {}
+                () = queue.ready_among(self.station.wanted()), if stop_by.is_none() => {}
                 () = tokio::time::sleep_until(self.station.deadline().into()) => {}
             }
         }

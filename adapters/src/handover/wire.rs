@@ -33,6 +33,8 @@ const ID_ROOM: usize = 840;
 /// The most that a run's header and one range can take.
 const RUN_BYTES: usize = 10;
 const RANGE_BYTES: usize = 20;
+/// The runs that one sync asks about.
+pub const RUNS_IN_A_SYNC: usize = ID_ROOM / (RUN_BYTES + RANGE_BYTES);
 
 /// DTLS records start with 20 to 63, and CoAP messages with 64 to 127.
 pub fn is_plain(datagram: &[u8]) -> bool {
@@ -146,6 +148,10 @@ pub struct Sync {
     /// The station has given up on all bundles below this.
     pub floor: u64,
     pub ids: IdSet,
+    /// What the station's copies of them have made.
+    pub hops: u32,
+    /// The station waits for no receipt below each run's first id.
+    pub has_floors: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -160,6 +166,8 @@ pub struct SyncAnswer {
     pub standing: Standing,
     /// Whether commands wait for this station.
     pub has_commands: bool,
+    /// Whether a bundle may state its hops.
+    pub takes_hops: bool,
 }
 
 fn name(input: &mut Reader<'_>) -> Result<String, Malformed> {
@@ -170,9 +178,7 @@ impl Sync {
     /// A question that fits one datagram and covers the start of `ids`: one range for each of its first runs.
     pub fn first_page(ids: &IdSet) -> IdSet {
         let mut page = IdSet::default();
-        ids.runs()
-            .take(ID_ROOM / (RUN_BYTES + RANGE_BYTES))
-            .for_each(|(run, counters)| page.insert(run, counters.hull()));
+        ids.runs().take(RUNS_IN_A_SYNC).for_each(|(run, counters)| page.insert(run, counters.hull()));
         page
     }
 
@@ -181,13 +187,21 @@ impl Sync {
         out.blob(&self.station);
         out.varint(self.floor);
         self.ids.encode(&mut out);
+        out.varint(self.hops.into());
+        out.push(self.has_floors.into());
         out
     }
 
     /// What follows the known fields is left for later versions.
     pub fn decode(payload: &[u8]) -> Result<Self, Malformed> {
         let input = &mut Reader(payload);
-        Ok(Self { station: name(input)?, floor: input.varint()?, ids: IdSet::decode(input)? })
+        Ok(Self {
+            station: name(input)?,
+            floor: input.varint()?,
+            ids: IdSet::decode(input)?,
+            hops: input.number().unwrap_or(0),
+            has_floors: input.byte().is_ok_and(|flags| flags & 1 == 1),
+        })
     }
 }
 
@@ -201,10 +215,8 @@ impl SyncAnswer {
             let Some((mut hull, left)) = counters.hull().zip(room.checked_sub(4 * (RUN_BYTES + RANGE_BYTES))) else {
                 break;
             };
-            let ranges = sets
-                .iter()
-                .flat_map(|set| set.runs().find(|(found, _)| *found == run))
-                .flat_map(|(_, set)| set.ranges().take(ID_ROOM));
+            let ranges =
+                sets.iter().flat_map(|set| set.counters(run)).flat_map(|set| set.within(0..u64::MAX).take(ID_ROOM));
             let mut ranges: Vec<_> = ranges.collect();
             ranges.sort_unstable_by_key(|range| range.start);
             room = left;
@@ -232,13 +244,13 @@ impl SyncAnswer {
         for set in [&self.covered, &self.standing.held, &self.standing.confirmed, &self.standing.rejected] {
             set.encode(&mut out);
         }
-        out.push(self.has_commands.into());
+        out.push(u8::from(self.has_commands) | u8::from(self.takes_hops) << 1);
         out
     }
 
     pub fn decode(payload: &[u8]) -> Result<Self, Malformed> {
         let input = &mut Reader(payload);
-        Ok(Self {
+        let mut answer = Self {
             train: name(input)?,
             time: Some(input.number()?).filter(|time| *time > 0),
             max_bundle: input.number()?,
@@ -248,7 +260,12 @@ impl SyncAnswer {
                 confirmed: IdSet::decode(input)?,
                 rejected: IdSet::decode(input)?,
             },
-            has_commands: input.byte().is_ok_and(|flags| flags & 1 == 1),
-        })
+            has_commands: false,
+            takes_hops: false,
+        };
+        let flags = input.byte().unwrap_or(0);
+        answer.has_commands = flags & 1 != 0;
+        answer.takes_hops = flags & 2 != 0;
+        Ok(answer)
     }
 }

@@ -2,6 +2,7 @@
 
 use std::{
     io::Write,
+    sync::atomic::{AtomicBool, Ordering},
     time::{Duration, SystemTime},
 };
 
@@ -38,6 +39,8 @@ pub struct Endpoint {
     pub path: Template,
     pub headers: HeaderMap,
     pub compress: Option<Compression>,
+    /// An answer has said so.
+    pub is_gateway: AtomicBool,
 }
 
 pub struct Connection {
@@ -141,6 +144,7 @@ impl Endpoint {
             }
         };
         let (head, body) = response.into_parts();
+        self.is_gateway.fetch_or(head.headers.contains_key(web::GATEWAY), Ordering::Relaxed);
         let body = tokio::time::timeout(BODY_TIME, Limited::new(body, MAX_RESPONSE).collect()).await;
         let body = body.ok().and_then(Result::ok).map(|body| body.to_bytes());
         *kept = body.is_some().then_some(connection);

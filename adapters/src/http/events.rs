@@ -10,11 +10,11 @@ use serde::{
     de::{SeqAccess, Visitor},
 };
 use serde_json::value::RawValue;
-use waystation_store::{Fields, Hints, Id, TimeQuality};
+use waystation_store::{Claim, Fields, Hints, Scope};
 
 use crate::{
     Client, Draft, Refused,
-    envelope::{self, EVENT_TYPE, RESERVED, TIME_QUALITY},
+    envelope::{self, EVENT_TYPE, ID_SCOPE, TIME_QUALITY},
     topic,
 };
 
@@ -91,6 +91,17 @@ impl Event {
 
     /// Its subject is its topic, or else `fallback` is.
     pub fn into_draft(self, client: &Client, fallback: Option<&str>, retain: bool) -> Result<Draft, EventError> {
+        self.into_relayed(client, fallback, retain, None)
+    }
+
+    /// The same, with the hops that its sender states if that is a gateway.
+    pub fn into_relayed(
+        self,
+        client: &Client,
+        fallback: Option<&str>,
+        retain: bool,
+        hops: Option<u32>,
+    ) -> Result<Draft, EventError> {
         let trusted = client.is_trusted();
         let mut fields = self.into_fields(fallback, trusted, &client.ingress.broker().node.wall_clock)?;
         let own = client.identity.verified() == Some(&*fields.origin);
@@ -99,7 +110,9 @@ impl Event {
             .and((trusted || own).then_some(()).ok_or(Refused::NotTrusted));
         checked.inspect_err(|refused| client.refuse(*refused, &fields.topic))?;
         fields.hints.retain = retain;
-        Ok(Draft::relayed(fields))
+        let is_gateways = hops.is_some() || fields.hints.foreign_id.is_none();
+        let draft = if is_gateways { Draft::from_gateway(fields) } else { Draft::relayed(fields) };
+        Ok(draft.after_hops(hops.filter(|_| trusted).unwrap_or(0)))
     }
 
     /// The message, with its topic unchecked. `now` gives its time if it has none.
@@ -124,27 +137,23 @@ impl Event {
             .or(fallback)
             .ok_or_else(|| invalid("it has no subject to be its topic; give it one, or post to /topics/TOPIC"))?;
 
-        // Ids in our own form are unique by themselves, so only a trusted peer may claim one.
-        let native = id.parse::<Id>().ok().filter(|_| trusted);
+        let scope = get(ID_SCOPE).and_then(Scope::from_name);
+        let (own_id, is_foreign) = Claim { id, source: Some(source), topic, is_trusted: trusted, scope }.read();
         let time = get("time")
             .map(|time| time.parse::<jiff::Timestamp>().map_err(|_| invalid("time is not in RFC 3339's form")))
             .transpose()?;
-        let extensions = attributes.iter().filter(|(name, _)| !RESERVED.contains(&name.as_str()));
+        let extensions = attributes.iter().filter(|(name, _)| !envelope::is_reserved(name));
         Ok(Fields {
-            id: native.unwrap_or_else(|| Id::of_foreign(source, id)),
+            id: own_id,
             origin: source.into(),
             topic: topic.into(),
             time: time.map_or_else(now, |time| time.as_millisecond()),
-            time_quality: match get(TIME_QUALITY) {
-                Some("corrected") => TimeQuality::Corrected,
-                Some("uncertain") => TimeQuality::Uncertain,
-                _ => TimeQuality::Local,
-            },
+            time_quality: envelope::read_time_quality(get(TIME_QUALITY)),
             offset: 0,
             hints: Hints {
                 qos: 1,
                 content_type: get("datacontenttype").map(Into::into),
-                foreign_id: native.is_none().then(|| id.into()),
+                foreign_id: is_foreign.then(|| id.into()),
                 event_type: (kind != EVENT_TYPE).then(|| kind.into()),
                 headers: extensions.map(|(name, value)| (name.as_str().into(), value.as_str().into())).collect(),
                 ..Hints::default()

@@ -5,7 +5,7 @@ use http::{HeaderValue, StatusCode, header};
 use waystation_store::Refusal;
 
 use super::events::EventError;
-use crate::{Refused, access::Denied, broker::SubscribeError, topic::TopicError};
+use crate::{Client, Refused, access::Denied, broker::SubscribeError, topic::TopicError};
 
 #[derive(Debug)]
 pub struct Failure {
@@ -16,6 +16,12 @@ pub struct Failure {
 impl Failure {
     pub fn new(status: StatusCode, text: impl ToString) -> Self {
         Self { status, text: text.to_string() }
+    }
+
+    /// With the words that name what fills a full store.
+    pub fn of(client: &Client, refused: Refused) -> Self {
+        let failure = Self::from(refused);
+        if matches!(refused, Refused::Store(_)) { Self { text: client.explain(refused), ..failure } } else { failure }
     }
 
     pub fn forbidden() -> Self {

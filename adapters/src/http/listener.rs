@@ -34,6 +34,7 @@ use crate::{
     budget::Share,
     listener::{Bound, Peer, Stream, bind_tcp},
     meter::{Meter, Metered},
+    uplink::web,
 };
 
 /// How long a kept-alive connection may be idle.
@@ -181,6 +182,7 @@ async fn screen(State(site): State<Site>, request: Request, next: Next) -> Respo
     let mut fixed = vec![
         (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
         (header::CONTENT_SECURITY_POLICY, "sandbox; default-src 'none'"),
+        (web::GATEWAY, env!("CARGO_PKG_VERSION")),
     ];
     if let Some(origin) = origin.filter(|_| listed) {
         headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, origin);

@@ -80,6 +80,7 @@ impl UplinkSettings for UplinkConfig {
                 .collect();
         }
         let endpoint = Endpoint {
+            is_gateway: false.into(),
             origin: format!("{}://{}", site.url.scheme(), &site.url[Position::BeforeHost..Position::AfterPort]),
             headers: web::headers(site, self.headers)?,
             proxy: self.proxy.map(|url| Proxy::new(&url, site)).transpose()?,

@@ -21,7 +21,7 @@ use super::{
     failure::Failure,
     listener::{Admitted, Site, parameter},
 };
-use crate::{Accepted, Client, Draft, broker::Feed, envelope, topic};
+use crate::{Accepted, Client, Draft, broker::Feed, envelope, topic, uplink::web};
 
 /// A batch may be this large, or twice the largest message.
 const MIN_BATCH_BYTES: usize = 16 << 20;
@@ -69,7 +69,8 @@ async fn accept(client: Arc<Client>, topic: Option<String>, request: Request) ->
 
     let limit = if is_wrapped { max_batch_bytes(&client) } else { client.ingress.limits().message_size.bytes() };
     let (bytes, _share) = body::read(body, &head.headers, limit, &client).await?;
-    let draft = |event: Result<Event, EventError>| event?.into_draft(&client, topic.as_deref(), retain);
+    let hops = web::hops(&head.headers);
+    let draft = |event: Result<Event, EventError>| event?.into_relayed(&client, topic.as_deref(), retain, hops);
     // Every event is read before any is stored, so a malformed batch is refused whole.
     let drafts = match &topic {
         _ if is_binary => draft(Event::binary(&head.headers, content_type, bytes)).map(|draft| vec![draft]),
@@ -96,7 +97,7 @@ async fn store(client: &Arc<Client>, drafts: Vec<Draft>) -> Result<Tally, Failur
     while drafts.peek().is_some() {
         client.ingress.room().await;
         for verdict in client.submit(drafts.by_ref().take(PIECE).collect()).await {
-            let accepted = verdict?;
+            let accepted = verdict.map_err(|refused| Failure::of(client, refused))?;
             tally.accepted += usize::from(accepted != Accepted::Duplicate);
             tally.duplicates += usize::from(accepted == Accepted::Duplicate);
             tally.unrouted += usize::from(accepted == Accepted::Unrouted);

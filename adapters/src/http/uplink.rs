@@ -3,7 +3,7 @@
 
 use std::{
     hash::{BuildHasher, RandomState},
-    sync::Arc,
+    sync::{Arc, atomic::Ordering},
 };
 
 use async_trait::async_trait;
@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     envelope,
-    uplink::{Answer, Fault, Home, Link, Outage, Uplink, Window},
+    uplink::{Answer, Fault, Home, Link, Outage, Uplink, Window, web},
 };
 
 pub struct HttpUplink {
@@ -57,6 +57,7 @@ impl Uplink for HttpUplink {
             batched: self.batch.is_some(),
             lanes: (0..self.connections).map(lane).collect(),
             hasher: RandomState::new(),
+
             pending: FuturesOrdered::new(),
         }))
     }
@@ -73,7 +74,7 @@ impl Link for HttpLink {
             if let Some(outage) = &lane.failed {
                 return Ok(vec![Answer::Retry(outage.clone()); batch.len()]);
             }
-            let (headers, body) = if batched {
+            let (mut headers, body) = if batched {
                 let kind = HeaderValue::from_static("application/cloudevents-batch+json");
                 (
                     HeaderMap::from_iter([(header::CONTENT_TYPE, kind)]),
@@ -82,6 +83,8 @@ impl Link for HttpLink {
             } else {
                 (binary_mode::headers(&first), first.payload.clone())
             };
+            let hops = batch.iter().map(Message::hops).max().filter(|hops| *hops > 0);
+            headers.extend(hops.map(|hops| (web::HOPS, hops.into())));
             match endpoint.post(&mut lane.connection, &first, headers, body).await {
                 Ok(()) => Ok(vec![Answer::Confirmed; batch.len()]),
                 Err(Fault::Rejected(reason)) if batch.len() == 1 => Ok(vec![Answer::Rejected(reason)]),
@@ -99,6 +102,10 @@ impl Link for HttpLink {
             // A server may close an idle connection. That is no fault: the next request opens another.
             None => std::future::pending().await,
         }
+    }
+
+    fn is_gateway(&self) -> bool {
+        self.endpoint.is_gateway.load(Ordering::Relaxed)
     }
 
     fn survives_rejection(&self) -> bool {

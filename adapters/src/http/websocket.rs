@@ -17,7 +17,7 @@ use futures_util::{
     future::{self, BoxFuture, OptionFuture},
     stream::FuturesOrdered,
 };
-use http::StatusCode;
+use http::{HeaderMap, StatusCode};
 use serde::Deserialize;
 use serde_json::{Value, json, value::RawValue};
 use tokio::{
@@ -39,6 +39,7 @@ use crate::{
     envelope,
     listener::{Peer, Probation},
     meter::Meter,
+    uplink::web,
 };
 
 const PING_EVERY: Duration = Duration::from_secs(30);
@@ -127,6 +128,8 @@ struct Command<'a> {
     session: Option<String>,
     /// The ids of that session's events that the peer has stored.
     ack: Option<Vec<Value>>,
+    /// From a gateway: the most hops that any message of the next frames has made.
+    hops: Option<u32>,
     #[serde(default, borrow, deserialize_with = "even_null")]
     data: Option<&'a RawValue>,
     text: Option<String>,
@@ -146,6 +149,7 @@ pub async fn json(
     State(site): State<Site>,
     Extension(visitor): Extension<Arc<Visitor>>,
     Admitted(client): Admitted,
+    headers: HeaderMap,
     upgrade: WebSocketUpgrade,
 ) -> Response {
     let client = site.ingress.client("ws", None, client.identity.clone(), client.address);
@@ -161,6 +165,7 @@ pub async fn json(
             socket,
             answers: FuturesOrdered::new(),
             mailbox: None,
+            hops: web::hops(&headers),
             deaf: false,
         };
         site.upgraded.clone().track_future(conversation.run(site, meter).map(move |()| drop(presence)))
@@ -174,6 +179,8 @@ struct Conversation {
     mailbox: Option<Mailbox>,
     /// In the order of the requests.
     answers: FuturesOrdered<BoxFuture<'static, Value>>,
+    /// What the peer has last stated, if it is a gateway.
+    hops: Option<u32>,
     /// A send has failed. What the peer sent before it went is still read.
     deaf: bool,
 }
@@ -237,17 +244,19 @@ impl Conversation {
                 Ok(Command { ack: Some(ids), .. }) => {
                     return self.mailbox.iter_mut().for_each(|mailbox| mailbox.acknowledge(&ids));
                 }
+                Ok(Command { hops: hops @ Some(_), .. }) => return self.hops = hops,
                 Ok(mut command) => (vec![command.id.take()], self.obey(command)),
                 Err(error) => (vec![id_of(text)], Err(Failure::new(StatusCode::BAD_REQUEST, error))),
             }
         };
+        let client = Arc::clone(&self.client);
         let answer = async move {
             let stored = async {
                 OptionFuture::from(outcome?)
                     .await
                     .into_iter()
                     .flatten()
-                    .try_for_each(|verdict| verdict.map(drop).map_err(Failure::from))
+                    .try_for_each(|verdict| verdict.map(drop).map_err(|refused| Failure::of(&client, refused)))
             };
             match stored.await {
                 Ok(()) => json!({ "ack": ids }),
@@ -263,8 +272,10 @@ impl Conversation {
             .map(|json| Event::structured(json.get().as_bytes()))
             .collect::<Result<Vec<Event>, _>>()?;
         ids.extend(events.iter().map(|event| event.id().into()));
-        let drafts =
-            events.into_iter().map(|event| event.into_draft(&self.client, None, false)).collect::<Result<_, _>>()?;
+        let drafts = events
+            .into_iter()
+            .map(|event| event.into_relayed(&self.client, None, false, self.hops))
+            .collect::<Result<_, _>>()?;
         Ok(Some(self.submit(drafts)))
     }
 

@@ -12,11 +12,11 @@ use std::{
 use bytes::BytesMut;
 use bytestring::ByteString;
 use futures_util::{FutureExt, future::OptionFuture};
-use waystation_store::{Fields, Refusal};
+use waystation_store::{Message, Refusal};
 
 use super::{
     codec::{self, Ack, Connect, Frame, Packet, Publish, PublishOut, Version, Violation, Welcome, reason},
-    stamps,
+    stamps::{self, Stamps},
 };
 use crate::{
     Accepted, Draft, Receipt, Refused, Verdict,
@@ -401,11 +401,18 @@ impl Connection {
         }
     }
 
-    fn write(&mut self, message: &Fields, grant: &Grant, (id, duplicate, expiry): (u16, bool, Option<u32>)) {
+    fn write(&mut self, message: &Message, grant: &Grant, (id, duplicate, expiry): (u16, bool, Option<u32>)) {
         let known = self.aliases_out.get(&*message.topic).copied();
         let fresh =
             Some(self.aliases_out.len() as u16 + 1).filter(|next| known.is_none() && *next <= self.alias_maximum_out);
+        let stamps = match (self.version, message.hops()) {
+            (Version::V5, 1..) => Some(Stamps::of(message, 0)),
+            (Version::V5, 0) if self.gateway => Some(Stamps::for_gateway(message)),
+            _ => None,
+        };
+        let stamps = stamps.as_ref().map(Stamps::pairs);
         let publish = PublishOut {
+            stamps: stamps.as_ref().map_or(&[], |stamps| stamps),
             qos: grant.qos,
             retain: grant.retain,
             duplicate,

@@ -51,6 +51,7 @@ pub async fn login(frame: &Frame, peer: &Peer, ingress: &Ingress) -> Result<Conn
         session_expiry: Some(broker.allowed_expiry(asked)).filter(|allowed| *allowed != asked),
         receive_maximum: RECEIVE_MAXIMUM,
         alias_maximum: ALIAS_MAXIMUM,
+        to_gateway: connect.gateway,
         max_packet: u32::try_from(max_packet(ingress.limits())).unwrap_or(u32::MAX),
     };
     Ok(Connection::new(version, &connect, attachment, seat, welcome, saved))

@@ -2,42 +2,91 @@
 
 use bytes::Bytes;
 use bytestring::ByteString;
-use waystation_store::{Fields, Hints, Id, TimeQuality};
+use waystation_store::{Claim, Fields, Hints, Id, Scope};
 
-use crate::Draft;
+use crate::{Draft, envelope, uplink::Command};
 
-pub const ID: &str = "message_id";
-pub const ORIGIN: &str = "origin";
-pub const TIME: &str = "time";
-pub const TIME_QUALITY: &str = "time_quality";
+const ID: &str = "message_id";
+const ORIGIN: &str = "origin";
+const TIME: &str = "time";
+const TIME_QUALITY: &str = "time_quality";
+const ID_SCOPE: &str = "id_scope";
+/// Only for a gateway, and only if it is not zero.
+const HOPS: &str = "waystation_hops";
+const ALL: [&str; 6] = [ID, ORIGIN, TIME, TIME_QUALITY, ID_SCOPE, HOPS];
 
 const MAX_NAME: usize = 1024;
 
-pub fn find<'a>(hints: &'a Hints, stamp: &str) -> Option<&'a ByteString> {
-    let found = hints.headers.iter().rfind(|(name, _)| name == stamp);
-    found.map(|(_, value)| value).filter(|value| (1..=MAX_NAME).contains(&value.len()))
+/// The values to write, in the order of [`ALL`].
+pub struct Stamps([Option<String>; 6]);
+
+/// Whether it is free of the characters for which a broker may close the connection, as Mosquitto does
+/// (MQTT 5, section 1.5.4).
+pub fn is_plain(text: &str) -> bool {
+    let is_noncharacter = |code: u32| code & 0xfffe == 0xfffe || (0xfdd0..=0xfdef).contains(&code);
+    !text.chars().any(|character| character.is_control() || is_noncharacter(character.into()))
 }
 
-/// In milliseconds since 1970.
-pub fn time(hints: &Hints) -> Option<i64> {
-    Some(find(hints, TIME)?.parse::<jiff::Timestamp>().ok()?.as_millisecond())
+impl Stamps {
+    pub fn of(message: &Fields, hops: u32) -> Self {
+        Self([
+            Some(message.id_text()).filter(|id| message.hints.foreign_id.is_none() || is_plain(id)),
+            Some(message.origin.to_string()).filter(|origin| is_plain(origin)),
+            Some(envelope::format_time(message.time)),
+            envelope::time_quality(message).map(String::from),
+            Scope::to_state(message).map(|scope| scope.name().into()),
+            (hops > 0).then(|| hops.to_string()),
+        ])
+    }
+
+    /// For a gateway that subscribes to a message which started here. If its sender gave it an id, that stays, so that
+    /// the gateway knows the sender's repeats. But it cannot pass for one of ours.
+    pub fn for_gateway(message: &Fields) -> Self {
+        let given = |stamp| find(&message.hints, stamp).map(ToString::to_string);
+        let Some(id) = given(ID) else { return Self::of(message, 0) };
+        let scope = if given(ORIGIN).is_some() { Scope::Source } else { Scope::Topic };
+        let scope = id.parse::<Id>().is_ok().then(|| scope.name().into());
+        Self([Some(id), given(ORIGIN), given(TIME), given(TIME_QUALITY), scope, None])
+    }
+
+    pub fn pairs(&self) -> [(&str, Option<&str>); 6] {
+        std::array::from_fn(|at| (ALL[at], self.0[at].as_deref()))
+    }
+}
+
+fn find<'a>(hints: &'a Hints, stamp: &str) -> Option<&'a str> {
+    let found = hints.headers.iter().rfind(|(name, _)| name == stamp);
+    found.map(|(_, value)| &**value).filter(|value| (1..=MAX_NAME).contains(&value.len()))
+}
+
+/// With whichever stamps it has. They leave its headers if it has all three.
+pub fn command(topic: ByteString, payload: Bytes, hints: Hints) -> Command {
+    let stamp = |name| find(&hints, name);
+    let mut command = Command {
+        topic,
+        payload,
+        id: stamp(ID).map(String::from),
+        origin: stamp(ORIGIN).map(String::from),
+        scope: stamp(ID_SCOPE).and_then(Scope::from_name),
+        time: stamp(TIME).and_then(|time| time.parse::<jiff::Timestamp>().ok()).map(|time| time.as_millisecond()),
+        time_quality: envelope::read_time_quality(stamp(TIME_QUALITY)),
+        ..Command::default()
+    };
+    command.hints = hints;
+    if command.id.is_some() && command.origin.is_some() && command.time.is_some() {
+        command.hints.headers.retain(|(name, _)| !ALL.contains(&&**name));
+    }
+    command
 }
 
 /// A message from a trusted gateway. It keeps its id, origin and time if it has all three.
-pub fn draft(topic: ByteString, payload: Bytes, mut hints: Hints) -> Draft {
-    let (Some(id), Some(origin), Some(time)) = (find(&hints, ID).cloned(), find(&hints, ORIGIN).cloned(), time(&hints))
-    else {
-        return Draft::new(topic, payload, hints);
-    };
-    let time_quality = match find(&hints, TIME_QUALITY).map(|quality| &**quality) {
-        Some("corrected") => TimeQuality::Corrected,
-        Some("uncertain") => TimeQuality::Uncertain,
-        _ => TimeQuality::Local,
-    };
-    let id = id.parse().unwrap_or_else(|_| {
-        hints.foreign_id = Some(id.clone());
-        Id::of_foreign(&origin, &id)
-    });
-    hints.headers.retain(|(name, _)| ![ID, ORIGIN, TIME, TIME_QUALITY].contains(&&**name));
-    Draft::relayed(Fields { id, origin, topic, time, time_quality, offset: 0, hints, payload })
+pub fn draft(topic: ByteString, payload: Bytes, hints: Hints) -> Draft {
+    let hops = find(&hints, HOPS).and_then(|hops| hops.parse().ok()).unwrap_or(0);
+    let Command { topic, payload, mut hints, id, origin, scope, time, time_quality, .. } =
+        command(topic, payload, hints);
+    let (Some(text), Some(origin), Some(time)) = (id, origin, time) else { return Draft::new(topic, payload, hints) };
+    let (id, is_foreign) = Claim { id: &text, source: Some(&origin), topic: &topic, is_trusted: true, scope }.read();
+    hints.foreign_id = is_foreign.then(|| text.into());
+    let fields = Fields { id, origin: origin.into(), topic, time, time_quality, offset: 0, hints, payload };
+    Draft::from_gateway(fields).after_hops(hops)
 }

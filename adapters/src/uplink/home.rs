@@ -4,7 +4,7 @@ use std::{net::Ipv4Addr, sync::Arc};
 
 use bytes::Bytes;
 use bytestring::ByteString;
-use waystation_store::{Fields, Hints, Id, Queue, QueueKind};
+use waystation_store::{Claim, Fields, Hints, Queue, QueueKind, Scope, TimeQuality};
 
 use super::Health;
 use crate::{Client, Draft, Ingress, ListenerStats, broker::Broker, envelope};
@@ -33,8 +33,13 @@ pub struct Command {
     /// Only what its sender gave it, not a delivery's number: a second command with this id is dropped.
     pub id: Option<String>,
     pub origin: Option<String>,
+    /// What a gateway has said of its id.
+    pub scope: Option<Scope>,
     /// In milliseconds since 1970.
     pub time: Option<i64>,
+    pub time_quality: TimeQuality,
+    /// The far end is a gateway, which may have this node's name.
+    pub is_from_gateway: bool,
     /// Why it becomes a dead letter.
     pub fault: Option<String>,
 }
@@ -65,6 +70,8 @@ impl Command {
         let (topic, id, origin) =
             (take("subject").ok_or("it has no subject to be its topic")?, take("id"), take("source"));
         let time = take("time").and_then(|time| time.parse::<jiff::Timestamp>().ok()).map(|time| time.as_millisecond());
+        let scope = take(envelope::ID_SCOPE).and_then(|name| Scope::from_name(&name));
+        let time_quality = envelope::read_time_quality(take(envelope::TIME_QUALITY).as_deref());
         let mut hints = Hints {
             qos: 1,
             expiry: take("ttl").map(|ttl| ttl.parse().map_err(|_| "ttl is not a number of seconds")).transpose()?,
@@ -72,9 +79,9 @@ impl Command {
             event_type: take("type").filter(|kind| kind != envelope::EVENT_TYPE).map(Into::into),
             ..Hints::default()
         };
-        let extensions = attributes.into_iter().filter(|(name, _)| !envelope::RESERVED.contains(&name.as_str()));
+        let extensions = attributes.into_iter().filter(|(name, _)| !envelope::is_reserved(name));
         hints.headers = extensions.map(|(name, value)| (name.into(), value.into())).collect();
-        Ok(Self { topic: topic.into(), payload, hints, id, origin, time, fault: None })
+        Ok(Self { topic: topic.into(), payload, hints, id, origin, scope, time, time_quality, ..Self::default() })
     }
 }
 
@@ -141,21 +148,24 @@ impl Home {
                 &command.payload,
             ));
         }
-        let Command { topic, payload, mut hints, id, origin, time, fault } = command;
-        let [id, origin] = [id, origin].map(|name| name.filter(|name| (1..=MAX_NAME).contains(&name.len())));
-        if origin.as_deref() == Some(self.node()) {
+        let Command { topic, payload, mut hints, id, origin, scope, time, time_quality, is_from_gateway, fault } =
+            command;
+        let [text, origin] = [id, origin].map(|name| name.filter(|name| (1..=MAX_NAME).contains(&name.len())));
+        // The operator has chosen the far end, so it is trusted.
+        let claim = |id| Claim { id, source: origin.as_deref(), topic: &topic, is_trusted: true, scope }.read();
+        let read = text.as_deref().map(claim);
+        let is_ours = read.is_some_and(|(id, _)| self.client.ingress.broker().node.run.issued(id));
+        if origin.as_deref() == Some(self.node()) && (is_ours || !is_from_gateway) {
             self.warn("commands from this node's own name are dropped as echoes; give each gateway its own `node`");
             return None;
         }
-        let Some(id) = id else {
+        let Some((id, is_foreign)) = read else {
             return Some(Draft { fault, ..Draft::from_uplink(Fields { topic, payload, hints, ..Fields::default() }) });
         };
-        // The topic counts, because two senders may both number their commands from 1.
-        let source = format!("{}\n{topic}", origin.as_deref().unwrap_or_default());
-        let native = id.parse::<Id>().ok();
-        hints.foreign_id = native.is_none().then(|| id.as_str().into());
+        hints.foreign_id = text.filter(|_| is_foreign).map(Into::into);
         Some(Draft::from_uplink(Fields {
-            id: native.unwrap_or_else(|| Id::of_foreign(&source, &id)),
+            id,
+            time_quality,
             origin: origin.as_deref().unwrap_or(self.uplink()).into(),
             time: time.unwrap_or_else(&self.client.ingress.broker().node.wall_clock),
             topic,

@@ -88,6 +88,12 @@ pub trait Link: Send {
         0
     }
 
+    /// Whether the far end is another gateway, which may hand a message back. It must then be told each message's
+    /// [`Message::hops`]. This is asked after each answer.
+    fn is_gateway(&self) -> bool {
+        false
+    }
+
     /// Whether it can go on after a [`Fault::Rejected`].
     fn survives_rejection(&self) -> bool {
         false

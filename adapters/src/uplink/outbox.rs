@@ -39,6 +39,7 @@ struct Ledger {
     /// The sizes of the batches that `answers` is for.
     batches: VecDeque<usize>,
     progress: u64,
+    is_gateway: bool,
 }
 
 struct TaskLink {
@@ -95,6 +96,11 @@ impl Outbox {
         self.0.ledger.lock().progress += 1;
     }
 
+    /// See [`Link::is_gateway`].
+    pub fn set_gateway(&self, is_gateway: bool) {
+        self.0.ledger.lock().is_gateway = is_gateway;
+    }
+
     /// Resolves when the forwarder has dropped the link. The task then has half a second to say goodbye.
     pub async fn closed(&self) {
         self.0.closed.cancelled().await;
@@ -128,6 +134,10 @@ impl Link for TaskLink {
 
     fn progress(&self) -> u64 {
         self.outbox.0.ledger.lock().progress
+    }
+
+    fn is_gateway(&self) -> bool {
+        self.outbox.0.ledger.lock().is_gateway
     }
 
     async fn answer(&mut self) -> Result<Vec<Answer>, Fault> {

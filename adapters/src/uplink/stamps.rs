@@ -3,12 +3,12 @@
 use std::borrow::Cow;
 
 use bytes::Bytes;
-use waystation_store::{Fields, Hints};
+use waystation_store::{Fields, Hints, Scope};
 
 use super::Command;
 use crate::envelope;
 
-const OWN: [&str; 5] = ["origin", "topic", "time", "time_quality", "message_id"];
+const OWN: [&str; 6] = ["origin", "topic", "time", "time_quality", "id_scope", "message_id"];
 
 /// The stamps, and then those of the message's own headers that `is_inert` and no broker would act on.
 pub fn headers(message: &Fields, is_inert: impl Fn(&str) -> bool) -> impl Iterator<Item = (&str, Cow<'_, str>)> {
@@ -17,6 +17,7 @@ pub fn headers(message: &Fields, is_inert: impl Fn(&str) -> bool) -> impl Iterat
         Some(Cow::from(&*message.topic)),
         Some(envelope::format_time(message.time).into()),
         envelope::time_quality(message).map(Cow::from),
+        Scope::to_state(message).map(|scope| scope.name().into()),
     ];
     // RabbitMQ acts on these names, and a sensor's text must stay text.
     let own = message.hints.headers.iter().filter(move |(name, _)| {
@@ -39,6 +40,7 @@ pub fn command(routing_key: &str, payload: Bytes, headers: impl IntoIterator<Ite
             "topic" => command.topic = value.into(),
             "origin" => command.origin = Some(value),
             "message_id" => command.id = Some(value),
+            "id_scope" => command.scope = Scope::from_name(&value),
             "time" => command.time = value.parse::<jiff::Timestamp>().ok().map(|time| time.as_millisecond()),
             _ if name.starts_with("x-") => {}
             _ => command.hints.headers.push((name.into(), value.into())),

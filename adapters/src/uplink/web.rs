@@ -9,6 +9,18 @@ use url::Position;
 use super::secrets;
 use crate::settings::{SettingError, Site};
 
+/// In a request: the most hops that any of its messages has made, if that is not zero.
+pub const HOPS: HeaderName = HeaderName::from_static("waystation-hops");
+/// In an answer: the far end is a gateway, of this version.
+pub const GATEWAY: HeaderName = HeaderName::from_static("waystation");
+const USER_AGENT: &str = concat!("waystation/", env!("CARGO_PKG_VERSION"));
+
+/// The hops that a request states, if a gateway has sent it.
+pub fn hops(headers: &HeaderMap) -> Option<u32> {
+    let stated = headers.get(HOPS).and_then(|value| value.to_str().ok()?.parse().ok());
+    stated.or(headers.get(header::USER_AGENT).filter(|agent| agent.as_bytes().starts_with(b"waystation/")).map(|_| 0))
+}
+
 /// The login in a URL, as Basic authentication writes it.
 pub fn basic_login(site: &Site) -> Option<String> {
     let encoded = site.login().map(|(user, password)| BASE64.encode(format!("{user}:{password}")));
@@ -19,7 +31,7 @@ pub fn basic_login(site: &Site) -> Option<String> {
 pub fn headers(site: &Site, given: BTreeMap<String, String>) -> Result<HeaderMap, SettingError> {
     let own = [
         ("host", Some(site.url[Position::BeforeHost..Position::AfterPort].to_owned())),
-        ("user-agent", Some(concat!("waystation/", env!("CARGO_PKG_VERSION")).to_owned())),
+        ("user-agent", Some(USER_AGENT.to_owned())),
         ("authorization", basic_login(site)),
     ];
     for (_, value) in given.iter().filter(|(name, _)| !name.eq_ignore_ascii_case("content-type")) {

@@ -59,6 +59,8 @@ struct Connection {
     pings: VecDeque<([u8; 8], Vec<Ticket>)>,
     /// A token is a command's id.
     inbox: Inbox<Option<String>>,
+    /// What the peer was last told, if it is a gateway.
+    hops: Option<u32>,
 }
 
 /// What a peer may say, beside an array of commands. Anything else in it is passed over.
@@ -96,7 +98,7 @@ impl Uplink for WebSocketUplink {
         meter.start(home.client.ingress.broker().partial_packets.empty_share());
         let stream: Box<dyn Stream> = Box::new(Metered(stream, meter.clone()));
         let config = WebSocketConfig::default().read_buffer_size(16 << 10).max_frame_size(most).max_message_size(most);
-        let (socket, _) =
+        let (socket, answer) =
             client_async_with_config(request, stream, Some(config)).await.map_err(|error| match error {
                 Error::Http(answer) => Fault::outage(format!(
                     "HTTP {}, and no WebSocket{}",
@@ -114,9 +116,11 @@ impl Uplink for WebSocketUplink {
             unconfirmed: HashMap::new(),
             pings: VecDeque::new(),
             inbox: Inbox::new(home),
+            hops: answer.headers().contains_key(web::GATEWAY).then_some(0),
         };
         connection.wire.output.extend(subscribe.iter().map(|filter| Frame::text(subscription(filter).to_string())));
         Ok(Outbox::spawn(|outbox| async move {
+            outbox.set_gateway(connection.hops.is_some());
             if let Err(fault) = connection.converse(&outbox).await {
                 return fault;
             }
@@ -179,6 +183,10 @@ impl Connection {
     }
 
     fn send(&mut self, messages: Vec<(Ticket, Message)>) {
+        let hops = messages.iter().map(|(_, message)| message.hops()).max().unwrap_or(0);
+        if self.hops.as_mut().is_some_and(|told| std::mem::replace(told, hops) != hops) {
+            self.wire.output.push_back(Frame::text(json!({ "hops": hops }).to_string()));
+        }
         let mut rest = &messages[..];
         while !rest.is_empty() {
             let sizes = rest.iter().scan(0, |sum, (_, message)| Some(std::mem::replace(sum, *sum + message.weight())));

@@ -49,6 +49,12 @@ pub fn render(status: &Status) -> String {
     out.one("unrouted_total", "Messages that nothing wanted.", status.unrouted);
     out.one("duplicates_total", "Relayed messages dropped because their id was seen.", status.broker.duplicates);
     out.one("subscriber_dropped_total", "Messages that a subscriber was too far behind for.", status.broker.dropped);
+    let exits = status
+        .store
+        .exits
+        .iter()
+        .flat_map(|(group, exits)| exits.iter().map(move |(exit, count)| ([&**group, exit], *count as f64)));
+    out.family("exits_total", "Messages that have left any queue, by each way.", ["queues", "reason"], exits);
     listeners(&mut out, status);
     uplinks(&mut out, status);
     paths(&mut out, status);
@@ -63,7 +69,7 @@ fn listeners(out: &mut Metrics, status: &Status) {
     };
     each("clients", "Connected clients.", |listener| Some(listener.clients));
     each("accepted_total", "Messages taken in.", |listener| Some(listener.accepted));
-    each("listener_dead", "Messages taken into custody that no route wants.", |listener| Some(listener.dead));
+    each("listener_dead", "Other gateways' messages that nothing else keeps.", |listener| Some(listener.dead));
     each("commands_waiting", "Commands that a train holds for stations.", |listener| {
         Some(listener.handover.as_ref()?.commands.values().map(|station| station.waiting).sum())
     });
@@ -71,6 +77,15 @@ fn listeners(out: &mut Metrics, status: &Status) {
         listener.refused_by_reason.iter().map(move |(reason, count)| ([name, reason], *count as f64))
     });
     out.family("refused_total", "Messages turned away.", ["listener", "reason"], refused);
+    let removed = all().flat_map(|(name, listener)| {
+        listener.dead_removed.iter().map(move |(reason, count)| ([name, reason], *count as f64))
+    });
+    out.family(
+        "listener_dead_removed_total",
+        "Its dead letters that have left unsent.",
+        ["listener", "reason"],
+        removed,
+    );
 }
 
 fn uplinks(out: &mut Metrics, status: &Status) {

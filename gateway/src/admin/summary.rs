@@ -25,6 +25,8 @@ pub fn render(status: &Status) -> String {
                 listener.dead
             ));
         }
+        let removed = listener.dead_removed.iter().filter(|(_, count)| **count > 0);
+        notes.extend(removed.map(|(how, count)| format!("{name}: {count} dead letters {how}")));
         [
             name.clone(),
             listener.url.clone(),
@@ -92,9 +94,10 @@ pub fn render(status: &Status) -> String {
             bag.delivered.to_string(),
             bag.expired.to_string(),
             bag.dead.to_string(),
+            (bag.evicted + bag.purged + bag.damaged).to_string(),
         ]
     });
-    out += &table(["COMMANDS FOR", "WAITING", "DELIVERED", "EXPIRED", "DEAD"], commands.collect());
+    out += &table(["COMMANDS FOR", "WAITING", "DELIVERED", "EXPIRED", "DEAD", "REMOVED"], commands.collect());
     out.extend(stations.map(|(_, handover)| handover).chain(trains).map(contacts));
 
     for route in &status.routes {

@@ -48,7 +48,8 @@ pub const BUILT_IN: &str = include_str!("built_in.yaml");
 pub const DEFAULT_ADMIN: &str = "127.0.0.1:8780";
 
 const SECTIONS: [&str; 8] = ["node", "store", "admin", "limits", "listeners", "uplinks", "routes", "tests"];
-const ACCESS_KEYS: [&str; 7] = ["anonymous", "passwords", "acl", "tokens", "psk", "trusted", "tls"];
+const ACCESS_KEYS: [&str; 9] =
+    ["anonymous", "passwords", "acl", "tokens", "psk", "trusted", "tls", "unrouted", "quota"];
 const MAX_NAME: usize = 64;
 /// The journal holds larger records, but a message is in memory whole at several points of its way.
 const MAX_MESSAGE: u64 = 32 << 20;
@@ -122,11 +123,8 @@ impl Source {
         let uplinks: Vec<UplinkConfig> =
             uplinks.pairs()?.iter().map(|(name, entry)| self.uplink(name, entry)).collect::<Result<_, _>>()?;
         let lets_go = |uplink: &&UplinkConfig| uplink.handovers().any(|handover| handover.lets_go_to_anyone());
-        if let Some(uplink) =
-            uplinks.iter().find(lets_go).filter(|_| built.iter().any(|listener| listener.scheme == "handover"))
-        {
-            let message =
-                "two gateways that both take and give custody could hand a message back and forth, and both delete it";
+        if let Some(uplink) = uplinks.iter().find(lets_go).filter(|_| built.iter().any(ListenerConfig::is_handover)) {
+            let message = "two gateways that both take and give custody would hand every message back and forth";
             return Err(Error::at(root.get("uplinks").get(&uplink.name).place_of("release"), message)
                 .help("use on_receipt, or a fixed address"));
         }
@@ -135,7 +133,7 @@ impl Source {
         };
         let names = routes::Names {
             listeners: of_listeners(|_| true),
-            trains: of_listeners(|listener| listener.scheme == "handover"),
+            trains: of_listeners(ListenerConfig::is_handover),
             uplinks: uplinks.iter().map(|uplink| uplink.name.as_str()).collect(),
             subscribers: uplinks
                 .iter()
@@ -245,6 +243,10 @@ impl Source {
 }
 
 impl ListenerConfig {
+    pub fn is_handover(&self) -> bool {
+        self.scheme == "handover"
+    }
+
     pub fn is_tcp(&self) -> bool {
         self.listener.guard().keys.contains(&"tls")
     }

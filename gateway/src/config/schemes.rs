@@ -69,12 +69,10 @@ const fn uplink<S: UplinkSettings>(schemes: &'static [&'static str]) -> Row<Carr
 }
 
 fn station(own: &Node, entry: &Node, site: &Site) -> Result<Carrier, Error> {
-    if let Some((key, _)) = entry.split(&FORWARDER_KEYS)?.0.pairs()?.first() {
-        return Err(Error::at(
-            key.place,
-            "it has no effect on a handover, which paces itself by the link and takes every priority",
-        )
-        .help("remove it"));
+    if let Some((key, _)) = entry.split(&FORWARDER_KEYS)?.0.split(&["min_priority"])?.1.pairs()?.first() {
+        return Err(
+            Error::at(key.place, "it has no effect on a handover, which paces itself by the link").help("remove it")
+        );
     }
     own.read::<handover::UplinkConfig>()?
         .build(site)

@@ -2,12 +2,16 @@
 //!
 //! A priority is on one path at a time, and moves only when that path has nothing of it in flight. So a switch keeps
 //! the order.
+//!
+//! A handover is one of the paths, and is up while a train takes messages. A train may be offline for hours, so the best
+//! other path that is up also takes high priority, and whatever has waited in custody.
 
 use std::time::Duration;
 
 use schemars::JsonSchema;
 use serde::Deserialize;
-use waystation_store::{Priorities, Priority};
+use waystation_adapters::handover::PathState;
+use waystation_store::{Offer, Priorities, Priority};
 
 /// At the start, a better path has this long to connect before a worse one is used.
 const HEAD_START: Duration = Duration::from_secs(2);
@@ -79,6 +83,11 @@ pub struct Choice {
     /// By priority: the path that should carry it, and the one that has some of it in flight.
     chosen: [Option<usize>; 3],
     holder: [Option<usize>; 3],
+    /// Which path is the handover, and the priorities whose receipts are overdue.
+    handover: Option<usize>,
+    overdue: Priorities,
+    /// By priority: the best path but the handover.
+    direct: [Option<usize>; 3],
     /// Under [`Select::Fastest`], the best so far and the one that is being measured against it.
     leader: usize,
     probing: Option<usize>,
@@ -96,13 +105,44 @@ impl Choice {
             paths,
             chosen: [None; 3],
             holder: [None; 3],
+            handover: None,
+            overdue: Priorities::NONE,
+            direct: [None; 3],
             leader: 0,
             probing: None,
             in_use: None,
         }
     }
 
-    /// What a path may take from the queue now.
+    /// No train is waited for at the start.
+    pub fn with_handover(mut self, handover: Option<usize>) -> Self {
+        handover.inspect(|at| self.paths[*at].up = Some(false));
+        Self { handover, ..self }
+    }
+
+    /// A train that comes and goes is no failure, so a handover is used as soon as it is up.
+    pub fn handover_is(&mut self, state: PathState) {
+        if let Some(at) = self.handover {
+            self.paths[at].up = Some(state.is_up);
+            self.overdue = state.overdue;
+            self.holds(at, state.in_flight);
+        }
+    }
+
+    /// What a path may take from the queue now, in custody or not.
+    pub fn offer(&self, at: usize) -> Offer {
+        let parked = Priorities::of(|priority| {
+            let awaits_receipt = self.is_handed_over(priority) && !self.overdue.contains(priority);
+            self.handover.is_some() && self.direct[priority as usize] == Some(at) && !awaits_receipt
+        });
+        Offer { ready: self.allowed(at), parked }
+    }
+
+    fn is_handed_over(&self, priority: Priority) -> bool {
+        self.handover.is_some() && self.chosen[priority as usize] == self.handover
+    }
+
+    /// What a path may take of the messages that are in nobody's custody.
     pub fn allowed(&self, at: usize) -> Priorities {
         Priorities::of(|priority| {
             // An alarm does not wait on an experiment.
@@ -135,8 +175,15 @@ impl Choice {
 
     /// The priorities of which a path has leases.
     pub fn holds(&mut self, at: usize, held: Priorities) {
-        for (priority, holder) in Priority::ALL.into_iter().zip(&mut self.holder) {
-            *holder = if held.contains(priority) { Some(at) } else { holder.filter(|holder| *holder != at) };
+        for priority in Priority::ALL {
+            // A path that sends what is in custody does not hold up the handover.
+            let takes_it = !self.is_handed_over(priority) || self.handover == Some(at);
+            let holder = &mut self.holder[priority as usize];
+            if !held.contains(priority) {
+                holder.take_if(|holder| *holder == at);
+            } else if takes_it {
+                holder.get_or_insert(at);
+            }
         }
     }
 
@@ -188,7 +235,11 @@ impl Choice {
             let is_due = |path: &Path| {
                 path.up == Some(true) && path.least < Priority::High && path.probe_at.max(path.trusted_at) <= now
             };
-            let others = self.paths.iter().enumerate().filter(|(other, path)| *other != at && is_due(path));
+            let others = self
+                .paths
+                .iter()
+                .enumerate()
+                .filter(|(other, path)| *other != at && Some(*other) != self.handover && is_due(path));
             self.probing = others.min_by_key(|(_, path)| path.probe_at).map(|(other, _)| other);
             self.probing.inspect(|probe| self.paths[*probe].stint = Stint::default());
         }
@@ -202,14 +253,14 @@ impl Choice {
                 if *at == self.leader { 0.0 } else { self.paths[*at].measure.map_or(f64::MAX, |measure| measure.cost) }
             };
             ranking.sort_by(|one, other| cost(one).total_cmp(&cost(other)));
+            // Its receipts come later than any confirmation.
+            ranking.sort_by_key(|at| Some(*at) == self.handover);
         }
-        for (priority, chosen) in Priority::ALL.into_iter().zip(&mut self.chosen) {
-            let is_up = |at: &usize| self.paths[*at].up == Some(true);
-            let is_awaited = |at: &usize| self.paths[*at].up.is_none() && now < HEAD_START;
-            let mut fit =
-                ranking.iter().copied().filter(|at| self.paths[*at].least <= priority && (is_up(at) || is_awaited(at)));
-            let trusted = fit.clone().find(|at| Some(*at) == *chosen || self.paths[*at].trusted_at <= now);
-            *chosen = trusted.or_else(|| fit.next()).filter(is_up);
+        for priority in Priority::ALL {
+            let (place, direct) = (priority as usize, ranking.iter().copied().filter(|at| Some(*at) != self.handover));
+            self.direct[place] = self.best(priority, direct, self.direct[place], now);
+            let urgent = self.direct[place].filter(|_| priority == Priority::High);
+            self.chosen[place] = urgent.or(self.best(priority, ranking.iter().copied(), self.chosen[place], now));
         }
         let carrier =
             [Priority::Normal, Priority::High].into_iter().find_map(|priority| self.chosen[priority as usize]);
@@ -221,6 +272,21 @@ impl Choice {
         self.probing.take_if(|probe| *probe == self.leader);
         let times = self.paths.iter().map(|path| if path.up.is_some() { path.trusted_at } else { HEAD_START });
         times.filter(|time| *time > now).min()
+    }
+
+    /// The first of `ranking` that is up and takes the priority. One that has failed lately waits, unless it is `in_use`.
+    fn best(
+        &self,
+        priority: Priority,
+        ranking: impl Iterator<Item = usize> + Clone,
+        in_use: Option<usize>,
+        now: Duration,
+    ) -> Option<usize> {
+        let is_up = |at: &usize| self.paths[*at].up == Some(true);
+        let is_awaited = |at: &usize| self.paths[*at].up.is_none() && now < HEAD_START;
+        let mut fit = ranking.filter(|at| self.paths[*at].least <= priority && (is_up(at) || is_awaited(at)));
+        let trusted = fit.clone().find(|at| Some(*at) == in_use || self.paths[*at].trusted_at <= now);
+        trusted.or_else(|| fit.next()).filter(is_up)
     }
 
     fn reason(&self, at: usize, ranking: &[usize]) -> String {
@@ -239,6 +305,7 @@ impl Choice {
         };
         match (self.select, path.measure, before.and_then(|before| Some((&before.name, before.measure?)))) {
             _ if !excuses.is_empty() => excuses.join(", "),
+            _ if self.handover == Some(at) => "a train is in contact".into(),
             (Select::Fastest, Some(own), Some((name, other))) => {
                 format!("it is faster: {}, against {} on {name:?}", figures(own), figures(other))
             }

@@ -1,41 +1,48 @@
-//! Where an uplink's paths meet: their forwarders share one [`Choice`] and one [`Cap`] here.
+//! Where an uplink's paths meet: they share one [`Choice`] and one [`Cap`] here.
 
 use std::{sync::Arc, time::Duration};
 
-use parking_lot::{Mutex, MutexGuard};
-use tokio::{
-    sync::Notify,
-    time::{Instant, timeout_at},
-};
-use waystation_store::{Priorities, Queue};
+use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
+use tokio::{sync::Notify, time::timeout};
+use waystation_adapters::handover::PathState;
+use waystation_store::{Offer, Priorities, Queue, QueueKind, Store};
 
-use super::{Cap, Choice, Rates};
+use super::{Cap, Choice};
+use crate::config::{Carrier, UplinkConfig};
 
 pub struct Junction {
-    uplink: String,
     pub cap: Cap,
-    choice: Mutex<Choice>,
-    /// Whether there is a choice to tell the log of.
-    is_logged: bool,
+    store: Store,
+    queue: Queue,
+    state: Mutex<State>,
     changed: Notify,
-    started: Instant,
+    /// The store's uptime, from which the choice counts its times.
+    started: Duration,
+}
+
+struct State {
+    choice: Choice,
+    /// The path that was last in use.
+    used: Option<usize>,
 }
 
 impl Junction {
-    pub fn new(uplink: &str, choice: Choice, rates: Rates, is_logged: bool) -> Arc<Self> {
-        let (cap, choice) = (Cap::new(rates), Mutex::new(choice));
+    pub fn new(store: &Store, uplink: &UplinkConfig) -> Arc<Self> {
+        let paths = uplink.paths.iter().map(|path| (path.name.clone().unwrap_or_default(), path.least));
+        let handover = uplink.paths.iter().position(|path| matches!(path.carrier, Carrier::Handover(_)));
+        let choice = Choice::new(uplink.select, uplink.probe_every, paths).with_handover(handover);
         Arc::new(Self {
-            uplink: uplink.into(),
-            cap,
-            choice,
-            is_logged,
+            cap: Cap::new(uplink.rates),
+            store: store.clone(),
+            queue: store.queue(QueueKind::Uplink, &uplink.name),
+            state: Mutex::new(State { choice, used: None }),
             changed: Notify::new(),
-            started: Instant::now(),
+            started: store.uptime(),
         })
     }
 
-    pub fn choice(&self) -> MutexGuard<'_, Choice> {
-        self.choice.lock()
+    pub fn choice(&self) -> MappedMutexGuard<'_, Choice> {
+        MutexGuard::map(self.state.lock(), |state| &mut state.choice)
     }
 
     /// Tells the choice of an event, and wakes the other paths if they may now take something else.
@@ -43,39 +50,54 @@ impl Junction {
         self.change(event).0
     }
 
-    /// Also returns when time alone may change the choice.
-    fn change<T>(&self, event: impl FnOnce(&mut Choice, Duration) -> T) -> (T, Option<Instant>) {
-        let mut choice = self.choice.lock();
-        let allowed =
-            |choice: &Choice| (0..choice.paths.len()).map(|at| choice.allowed(at)).collect::<Vec<Priorities>>();
-        let (before, used, now) = (allowed(&choice), choice.in_use.as_ref().map(|(at, _)| *at), self.started.elapsed());
-        let result = event(&mut choice, now);
+    /// The same for the handover, which is path `at`. Returns what it may take.
+    pub fn tell_of_handover(&self, at: usize, state: PathState) -> Priorities {
+        self.tell(|choice, now| {
+            choice.handover_is(state);
+            choice.update(now);
+            choice.allowed(at)
+        })
+    }
+
+    /// Also returns how soon time alone may change the choice.
+    fn change<T>(&self, event: impl FnOnce(&mut Choice, Duration) -> T) -> (T, Option<Duration>) {
+        let State { choice, used } = &mut *self.state.lock();
+        let offers = |choice: &Choice| (0..choice.paths.len()).map(|at| choice.offer(at)).collect::<Vec<Offer>>();
+        let (before, now) = (offers(choice), self.store.uptime() - self.started);
+        let result = event(choice, now);
         let due = choice.update(now);
-        if let Some((at, reason)) = choice.in_use.as_ref().filter(|(at, _)| self.is_logged && used != Some(*at)) {
-            tracing::info!("uplink {:?} uses path {:?}: {reason}", self.uplink, choice.paths[*at].name);
+        if let Some((at, reason)) = choice.in_use.as_ref().filter(|(at, _)| used.replace(*at) != Some(*at)) {
+            self.queue.path_changed();
+            if choice.paths.len() > 1 {
+                tracing::info!(
+                    "uplink {:?} uses path {:?}: {reason}",
+                    self.queue.name().owner(),
+                    choice.paths[*at].name
+                );
+            }
         }
-        if before != allowed(&choice) {
+        if before != offers(choice) {
             self.changed.notify_waiters();
         }
-        (result, due.map(|due| self.started + due))
+        (result, due.map(|due| due - now))
     }
 
     /// Waits until the queue has something that a path may take.
-    pub async fn work_for(&self, at: usize, queue: &Queue) {
+    pub async fn work_for(&self, at: usize) {
         loop {
             let changed = self.changed.notified();
-            let (allowed, due) = self.change(|choice, now| {
+            let (offer, due) = self.change(|choice, now| {
                 choice.update(now);
-                choice.allowed(at)
+                choice.offer(at)
             });
             let changed = async {
                 match due {
-                    Some(due) => _ = timeout_at(due, changed).await,
+                    Some(due) => _ = timeout(due, changed).await,
                     None => changed.await,
                 }
             };
             tokio::select! {
-                () = queue.ready_among(allowed) => return,
+                () = self.queue.offers(offer) => return,
                 () = changed => {}
             }
         }

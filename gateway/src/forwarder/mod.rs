@@ -136,7 +136,7 @@ impl Forwarder {
             self.junction.tell(|choice, _| choice.holds(self.path, held));
             let has_next = async {
                 if ahead.is_none() {
-                    self.junction.work_for(self.path, &self.queue).await;
+                    self.junction.work_for(self.path).await;
                 }
                 let free_at = self.cap.free_at().max(self.junction.cap.free_at());
                 if free_at > Instant::now() {
@@ -155,7 +155,7 @@ impl Forwarder {
                     heard = Instant::now();
                     match (answered, flights.pop_front()) {
                         (Ok(answers), Some(flight)) => {
-                            outage = self.settle(flight, answers, flights.is_empty()).await.err().or(outage);
+                            outage = self.settle(flight, answers, link.is_gateway(), flights.is_empty()).await.err().or(outage);
                         }
                         (Err(Fault::Rejected(reason)), Some(flight)) => {
                             ahead = None;
@@ -197,18 +197,20 @@ impl Forwarder {
 
     /// `None` if there is nothing that this path may take. It `held` these priorities already.
     async fn next_batch(&mut self, ahead: &mut Option<Lease>, held: Priorities) -> Result<Option<Lease>, Outage> {
-        let (queued, read) = (self.queue.waiting(), ahead.as_ref().map(Lease::priority));
-        let waiting = Priorities::of(|priority| queued.contains(priority) || read == Some(priority));
-        let priority = self.junction.tell(|choice, _| {
-            let next = self.turns.next(waiting.and(choice.allowed(self.path)));
+        let read = ahead.as_ref().map(Lease::priority);
+        let (offer, priority) = self.junction.tell(|choice, _| {
+            let offer = choice.offer(self.path);
+            let queued = self.queue.offered(offer);
+            let waits = |priority| queued.contains(priority) || (read == Some(priority) && offer.contains(priority));
+            let next = self.turns.next(Priorities::of(waits));
             choice.holds(self.path, Priorities::of(|priority| held.contains(priority) || next == Some(priority)));
-            next
+            (offer, next)
         });
         let (count, bytes) = self.junction.cap.fit(self.cap.fit(self.pace.batch()));
         let mut batch = match (ahead.take().filter(|_| read == priority), priority) {
             (Some(lease), _) => lease,
             (None, Some(priority)) => {
-                let read = self.queue.lease_at(priority, count.max(READ_AHEAD), bytes).await;
+                let read = self.queue.lease_offered(offer, priority, count.max(READ_AHEAD), bytes).await;
                 read.map_err(|error| Outage::new(format!("the queue cannot be read: {error}")))?
             }
             (None, None) => return Ok(None),
@@ -233,11 +235,12 @@ impl Forwarder {
         &mut self,
         Flight { mut lease, bytes, load, sent }: Flight,
         answers: Vec<Answer>,
+        by_gateway: bool,
         is_last: bool,
     ) -> Result<(), Outage> {
         self.pace.measure(load, sent.elapsed());
         let (count, mut each) = (lease.len(), answers.iter());
-        lease.take(|_| each.next() == Some(&Answer::Confirmed)).confirm();
+        lease.take(|_| each.next() == Some(&Answer::Confirmed)).confirmed_by(by_gateway);
         let (mut outage, mut moves) = (None, Vec::new());
         let confirmed = count - lease.len();
         self.health.count_delivered(confirmed as u64);
@@ -277,6 +280,8 @@ impl Forwarder {
             if confirmed > 0 {
                 self.health.online();
             }
+        } else if by_gateway {
+            self.pace.deferred(count);
         }
         outage.map_or(Ok(()), Err)
     }
@@ -284,7 +289,7 @@ impl Forwarder {
     /// One of the unanswered messages is rejected. If it was alone it is known; otherwise they go again in halves.
     async fn narrow_down(&mut self, oldest: Flight, others: VecDeque<Flight>, reason: String) -> Result<(), Outage> {
         match oldest.lease.len() + others.iter().map(|flight| flight.lease.len()).sum::<usize>() {
-            1 => self.settle(oldest, vec![Answer::Rejected(reason)], true).await,
+            1 => self.settle(oldest, vec![Answer::Rejected(reason)], false, true).await,
             messages => {
                 self.pace.suspect(messages);
                 Ok(())

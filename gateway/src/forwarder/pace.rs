@@ -89,6 +89,12 @@ impl Pace {
         (self.suspects, self.batch) = (messages, messages.div_ceil(2).min(self.window.batch));
     }
 
+    /// A gateway that asks for a batch again may have taken some of it, and would take those that it has rejected again
+    /// each time. So batches shrink until one gets across whole.
+    pub fn deferred(&mut self, messages: usize) {
+        self.batch = self.batch.min(messages.div_ceil(2)).max(1);
+    }
+
     /// The rejected message has been found.
     pub fn acquit(&mut self) {
         self.suspects = 0;

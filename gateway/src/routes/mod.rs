@@ -17,6 +17,7 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 use parking_lot::RwLock;
 use waystation_adapters::{
     broker::{Effects, Passage, Route, Router},
+    expr::{Scope, Sender},
     topic::FilterTree,
 };
 use waystation_store::{Fields, Priority, QueueKind, QueueName, Store, Target};
@@ -89,6 +90,27 @@ impl Routes {
 
     pub fn status(&self, store: &Store) -> Vec<RouteStatus> {
         self.rules.iter().map(|rule| rule.status(store)).collect()
+    }
+
+    /// Whether what a route makes of this message can reach an uplink or a station, by itself or through the routes that
+    /// it publishes to. `chain` has the routes that came before.
+    fn leads_on(&self, number: usize, scope: &Scope, chain: &[String]) -> bool {
+        let rule = &self.rules[number];
+        if !rule.uplinks.is_empty() || !rule.stations.is_empty() {
+            return true;
+        }
+        let template = rule.shape.as_ref().and_then(|shape| shape.topic.as_ref());
+        let Some(Ok(topic)) = template.map(|template| template.render(scope)) else { return false };
+        let (chain, mut next) = ([chain, std::slice::from_ref(&rule.name)].concat(), Vec::new());
+        self.by_filter.visit(&topic, &mut |rules| next.extend(rules.iter().copied()));
+        let scope = Scope::new(&Fields { topic: topic.into(), ..scope.message().clone() }, Sender::default());
+        next.into_iter().any(|number| {
+            let Rule { name, from, .. } = &self.rules[number];
+            (from.is_empty() || from.contains(&rule.name))
+                && !chain.contains(name)
+                && chain.len() <= pass::MAX_DEPTH
+                && self.leads_on(number, &scope, &chain)
+        })
     }
 
     /// Where these rules together send a message. They are in order.

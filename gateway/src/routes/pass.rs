@@ -3,7 +3,7 @@
 use std::{cell::LazyCell, time::Duration};
 
 use waystation_adapters::{
-    broker::{Effects, Made, Passage, Route},
+    broker::{Effects, Made, Passage, Route, Visit},
     expr::{Scope, Sender},
 };
 use waystation_store::{Fields, Priority, QueueKind, QueueName, Target};
@@ -11,11 +11,11 @@ use waystation_store::{Fields, Priority, QueueKind, QueueName, Target};
 use super::{
     Routes, Rule,
     rule::dead_letter_owner,
-    stage::{Event, Outcome},
+    stage::{Event, Outcome, Stage},
 };
 
 /// Routes that may publish one after the other.
-const MAX_DEPTH: usize = 8;
+pub const MAX_DEPTH: usize = 8;
 /// Messages that may be made of one.
 const MAX_MADE: usize = 256;
 
@@ -90,29 +90,18 @@ impl<'a> Pass<'a> {
             Some(Ok(value)) if !value.is_true() => return self.note(number, || "no: `when` is false".into()),
             _ => {}
         }
+        if passage.visit == Visit::Returned {
+            return rule.shape.is_none();
+        }
         if self.chain.contains(&rule.name) || (rule.publishes && self.chain.len() == MAX_DEPTH) {
             let way = self.chain.join(" → ");
             return self.fault(number, &format!("a loop is stopped: {way} → {}", rule.name), scope.message());
         }
         rule.count_match();
-        let noted = self.effects.changes.len();
-        match rule.stage.as_ref().map(|stage| stage.take(scope, passage, &self.chain, self.effects)) {
-            None | Some(Outcome::Passed(None)) => {}
-            Some(Outcome::Passed(Some(cause))) => _ = self.fault(number, &cause, scope.message()),
-            Some(Outcome::Failed(cause)) => {
-                // Its other values may have been taken.
-                self.effects.is_consumed |= self.effects.changes.len() > noted;
-                return self.fault(number, &cause, scope.message());
-            }
-            Some(Outcome::Held(why)) => {
-                rule.count_held_back();
-                self.effects.is_consumed = true;
-                return self.note(number, || format!("matches, and sends nothing now: {why}"));
-            }
-            Some(Outcome::Event(event)) => {
-                self.make_of_event(number, &event, passage);
-                return false;
-            }
+        if let Some(stage) = &rule.stage
+            && !self.pass_stage(number, stage, scope, passage)
+        {
+            return false;
         }
         if rule.shape.is_some() {
             self.make(number, scope, passage, true);
@@ -120,6 +109,38 @@ impl<'a> Pass<'a> {
         }
         self.note(number, || "matches".into());
         true
+    }
+
+    /// Returns whether the message goes on.
+    fn pass_stage(&mut self, number: usize, stage: &Stage, scope: &Scope, passage: &Passage<'_>) -> bool {
+        let rule = &self.routes.rules[number];
+        let keeps = !passage.is_relayed || self.routes.leads_on(number, scope, &self.chain);
+        let (noted, made) = (self.effects.changes.len(), self.effects.made.len());
+        let is_repeat = stage.has_seen(passage, &self.chain);
+        let is_consumed = match stage.take(scope, passage, &self.chain, keeps, self.effects) {
+            Outcome::Passed(cause) => {
+                cause.inspect(|cause| _ = self.fault(number, cause, scope.message()));
+                return true;
+            }
+            Outcome::Failed(cause) => {
+                self.fault(number, &cause, scope.message());
+                // Its other values may have been taken.
+                self.effects.changes.len() > noted
+            }
+            Outcome::Held(why) => {
+                rule.count_held_back();
+                self.note(number, || format!("matches, and sends nothing now: {why}"));
+                true
+            }
+            Outcome::Event(event, _) => {
+                self.make_of_event(number, &event, passage);
+                // Subscribers have had it, and it may be out of date.
+                self.effects.made[made..].iter_mut().for_each(|made| made.is_published &= !is_repeat);
+                true
+            }
+        };
+        *if keeps { &mut self.effects.is_consumed } else { &mut self.effects.is_used_locally } |= is_consumed;
+        false
     }
 
     fn make_of_event(&mut self, number: usize, event: &Fields, passage: &Passage<'_>) {

@@ -29,7 +29,7 @@ impl RealDisk {
         create_durably(root).map_err(failed)?;
         let (lock, journal) = (lock(root, fs::File::try_lock)?, root.join("journal"));
         check_format(root)?;
-        if stated_format(root).is_none() {
+        if stated_format(root) != Some(FORMAT.into()) {
             write_format(root).map_err(failed)?;
         }
         create_durably(&journal).map_err(failed)?;

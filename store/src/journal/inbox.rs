@@ -39,7 +39,11 @@ struct Waiting {
 
 impl Inbox {
     pub fn push(&self, entries: Vec<Entry>, done: Callback) -> Result<(), Refusal> {
-        let weight = 64 + entries.iter().map(Entry::weight).sum::<u64>();
+        // A message that is not written is held in memory all the same.
+        let unwritten = entries.iter().filter(|entry| !entry.keeps_message()).filter_map(Entry::message);
+        let weight = 64
+            + entries.iter().map(Entry::weight).sum::<u64>()
+            + unwritten.map(|message| message.weight() as u64).sum::<u64>();
         let mut waiting = self.waiting.lock();
         if waiting.closed {
             return Err(Refusal::Closed);

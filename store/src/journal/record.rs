@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! frame   marker (4)  length of body (4, LE)  CRC-32 of body (4, LE)
-//! body    flags  stored_at  blob(targets)  [blob(changes)]  message
+//! body    flags  stored_at  blob(targets)  [blob(tag)]  [blob(changes)]  message
 //! ```
 //!
 //! The marker is the segment's random salt. It finds the next record after damage, and a payload that
@@ -10,6 +10,7 @@
 
 use crate::{
     Change, Exit, Id, Priority, Slot,
+    fate::Tag,
     wire::{Malformed, Put, Reader},
 };
 
@@ -19,8 +20,12 @@ pub const MAX_BODY: usize = 64 << 20;
 const MAX_CLOCK: u64 = 1 << 48;
 
 // A record's flags.
+/// Format 1 had this in place of a tag.
 const TRACKED: u8 = 1;
 const HAS_CHANGES: u8 = 2;
+const HAS_TAG: u8 = 4;
+const OPENS_WRITE: u8 = 8;
+const CHAINED: u8 = 16;
 // A placement's flags, above its priority.
 const EXPIRES: u8 = 4;
 const HAS_NOTE: u8 = 8;
@@ -30,12 +35,17 @@ const DELETE: u8 = 2;
 const SETTLE: u8 = 3;
 
 /// A record's sections, still encoded.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Default)]
 pub struct Record<'a> {
     pub tracked: bool,
+    /// It is the first of those that shared a sync.
+    pub opens_write: bool,
+    /// It belongs with the record before it.
+    pub chained: bool,
     /// On the store's clock, in milliseconds.
     pub stored_at: u64,
     pub targets: &'a [u8],
+    pub tag: &'a [u8],
     pub changes: &'a [u8],
     pub message: &'a [u8],
 }
@@ -62,8 +72,11 @@ impl<'a> Record<'a> {
         let flags = input.byte()?;
         Ok(Self {
             tracked: flags & TRACKED != 0,
+            opens_write: flags & OPENS_WRITE != 0,
+            chained: flags & CHAINED != 0,
             stored_at: below(MAX_CLOCK, &mut input)?,
             targets: input.blob()?,
+            tag: if flags & HAS_TAG != 0 { input.blob()? } else { &[] },
             changes: if flags & HAS_CHANGES != 0 { input.blob()? } else { &[] },
             message: input.rest(),
         })
@@ -74,12 +87,16 @@ impl<'a> Record<'a> {
         let start = out.len();
         out.extend_from_slice(&marker);
         out.extend_from_slice(&[0; 8]);
-        out.push(flag(self.tracked, TRACKED) | flag(!self.changes.is_empty(), HAS_CHANGES));
+        out.push(
+            flag(self.tracked, TRACKED)
+                | flag(self.opens_write, OPENS_WRITE)
+                | flag(self.chained, CHAINED)
+                | flag(!self.tag.is_empty(), HAS_TAG)
+                | flag(!self.changes.is_empty(), HAS_CHANGES),
+        );
         out.varint(self.stored_at);
         out.blob(self.targets);
-        if !self.changes.is_empty() {
-            out.blob(self.changes);
-        }
+        [self.tag, self.changes].into_iter().filter(|part| !part.is_empty()).for_each(|part| out.blob(part));
         out.extend_from_slice(self.message);
         message(out);
         let (frame, body) = out[start..].split_at_mut(FRAME_LEN);
@@ -87,10 +104,17 @@ impl<'a> Record<'a> {
         frame[8..].copy_from_slice(&crc32fast::hash(body).to_le_bytes());
     }
 
-    /// The id, if the ledger follows this message.
-    pub fn tracked_id(&self) -> Option<Id> {
-        let mut input = Reader(self.message);
-        self.tracked.then(|| Some(Id { run: input.fixed().ok()?, counter: input.varint().ok()? }))?
+    pub fn tag(&self) -> Option<Tag> {
+        if self.tracked {
+            return Id::decode(&mut Reader(self.message)).ok().map(|id| Tag::taking(id, 1));
+        }
+        (!self.tag.is_empty()).then(|| Tag::decode(self.tag, self.message).ok())?
+    }
+
+    /// What is needed of its tag when a copy leaves its queue, if anything is.
+    pub fn tag_of_copy(&self) -> Option<Tag> {
+        let tag = self.tag().filter(Tag::is_followed)?.of_copy();
+        Some(Tag { former_targets: tag.account.map(|_| self.targets.into()).unwrap_or_default(), ..tag })
     }
 
     pub fn placements(&self) -> impl Iterator<Item = Placement<'a>> + use<'a> {

@@ -12,7 +12,8 @@ use crate::{FORMAT, disk::File};
 
 const MAGIC: &[u8; 6] = b"WSJRNL";
 pub const HEADER_LEN: u64 = 8;
-const CHUNK: usize = 128 << 10;
+/// Reads start small, since many want a few records, and double up to the last.
+const CHUNKS: Range<usize> = 8 << 10..128 << 10;
 const SECTOR: usize = 4096;
 
 pub fn header() -> Vec<u8> {
@@ -101,7 +102,8 @@ impl Window<'_> {
     fn from(&mut self, at: u64, len: usize) -> io::Result<&[u8]> {
         let wanted_end = (at + len as u64).min(self.end);
         if at < self.start || wanted_end > self.start + self.buffer.len() as u64 {
-            self.buffer.resize((len.max(CHUNK) as u64).min(self.end.saturating_sub(at)) as usize, 0);
+            let chunk = (2 * self.buffer.len()).clamp(CHUNKS.start, CHUNKS.end);
+            self.buffer.resize((len.max(chunk) as u64).min(self.end.saturating_sub(at)) as usize, 0);
             let read = read_around_bad_sectors(self.file, &mut self.buffer, at)?;
             self.buffer.truncate(read);
             self.start = at;

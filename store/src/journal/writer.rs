@@ -1,16 +1,18 @@
 //! Group commit: whatever arrived during one sync goes into the next, with no timer to wait for.
 
-use std::{collections::HashSet, io, ops::Range, sync::Arc};
+use std::{collections::BTreeMap, io, ops::Range, sync::Arc};
 
 use super::{
+    admission::{Group, Taken},
     inbox::{Callback, Submission},
-    record::{FRAME_LEN, MAX_BODY, Placement, Record, StoredChange},
+    record::{FRAME_LEN, Placement, Record, StoredChange},
     reporter::Reports,
     segment::{self, SegmentName},
 };
 use crate::{
-    Entry, Id, Outcome, Refusal, Report, Slot,
+    Admission, Entry, Outcome, Priority, Refusal, Report, Slot,
     disk::{self, File},
+    fate::{Role, Tag},
     index::Index,
     shared::Shared,
 };
@@ -29,9 +31,8 @@ pub struct Writer {
     buffer: Vec<u8>,
     records: Vec<Range<usize>>,
     targets: Vec<u8>,
+    tag: Vec<u8>,
     changes: Vec<u8>,
-    /// Tracked ids in this commit, which the ledger learns of only after the sync.
-    ids: HashSet<Id>,
 }
 
 impl Writer {
@@ -46,8 +47,8 @@ impl Writer {
             buffer: Vec::new(),
             records: Vec::new(),
             targets: Vec::new(),
+            tag: Vec::new(),
             changes: Vec::new(),
-            ids: HashSet::new(),
         }
     }
 
@@ -61,7 +62,7 @@ impl Writer {
         let mut reports = self.stage(batch);
         if !self.records.is_empty() {
             match self.write() {
-                Ok(()) => self.publish(),
+                Ok(()) => self.publish(&mut reports),
                 Err(error) => self.abandon(&error, &mut reports),
             }
         }
@@ -73,18 +74,20 @@ impl Writer {
         if self.shared.index.lock().has_room(batch.iter().map(|submission| submission.weight).sum(), limits) {
             return;
         }
-        // Nothing is evicted for the sake of an entry that will not be written.
-        let wanting: Vec<&Entry> = {
-            let index = self.shared.index.lock();
-            let repeats = |entry: &Entry| entry.tracked && entry.message().is_some_and(|m| index.ledger.has_seen(m.id));
-            let entries = batch.iter().flat_map(|submission| &submission.entries);
-            entries.filter(|entry| !entry.is_blank() && entry.weight() <= limits.largest && !repeats(entry)).collect()
-        };
-        let needed: u64 = wanting.iter().map(|entry| entry.weight()).sum();
-        let fresh = wanting.iter().filter(|entry| !entry.housekeeping);
-        let priority = fresh.flat_map(|entry| entry.targets.iter()).map(|target| target.priority).max();
-        if needed > 0 {
-            self.shared.keeper.lock().make_room(&self.shared, needed.min(limits.largest), priority);
+        // By the highest priority that may be dropped for them. Nothing is dropped for a group that will not be written.
+        let mut needed = BTreeMap::<Option<Priority>, u64>::new();
+        let (index, mut taken) = (self.shared.index.lock(), Taken::default());
+        for group in batch.iter().flat_map(|submission| Group::all(&submission.entries)) {
+            if taken.judge(group, &index, limits).is_none() {
+                taken.add(group);
+                *needed.entry(group.displaces()).or_default() += group.weight();
+            }
+        }
+        drop(index);
+        let mut bytes = 0;
+        for (displaced, more) in needed.into_iter().rev() {
+            bytes += more;
+            self.shared.keeper.lock().make_room(&self.shared, bytes.min(limits.largest), displaced);
         }
     }
 
@@ -93,43 +96,36 @@ impl Writer {
         self.buffer.clear();
         self.buffer.shrink_to(2 * MAX_COMMIT as usize);
         self.records.clear();
-        self.ids.clear();
         if self.file.is_none() {
             self.buffer.extend(segment::header());
         }
         let shared = Arc::clone(&self.shared);
         let (mut index, now) = (shared.index.lock(), shared.now());
+        let mut taken = Taken::default();
         let stage = |Submission { entries, done, .. }| {
-            let mut last = Outcome::Stored;
-            let staged = entries.iter().map(|entry| {
-                if !(entry.chained && matches!(last, Outcome::Refused(_))) {
-                    last = self.admit(&mut index, entry);
+            let (mut outcomes, mut ordinals) = (Vec::with_capacity(entries.len()), Vec::with_capacity(entries.len()));
+            for group in Group::all(&entries) {
+                let outcome = taken.judge(group, &index, &shared.limits).unwrap_or_else(|| self.fit(&mut index, group));
+                if outcome == Outcome::Stored {
+                    taken.add(group);
                 }
-                (
-                    last,
-                    if last == Outcome::Stored && !entry.is_blank() { self.encode(&mut index, entry, now) } else { 0 },
-                )
-            });
-            let (outcomes, ordinals) = staged.unzip();
+                let first = self.records.len();
+                for entry in group.0 {
+                    let is_written = outcome == Outcome::Stored && !entry.is_blank();
+                    let chained = self.records.len() > first;
+                    ordinals.push(if is_written { self.encode(&mut index, entry, group, chained, now) } else { 0 });
+                    outcomes.push(outcome);
+                }
+            }
             (Report { entries, outcomes, ordinals }, done)
         };
         batch.into_iter().map(stage).collect()
     }
 
-    fn admit(&mut self, index: &mut Index, entry: &Entry) -> Outcome {
-        if entry.is_blank() {
-            return Outcome::Stored;
-        }
-        let id = entry.message().filter(|_| entry.tracked && !entry.housekeeping).map(|message| message.id);
-        if id.is_some_and(|id| self.ids.contains(&id) || index.ledger.has_seen(id)) {
-            return Outcome::Duplicate;
-        }
-        let (limits, weight) = (&self.shared.limits, entry.weight());
-        let wanted = self.buffer.len() as u64 + weight;
-        if weight > MAX_BODY as u64 || (weight > limits.largest && !entry.housekeeping) {
-            return Outcome::Refused(Refusal::TooLarge);
-        }
-        if entry.housekeeping {
+    /// Whether there is room.
+    fn fit(&self, index: &mut Index, group: Group<'_>) -> Outcome {
+        let limits = &self.shared.limits;
+        if group.is_housekeeping() {
             // It may use the room that new messages leave free: refusing it would stop the draining.
             let fits = index.used < limits.max;
             index.full |= !fits;
@@ -138,16 +134,12 @@ impl Writer {
         if index.disk_full {
             return Outcome::Refused(Refusal::DiskFull);
         }
-        index.full = !index.has_room(wanted, limits);
-        if index.full {
-            return Outcome::Refused(Refusal::Full);
-        }
-        self.ids.extend(id);
-        Outcome::Stored
+        index.full = !index.has_room(self.buffer.len() as u64 + group.weight(), limits);
+        if index.full { Outcome::Refused(Refusal::Full) } else { Outcome::Stored }
     }
 
     /// Returns the entry's ordinal in its last target.
-    fn encode(&mut self, index: &mut Index, entry: &Entry, now: u64) -> u64 {
+    fn encode(&mut self, index: &mut Index, entry: &Entry, group: Group<'_>, chained: bool, now: u64) -> u64 {
         let mut ordinal = 0;
         self.targets.clear();
         for target in entry.targets.iter() {
@@ -164,9 +156,25 @@ impl Writer {
         self.changes.clear();
         entry.changes.iter().for_each(|change| StoredChange::encode(change, &mut self.changes));
 
+        self.tag.clear();
+        match entry.tag.as_deref() {
+            Some(tag) if matches!(tag.role, Role::Take | Role::Retry) => {
+                Tag { dead_letters: group.dead_letters(), ..tag.clone() }.encode(entry.keeps_message(), &mut self.tag)
+            }
+            Some(tag) => tag.encode(entry.keeps_message(), &mut self.tag),
+            None => {}
+        }
+
         let start = self.buffer.len();
-        let (targets, changes) = (&self.targets, &self.changes);
-        let record = Record { tracked: entry.tracked, stored_at: now, targets, changes, message: &[] };
+        let record = Record {
+            opens_write: self.records.is_empty(),
+            chained,
+            stored_at: now,
+            targets: &self.targets,
+            tag: &self.tag,
+            changes: &self.changes,
+            ..Record::default()
+        };
         let message = entry.message().filter(|_| entry.keeps_message());
         record.encode(self.name.marker(), &mut self.buffer, |out| message.iter().for_each(|m| m.encode(out)));
         self.records.push(start..self.buffer.len());
@@ -184,13 +192,19 @@ impl Writer {
     }
 
     /// Shows the synced records to readers, by the same code that replays them after a crash.
-    fn publish(&mut self) {
+    fn publish(&mut self, reports: &mut [(Report, Callback)]) {
         let mut index = self.shared.index.lock();
         for range in &self.records {
             if let Ok(record) = Record::decode(&self.buffer[range.start + FRAME_LEN..range.end]) {
-                index.replay(self.name.first, self.len + range.start as u64..self.len + range.end as u64, record);
+                index.replay(
+                    self.name.first,
+                    self.len + range.start as u64..self.len + range.end as u64,
+                    record,
+                    false,
+                );
             }
         }
+        reports.iter_mut().for_each(|(report, _)| check_returns(&index, report));
         self.len += self.buffer.len() as u64;
         index.set_segment(self.name, self.len, false);
         index.failing = false;
@@ -206,9 +220,10 @@ impl Writer {
     fn abandon(&mut self, error: &io::Error, reports: &mut [(Report, Callback)]) {
         let refusal = if disk::is_full(error) { Refusal::DiskFull } else { Refusal::DiskFailed };
         for (report, _) in reports {
-            for (entry, outcome) in report.entries.iter().zip(&mut report.outcomes) {
+            let groups = Group::all(&report.entries).flat_map(|group| group.0.iter().map(move |_| group));
+            for (group, outcome) in groups.zip(&mut report.outcomes) {
                 // A duplicate's first copy may have been in this very batch.
-                if !entry.is_blank() && !matches!(outcome, Outcome::Refused(_)) {
+                if !group.is_blank() && !matches!(outcome, Outcome::Refused(_)) {
                     *outcome = Outcome::Refused(refusal);
                 }
             }
@@ -234,5 +249,17 @@ impl Writer {
             self.name = SegmentName::new(self.name.first + 1, self.name.first + 1, 0);
         }
         (self.file, self.len) = (None, 0);
+    }
+}
+
+/// While a copy that has come back was being written, a further uplink may have passed our own on. Its sender must then
+/// keep it, and try again.
+fn check_returns(index: &Index, report: &mut Report) {
+    for (entry, outcome) in report.entries.iter().zip(&mut report.outcomes) {
+        if let Some(tag) = entry.tag.as_deref().filter(|tag| matches!(tag.role, Role::Return | Role::Repeat))
+            && tag.own_id().is_some_and(|id| matches!(index.fates.admit(id, tag.hops), Admission::Returned(..)))
+        {
+            *outcome = Outcome::Refused(Refusal::Busy);
+        }
     }
 }

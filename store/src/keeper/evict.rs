@@ -1,18 +1,45 @@
 //! Making room in a full store.
 
-use super::{
-    Keeper,
-    reclaim::{wanted_bytes, worth_rewriting},
+use super::{Keeper, reclaim::worth_rewriting};
+use crate::{
+    Exit, Priority, QueueKind, QueueName, RangeSet, WhenFull, index::Index, room::wanted_bytes, shared::Shared,
 };
-use crate::{Exit, Priority, QueueKind, QueueName, RangeSet, WhenFull, index::Index, shared::Shared};
 
 /// A segment, and the messages in it that are to go.
 type Victims = (u32, Vec<(QueueName, Priority, RangeSet)>);
 
 impl Keeper {
-    /// Frees `needed` bytes if the policy allows. `incoming` is the highest priority among the messages that
-    /// want the room: nothing above it is dropped for them.
+    /// Frees `needed` bytes if the policy allows. Nothing above the priority `incoming` is dropped for them.
     pub fn make_room(&mut self, shared: &Shared, needed: u64, incoming: Option<Priority>) {
+        self.trim_unrouted(shared);
+        self.free(shared, needed, incoming);
+        let mut index = shared.index.lock();
+        if !index.has_room(needed, &shared.limits) && !index.full {
+            index.note_what_fills_it();
+        }
+    }
+
+    /// Drops the oldest of the dead letters that may take only a tenth of the store.
+    pub(super) fn trim_unrouted(&mut self, shared: &Shared) {
+        loop {
+            let index = shared.index.lock();
+            let lanes = || index.lanes().filter(|(name, priority, _)| name.holds_unrouted(*priority));
+            let excess = lanes().map(|(.., lane)| lane.bytes()).sum::<u64>().saturating_sub(shared.limits.max / 10);
+            let firsts = lanes()
+                .filter_map(|(name, priority, lane)| Some((name, priority, lane, lane.span_of(lane.ready.first()?)?)));
+            let oldest = firsts.min_by_key(|(.., span)| (span.segment, span.extent.start)).filter(|_| excess > 0);
+            let Some((name, priority, lane, span)) = oldest else { return };
+            let count = excess.div_ceil(span.bytes_of(1).max(1)) as usize;
+            let ordinals: RangeSet = lane.ready.within(span.ordinals.clone()).flatten().take(count).collect();
+            let name = name.clone();
+            drop(index);
+            if let Err(error) = shared.discard(&name, priority, &ordinals, Exit::Evicted) {
+                return self.note(shared, Err(error));
+            }
+        }
+    }
+
+    fn free(&mut self, shared: &Shared, needed: u64, incoming: Option<Priority>) {
         let mut thinned = None;
         while !shared.index.lock().has_room(needed, &shared.limits) {
             let (plan, before) = (Self::plan(shared, true, thinned.take()), shared.index.lock().used);
@@ -41,49 +68,49 @@ impl Keeper {
 
 fn choose(index: &Index, shared: &Shared, needed: u64, incoming: Option<Priority>) -> Option<(Victims, Exit)> {
     let incoming = incoming?;
-    if let Some(copies) = parked_copies(index) {
+    let up_to_incoming = || Priority::ALL.into_iter().filter(|priority| *priority <= incoming);
+    if let Some(copies) = up_to_incoming().find_map(|highest| parked_copies(index, highest)) {
         return Some((copies, Exit::Released));
     }
+    let is_dead = |name: &QueueName, priority| name.kind() == QueueKind::Dead && !name.keeps_for_good(priority);
+    let is_live = |name: &QueueName| matches!(name.kind(), QueueKind::Uplink | QueueKind::Session);
     // Nothing is dropped unless all that may be dropped would make the room.
-    let lanes = index.lanes().filter(|(name, priority, _)| {
-        name.kind() == QueueKind::Dead || (name.kind() != QueueKind::Retained && *priority <= incoming)
-    });
+    let lanes = index
+        .lanes()
+        .filter(|(name, priority, _)| is_dead(name, *priority) || (is_live(name) && *priority <= incoming));
     let spans = lanes.flat_map(|(_, _, lane)| {
         lane.spans.values().map(|span| span.bytes_of(lane.ready.count_within(span.ordinals.clone())))
     });
     if shared.options.when_full == WhenFull::Refuse || spans.sum::<u64>() < index.shortfall(needed, &shared.limits) {
         return None;
     }
-    let dead = || oldest(index, |kind, _| kind == QueueKind::Dead);
-    let live = |lowest| oldest(index, |kind, priority| kind != QueueKind::Retained && priority == lowest);
-    let victims =
-        dead().or_else(|| Priority::ALL.into_iter().filter(|priority| *priority <= incoming).find_map(live))?;
-    Some((victims, Exit::Evicted))
+    let live = |lowest| oldest(index, |name, priority| is_live(name) && priority == lowest);
+    Some((oldest(index, is_dead).or_else(|| up_to_incoming().find_map(live))?, Exit::Evicted))
 }
 
-/// The parked messages of the oldest segment that would shrink without them.
-fn parked_copies(index: &Index) -> Option<Victims> {
-    if index.lanes().all(|(_, _, lane)| lane.parked.is_empty()) {
+/// The parked messages up to a priority, in the oldest segment that would shrink without them.
+fn parked_copies(index: &Index, highest: Priority) -> Option<Victims> {
+    if index.lanes().all(|(_, priority, lane)| priority > highest || lane.parked.is_empty()) {
         return None;
     }
-    let wanted = wanted_bytes(index, false);
+    let wanted = wanted_bytes(index.lanes().map(|(_, priority, lane)| (lane, priority > highest)));
     let shrinks = index.segments.values().filter(|segment| {
         segment.sealed && worth_rewriting(segment, wanted.get(&segment.name.first).copied().unwrap_or(0), true)
     });
     shrinks
-        .map(|segment| victims_in(index, segment.name.first, true, |_, _| true))
+        .map(|segment| victims_in(index, segment.name.first, true, |_, priority| priority <= highest))
         .find(|(_, victims)| !victims.is_empty())
 }
 
 /// The ready messages of the oldest sealed segment that has any in the chosen lanes.
-fn oldest(index: &Index, chosen: impl Fn(QueueKind, Priority) -> bool) -> Option<Victims> {
-    let lanes = index.lanes().filter(|(name, priority, _)| chosen(name.kind(), *priority));
+fn oldest(index: &Index, chosen: impl Fn(&QueueName, Priority) -> bool) -> Option<Victims> {
+    let lanes = index.lanes().filter(|(name, priority, _)| chosen(name, *priority));
     let first = lanes.filter_map(|(_, _, lane)| lane.span_of(lane.ready.first()?)).map(|span| span.segment).min()?;
     index.segments.get(&first)?.sealed.then(|| victims_in(index, first, false, chosen))
 }
 
-fn victims_in(index: &Index, segment: u32, parked: bool, chosen: impl Fn(QueueKind, Priority) -> bool) -> Victims {
-    let lanes = index.lanes().filter(|(name, priority, _)| chosen(name.kind(), *priority));
+fn victims_in(index: &Index, segment: u32, parked: bool, chosen: impl Fn(&QueueName, Priority) -> bool) -> Victims {
+    let lanes = index.lanes().filter(|(name, priority, _)| chosen(name, *priority));
     let victims = lanes.map(|(name, priority, lane)| {
         let from = if parked { &lane.parked } else { &lane.ready };
         let spans = lane.spans.values().filter(|span| span.segment == segment);

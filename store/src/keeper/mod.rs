@@ -34,6 +34,8 @@ impl Keeper {
     pub fn tend(&mut self, shared: &Shared) {
         let expired = expire(shared);
         self.note(shared, expired);
+        self.trim_unrouted(shared);
+        shared.index.lock().end_rests(|until, _| until <= shared.now() / 1000);
         if shared.index.lock().checkpoint_due || !self.saved {
             let urgent = shared.index.lock().disk_full;
             self.reclaim(shared, urgent);
@@ -42,6 +44,9 @@ impl Keeper {
         self.note(shared, held);
         let mut index = shared.index.lock();
         index.full = index.full && !index.has_room(0, &shared.limits);
+        if index.full {
+            index.note_what_fills_it();
+        }
     }
 
     pub fn save_checkpoint(&mut self, shared: &Shared) {
@@ -104,7 +109,7 @@ fn expire(shared: &Shared) -> io::Result<()> {
     let mut due: Vec<(QueueName, Priority, Span, RangeSet)> = Vec::new();
     for (name, priority, lane) in index.lanes() {
         for span in lane.spans.values().filter(|span| span.expires <= now) {
-            due.push((name.clone(), priority, span.clone(), lane.pending.within(span.ordinals.clone()).collect()));
+            due.push((name.clone(), priority, span.clone(), lane.pending.slice(span.ordinals.clone())));
         }
     }
     drop(index);
@@ -121,7 +126,7 @@ fn expire(shared: &Shared) -> io::Result<()> {
         // One that is on its way to the far end is left to finish, and looked at again.
         let ready = shared.index.lock().lane(name.stored(), priority).map(|lane| {
             let mut ready = expired.intersection(&lane.ready);
-            ready.extend(expired.intersection(&lane.parked).ranges());
+            ready.merge(&expired.intersection(&lane.parked));
             ready
         });
         let removed = shared.discard(&name, priority, &ready.unwrap_or_default(), Exit::Expired)?;

@@ -9,12 +9,13 @@ use std::{
 
 use super::Keeper;
 use crate::{
-    Exit, Priority, QueueKind, QueueName, RangeSet,
+    Priority, QueueName, RangeSet,
     index::{Index, Segment, Span},
     journal::{
-        record::{Placement, Record},
+        record::Record,
         segment::{self, HEADER_LEN, SegmentName},
     },
+    room::wanted_bytes,
     shared::{Shared, keep_aside},
 };
 
@@ -24,25 +25,6 @@ const MAX_MERGED: usize = 64;
 const WRITE_CHUNK: usize = 256 << 10;
 
 type Spans = BTreeMap<(QueueName, Priority), Span>;
-
-/// An estimate of the bytes that queues still want, by segment. A segment that none wants is absent.
-pub(super) fn wanted_bytes(index: &Index, count_parked: bool) -> HashMap<u32, u64> {
-    // Spans that are alike are the same records, which several queues want and the disk holds once.
-    let mut by_records = HashMap::new();
-    for (_, _, lane) in index.lanes() {
-        for span in lane.spans.values() {
-            let parked = if count_parked { 0 } else { lane.parked.count_within(span.ordinals.clone()) };
-            let bytes = span.bytes_of(lane.pending.count_within(span.ordinals.clone()) - parked);
-            let most = by_records.entry((span.segment, span.extent.clone(), span.bytes)).or_insert(0);
-            *most = bytes.max(*most);
-        }
-    }
-    let mut wanted = HashMap::new();
-    for ((segment, ..), bytes) in by_records.into_iter().filter(|(_, bytes)| *bytes > 0) {
-        *wanted.entry(segment).or_default() += bytes;
-    }
-    wanted
-}
 
 /// When space is short, an eighth of a segment is worth a rewrite.
 pub(super) fn worth_rewriting(segment: &Segment, wanted: u64, urgent: bool) -> bool {
@@ -66,7 +48,7 @@ struct Rewrite {
 impl Plan {
     /// `thinned` is a segment that messages were evicted from, which is rewritten however little that gains.
     fn new(index: &Index, segment_size: u64, urgent: bool, thinned: Option<u32>) -> Self {
-        let wanted = wanted_bytes(index, true);
+        let wanted = wanted_bytes(index.lanes().map(|(.., lane)| (lane, true)));
         let (mut plan, mut group, mut group_bytes, mut gains) = (Self::default(), Vec::new(), 0, false);
         for segment in index.segments.values().filter(|segment| segment.sealed) {
             let Some(&bytes) = wanted.get(&segment.name.first) else {
@@ -98,7 +80,7 @@ impl Plan {
         for (name, priority, lane) in index.lanes() {
             for span in lane.spans.values().filter(|span| segments.iter().any(|s| s.name.first == span.segment)) {
                 kept.entry(name.clone()).or_default()[priority as usize]
-                    .extend(lane.pending.within(span.ordinals.clone()));
+                    .merge(&lane.pending.slice(span.ordinals.clone()));
             }
         }
         self.rewrites.push(Rewrite { segments, kept });
@@ -172,7 +154,7 @@ impl Rewrite {
         index.set_segment(name, len, true);
         for (queue, unfound) in &self.kept {
             for (priority, unfound) in Priority::ALL.into_iter().zip(unfound) {
-                index.remove(queue.stored(), priority, unfound, Exit::Damaged);
+                index.lose(queue.stored(), priority, unfound);
                 index.change_queue(queue.stored(), |state| {
                     let lane = &mut state.lanes[priority as usize];
                     lane.spans.retain(|_, span| !(name.first..=name.last).contains(&span.segment));
@@ -204,18 +186,15 @@ impl Rewrite {
                 if targets.is_empty() {
                     return ControlFlow::Continue(());
                 }
-                // With no uplink's or dead letter's place left in it, a replay would take it for confirmed.
-                let tells_fate = Placement::all(&targets)
-                    .any(|placement| matches!(QueueKind::of(placement.queue), QueueKind::Uplink | QueueKind::Dead));
-                let (tracked, start) = (record.tracked && tells_fate, buffer.len());
-                let record = Record { tracked, targets: &targets, changes: &[], ..record };
+                let (tracked, start) = (record.tag().is_some_and(|tag| tag.is_followed()), buffer.len());
+                let record = Record { targets: &targets, changes: &[], ..record };
                 record.encode(name.marker(), &mut buffer, |_| {});
                 let extent = written + start as u64..written + buffer.len() as u64;
                 for placement in record.placements() {
                     spans
                         .entry((QueueName::from_stored(placement.queue), placement.slot.priority))
                         .or_insert(Span::new(name.first, placement.slot.ordinal, extent.start))
-                        .grow(&extent, &placement, record.tracked);
+                        .grow(&extent, &placement, tracked);
                 }
                 if buffer.len() >= WRITE_CHUNK {
                     result = out.write_at(&buffer, written);

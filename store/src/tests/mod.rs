@@ -16,28 +16,28 @@ use std::{
 
 use crate::{disk::SimDisk, *};
 
-fn message(n: u64, size: usize) -> Message {
+pub fn message(n: u64, size: usize) -> Message {
     let payload: Vec<u8> = (0..size).map(|i| (n as usize * 31 + i) as u8).collect();
     Fields { id: Id { run: 7, counter: n }, topic: "track/7".into(), payload: payload.into(), ..Fields::default() }
         .into()
 }
 
-fn to(uplink: &str, priority: Priority) -> Target {
+pub fn to(uplink: &str, priority: Priority) -> Target {
     Target::new(QueueName::new(QueueKind::Uplink, uplink), priority)
 }
 
-fn entry(n: u64, size: usize, uplinks: &[&str]) -> Entry {
+pub fn entry(n: u64, size: usize, uplinks: &[&str]) -> Entry {
     Entry::new(message(n, size), uplinks.iter().map(|uplink| to(uplink, Priority::Normal)).collect())
 }
 
-fn put(store: &Store, entries: Vec<Entry>) -> Vec<Outcome> {
+pub fn put(store: &Store, entries: Vec<Entry>) -> Vec<Outcome> {
     let (tell, told) = mpsc::sync_channel(1);
     store.submit(entries, move |report| tell.send(report.outcomes).unwrap()).unwrap();
     store.commit();
     told.recv().unwrap()
 }
 
-fn put_one(store: &Store, entry: Entry) -> Outcome {
+pub fn put_one(store: &Store, entry: Entry) -> Outcome {
     put(store, vec![entry])[0]
 }
 
@@ -46,7 +46,7 @@ fn numbers(items: &[Item]) -> Vec<u64> {
 }
 
 /// Confirms everything, and checks each payload on the way.
-fn drain(queue: &Queue) -> Vec<u64> {
+pub fn drain(queue: &Queue) -> Vec<u64> {
     let mut seen = Vec::new();
     while queue.stats().ready > 0 {
         let lease = queue.try_lease(50, 1 << 20).unwrap();
@@ -59,15 +59,15 @@ fn drain(queue: &Queue) -> Vec<u64> {
     seen
 }
 
-struct Rig {
-    disk: SimDisk,
-    store: Store,
+pub struct Rig {
+    pub disk: SimDisk,
+    pub store: Store,
     options: Options,
     millis: Arc<AtomicU64>,
 }
 
 impl Rig {
-    fn new(max_size: u64, when_full: WhenFull) -> Self {
+    pub fn new(max_size: u64, when_full: WhenFull) -> Self {
         let (disk, millis) = (SimDisk::default(), Arc::new(AtomicU64::new(0)));
         let clock = Arc::clone(&millis);
         let uptime = Arc::new(move || Duration::from_millis(clock.load(Ordering::Relaxed)));
@@ -75,15 +75,15 @@ impl Rig {
         Self { store: Store::by_hand(disk.clone(), options.clone()).unwrap(), disk, options, millis }
     }
 
-    fn uplink(&self, name: &str) -> Queue {
+    pub fn uplink(&self, name: &str) -> Queue {
         self.store.queue(QueueKind::Uplink, name)
     }
 
-    fn advance(&self, seconds: u64) {
+    pub fn advance(&self, seconds: u64) {
         self.millis.fetch_add(seconds * 1000, Ordering::Relaxed);
     }
 
-    fn power_cut(&mut self) {
+    pub fn power_cut(&mut self) {
         self.disk = self.disk.after_power_cut(1);
         self.millis.store(0, Ordering::Relaxed);
         self.store = Store::by_hand(self.disk.clone(), self.options.clone()).unwrap();

@@ -66,10 +66,10 @@ fn second_opener_is_refused() {
 #[test]
 fn newer_format_is_refused_and_left_untouched() {
     let folder = closed_store();
-    fs::write(folder.path().join("FORMAT"), "waystation store format 2\n").unwrap();
+    fs::write(folder.path().join("FORMAT"), "waystation store format 3\n").unwrap();
     let before = files(folder.path());
     let error = open(folder.path()).err().unwrap().to_string();
-    assert!(error.contains("has format 2") && error.contains("untouched"), "{error}");
+    assert!(error.contains("has format 3") && error.contains("untouched"), "{error}");
     assert!(files(folder.path()) == before);
 }
 

@@ -166,26 +166,6 @@ fn failed_sync_refuses_the_batch_and_the_next_one_is_stored() {
 }
 
 #[test]
-fn copy_that_outlives_its_siblings_rejection_earns_no_receipt() {
-    let mut rig = rig();
-    let (id, send) = (IdSet::from_iter([Id { run: 7, counter: 0 }]), || entry(0, 10, &["a", "b"]).tracked(true));
-    put_one(&rig.store, send());
-    drop(rig.uplink("a").try_lease(1, 999).unwrap().reject("no"));
-    rig.store.commit();
-    drop(rig.store.queue(QueueKind::Dead, "a").try_lease(1, 999).unwrap().requeue());
-    rig.store.commit();
-    assert_eq!(put_one(&rig.store, send()), Outcome::Stored);
-    rig.store.tend();
-    rig.power_cut();
-    for uplink in ["a", "b", "a"] {
-        rig.uplink(uplink).try_lease(1, 999).unwrap().confirm();
-        assert_eq!(rig.store.standing(&id).held, id);
-    }
-    drain(&rig.uplink("b"));
-    assert_eq!(rig.store.standing(&id).confirmed, id);
-}
-
-#[test]
 fn unreadable_sector_costs_only_the_records_in_it_and_a_dead_device_costs_none() {
     let rig = Rig::new(1 << 20, WhenFull::Refuse);
     put(&rig.store, (0..50).map(|n| entry(n, 100, &["cloud"])).collect());

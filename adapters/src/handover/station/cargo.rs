@@ -5,7 +5,7 @@ use std::{
     io,
 };
 
-use waystation_store::{Fields, Hold, Lease, Queue, Slot, Turns};
+use waystation_store::{Fields, Hold, Lease, Priorities, Queue, Slot, Turns};
 
 use super::Yard;
 use crate::{
@@ -28,6 +28,11 @@ pub struct Bundle {
 
 pub struct Cargo {
     pub closed: bool,
+    /// What the uplink's choice of path leaves to the handover.
+    pub allowed: Priorities,
+    /// The most messages in a bundle. A train that refuses a bundle may have taken some of it, and would take those that
+    /// it has rejected again each time. So this falls with each refusal, until a bundle gets across whole.
+    most: usize,
     /// How many times the last bundle's weight was its compressed size.
     ratio: f64,
     /// Messages that took a whole contact and did not get across. They go when nothing else waits, since
@@ -43,6 +48,8 @@ impl Default for Cargo {
     fn default() -> Self {
         Self {
             closed: false,
+            allowed: Priorities::ALL,
+            most: bundle::MAX_MESSAGES,
             ratio: 8.0,
             bulky: HashSet::new(),
             passed_over: VecDeque::new(),
@@ -53,6 +60,14 @@ impl Default for Cargo {
 }
 
 impl Cargo {
+    pub fn refused(&mut self, messages: usize) {
+        self.most = (messages / 2).max(1);
+    }
+
+    pub fn taken(&mut self) {
+        self.most = (self.most * 4).min(bundle::MAX_MESSAGES);
+    }
+
     pub fn contact_ended(&mut self, stuck: Option<Slot>, queue: &Queue, health: &Health) {
         (self.passed_over, self.admitted) = (VecDeque::new(), None);
         self.bulky.retain(|slot| queue.held(slot.priority).contains(slot.ordinal));
@@ -68,7 +83,7 @@ impl Cargo {
 
 impl Yard {
     /// A bundle of about `target` bytes that inflates to no more than `max_bundle`, if anything waits.
-    pub fn load(&mut self, target: usize, max_bundle: usize) -> io::Result<Option<Bundle>> {
+    pub fn load(&mut self, target: usize, max_bundle: usize, takes_hops: bool) -> io::Result<Option<Bundle>> {
         // It ends in a short block, so a little is left for the estimate to be off by.
         let target = target.next_multiple_of(BLOCK).min(target + BLOCK / 2) - BLOCK / 16;
         let weight = ((target as f64 * self.cargo.ratio) as usize).min(MAX_WEIGHT).min(max_bundle);
@@ -87,19 +102,19 @@ impl Yard {
                 continue;
             }
             drop(rest);
-            return self.pack(lease, target).map(Some);
+            return self.pack(lease, target, takes_hops).map(Some);
         }
         Ok(None)
     }
 
     fn next_lease(&mut self, bytes: usize) -> io::Result<Option<Lease>> {
-        while !self.cargo.closed {
-            let Some(priority) = self.cargo.turns.next(self.queue.waiting()) else {
+        while !self.cargo.closed && !self.custody.is_full() {
+            let Some(priority) = self.cargo.turns.next(self.queue.waiting().and(self.cargo.allowed)) else {
                 let Some((slot, _held)) = self.cargo.passed_over.pop_front() else { break };
                 self.cargo.admitted = Some(slot);
                 continue;
             };
-            let mut lease = self.queue.try_lease_at(priority, bundle::MAX_MESSAGES, bytes)?;
+            let mut lease = self.queue.try_lease_at(priority, self.cargo.most, bytes)?;
             for single in lease
                 .take(|item| self.cargo.bulky.contains(&item.slot) && self.cargo.admitted != Some(item.slot))
                 .into_singles()
@@ -114,7 +129,7 @@ impl Yard {
     }
 
     /// Messages that turn out not to fit go back to the queue.
-    fn pack(&mut self, mut lease: Lease, target: usize) -> io::Result<Bundle> {
+    fn pack(&mut self, mut lease: Lease, target: usize, takes_hops: bool) -> io::Result<Bundle> {
         let mut messages: Vec<Fields> =
             lease.iter().map(|item| self.clock.corrected(&self.broker.node, &item.message)).collect();
         loop {
@@ -124,7 +139,8 @@ impl Yard {
                 (true, _) => 9,
                 (false, _) => 3,
             };
-            let bytes = bundle::pack(&messages, level)?;
+            let hops = lease.iter().map(|item| item.message.hops()).max().filter(|_| takes_hops).unwrap_or(0);
+            let bytes = bundle::pack_with_hops(&messages, hops, level)?;
             if bytes.len() > target / 4 {
                 self.cargo.ratio = weight as f64 / bytes.len() as f64;
             } else if self.queue.stats().ready > 0 {

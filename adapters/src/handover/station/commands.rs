@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use coap_lite::{MessageClass, Packet, ResponseType};
+use waystation_store::{Fields, Id};
 
 use super::Yard;
 use crate::{
@@ -88,13 +89,25 @@ impl Pickup {
             return;
         }
         self.step = match bundle::unpack(&std::mem::take(&mut self.bytes), fetch.max_weight) {
-            Ok(commands) => {
-                Step::Storing(yard.home.client.submit(commands.into_iter().map(Draft::relayed).collect()), now)
-            }
+            Ok(commands) => Step::Storing(
+                yard.home.client.submit(commands.into_iter().map(rescoped).map(Draft::relayed).collect()),
+                now,
+            ),
             Err(error) => {
                 yard.health.warn(&format!("a train's commands are refused: {error}"));
                 Step::Idle
             }
         };
     }
+}
+
+/// A train with store format 1 scopes a command's foreign id by its source and its topic together. The same command must
+/// have one id, whichever train brings it.
+fn rescoped(mut command: Fields) -> Fields {
+    if let Some(text) = &command.hints.foreign_id
+        && command.id == Id::of_foreign(&format!("{}\n{}", command.origin, command.topic), text)
+    {
+        command.id = Id::of_foreign(&command.origin, text);
+    }
+    command
 }

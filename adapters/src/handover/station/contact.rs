@@ -7,11 +7,12 @@ use std::{
 };
 
 use coap_lite::{CoapOption, MessageClass, MessageType, Packet, ResponseType};
-use waystation_store::IdSet;
+use waystation_store::Priority;
 
 use super::{
     Yard,
     commands::Pickup,
+    inquiry::{Asked, Inquiry},
     transfer::{Piece, Transfer},
 };
 use crate::{
@@ -22,7 +23,7 @@ use crate::{
         ContactStatus, Key,
         flow::Flow,
         settings::Release,
-        wire::{self, Fetch, Sync, SyncAnswer},
+        wire::{self, Fetch, SyncAnswer},
     },
     uplink::State,
 };
@@ -46,9 +47,9 @@ pub enum Ended {
 
 #[derive(Clone)]
 enum Request {
-    /// With the custody's serial number and the floor as they were when it was asked.
+    /// With the floor as it was then.
     Sync {
-        serial: u64,
+        asked: Asked,
         floor: u64,
     },
     Piece(Piece),
@@ -67,8 +68,7 @@ pub struct Contact {
     train: Option<Train>,
     /// `None` while a sync is unanswered.
     next_sync: Option<Instant>,
-    /// What this round of syncs has not had an answer about.
-    unasked: IdSet,
+    inquiry: Inquiry,
     /// After a refusal: no bundle goes until then, and until the train has heard of the new floor.
     paused: Option<Instant>,
     began: Instant,
@@ -77,6 +77,7 @@ pub struct Contact {
 
 struct Train {
     max_bundle: usize,
+    takes_hops: bool,
     number: u64,
     status: ContactStatus,
 }
@@ -102,7 +103,7 @@ impl Contact {
             pickup: Pickup::default(),
             train: None,
             next_sync: Some(now),
-            unasked: IdSet::default(),
+            inquiry: Inquiry::new(now),
             paused: None,
             began: now,
             heard: now,
@@ -125,7 +126,16 @@ impl Contact {
     }
 
     pub fn is_hungry(&self) -> bool {
-        self.is_open() && self.paused.is_none() && self.flow.has_room() && self.transfer.wants_bundle()
+        self.is_taking() && self.flow.has_room() && self.transfer.wants_bundle()
+    }
+
+    /// Whether the train takes messages.
+    pub fn is_taking(&self) -> bool {
+        self.is_open() && self.paused.is_none()
+    }
+
+    pub fn carries(&self, priority: Priority) -> bool {
+        self.transfer.carries(priority)
     }
 
     pub fn is_busy(&self) -> bool {
@@ -161,8 +171,8 @@ impl Contact {
             .then(|| self.flow.answer(number, now))
             .flatten();
         let bundle = match answered {
-            Some((Request::Sync { serial, floor }, trip)) => {
-                return self.synced(yard, response, (serial, floor), trip, now);
+            Some((Request::Sync { asked, floor }, trip)) => {
+                return self.synced(yard, response, (asked, floor), trip, now);
             }
             Some((Request::Piece(piece), _)) => {
                 self.transfer.arrived(piece, now + self.flow.timeout(), now);
@@ -189,10 +199,11 @@ impl Contact {
             train.status.messages += lease.len() as u64;
             train.status.bytes += bytes as u64;
             match yard.terms.release {
-                Release::OnCustody => lease.confirm(),
-                Release::OnReceipt => yard.custody.take(&train.status.peer, lease, yard.terms.resend_after),
+                Release::OnCustody => lease.pass_on(),
+                Release::OnReceipt => yard.custody.take(&train.status.peer, lease),
             }
         }
+        yard.cargo.taken();
         yard.health.online();
         self.log(yard);
     }
@@ -200,7 +211,7 @@ impl Contact {
     fn refused(&mut self, yard: &mut Yard, response: &Packet, now: Instant) {
         let seconds = packet::uint(response, CoapOption::MaxAge).unwrap_or(MAX_PAUSE / 4).clamp(1, MAX_PAUSE);
         self.paused = Some(now + Duration::from_secs(seconds.into()));
-        self.transfer.abandon();
+        yard.cargo.refused(self.transfer.abandon());
         let train = self.train.as_ref().map_or("", |train| &train.status.peer);
         yard.health.down(State::Blocked, &format!("train {train:?} takes no more for now: {}", diagnosis(response)));
     }
@@ -209,7 +220,7 @@ impl Contact {
         &mut self,
         yard: &mut Yard,
         response: &Packet,
-        (serial, floor): (u64, u64),
+        (asked, floor): (Asked, u64),
         trip: Duration,
         now: Instant,
     ) -> Result<(), Ended> {
@@ -242,9 +253,14 @@ impl Contact {
                 open: true,
                 ..Default::default()
             };
-            Train { max_bundle: answer.max_bundle, number: yard.logbook.begin(&status), status }
+            Train {
+                max_bundle: answer.max_bundle,
+                takes_hops: answer.takes_hops,
+                number: yard.logbook.begin(&status),
+                status,
+            }
         });
-        match yard.custody.settle(&answer, serial, yard.terms.resend_after) {
+        match self.inquiry.answered(&mut yard.custody, asked, &answer, now) {
             Ok(released) => train.status.receipts += released,
             Err(error) => {
                 yard.health.warn(&format!("receipts cannot be applied, since the queue cannot be read: {error}"))
@@ -256,13 +272,8 @@ impl Contact {
         }
         self.paused.take_if(|until| *until <= now && floor == self.transfer.floor());
 
-        let before = self.unasked.len();
-        self.unasked.subtract(&answer.covered);
-        if self.unasked.len() == before {
-            self.unasked = IdSet::default();
-        }
         let pause = if self.transfer.is_empty() { SYNC_EVERY } else { BUSY_SYNC_EVERY };
-        self.next_sync = Some(if self.unasked.is_empty() { now + pause } else { now });
+        self.next_sync = Some(if self.inquiry.has_more() { now } else { now + pause });
         Ok(())
     }
 
@@ -291,29 +302,25 @@ impl Contact {
             self.next_sync = self.next_sync.map(|at| at.min(self.heard + SYNC_EVERY));
         }
         if self.next_sync.take_if(|at| *at <= now).is_some() {
-            if self.unasked.is_empty() {
-                self.unasked = yard.custody.ids();
-            }
-            let sync = Sync {
-                station: yard.broker.node.name.to_string(),
-                floor: self.transfer.floor(),
-                ids: Sync::first_page(&self.unasked),
-            };
-            let number = self.flow.send(Request::Sync { serial: yard.custody.serial(), floor: sync.floor }, false, now);
+            let floor = self.transfer.floor();
+            let (sync, asked) = self.inquiry.ask(&yard.custody, yard.broker.node.name.to_string(), floor, now);
+            let number = self.flow.send(Request::Sync { asked, floor }, false, now);
             self.transmit(&wire::request(wire::SYNC, number, sync.encode()))?;
         }
         Ok(())
     }
 
     fn fill(&mut self, yard: &mut Yard, now: Instant) -> Result<(), Ended> {
-        let Some(max_bundle) = self.train.as_ref().map(|train| train.max_bundle).filter(|_| self.paused.is_none())
-        else {
+        let Some(&Train { max_bundle, takes_hops, .. }) = self.train.as_ref().filter(|_| self.paused.is_none()) else {
             return Ok(());
         };
         while self.flow.has_room() {
             let Some((piece, payload)) = self.transfer.next_piece(now) else {
-                let loaded =
-                    if self.transfer.wants_bundle() { yard.load(self.transfer.target(), max_bundle) } else { Ok(None) };
+                let loaded = if self.transfer.wants_bundle() {
+                    yard.load(self.transfer.target(), max_bundle, takes_hops)
+                } else {
+                    Ok(None)
+                };
                 match loaded.map_err(|error| Ended::Unfit(format!("the station's queue cannot be read: {error}")))? {
                     Some(bundle) => self.transfer.add(bundle, now),
                     None => break,

@@ -1,14 +1,14 @@
 //! The station's end. It takes datagrams and the time, and owns no socket.
 //!
 //! This file finds trains. A `contact` talks to one, a `transfer` is the bundles on their way to it, `cargo`
-//! makes bundles from the queue, and `custody` remembers what each train has until the cloud confirms it.
+//! makes bundles from the queue, and an `inquiry` asks about what the store's [`Custody`] has with trains.
 //! `commands` fetches what a train has brought.
 
 mod cargo;
 mod clock;
 mod commands;
 mod contact;
-mod custody;
+mod inquiry;
 mod transfer;
 
 use std::{
@@ -18,13 +18,12 @@ use std::{
     time::{Duration, Instant},
 };
 
-use waystation_store::Queue;
+use waystation_store::{Custody, Priorities, Queue};
 
 use self::{
     cargo::Cargo,
     clock::Clock,
     contact::{Contact, Ended},
-    custody::Custody,
 };
 use super::{Logbook, settings::Terms, wire};
 use crate::{
@@ -39,6 +38,8 @@ const MAX_CONTACTS: usize = 16;
 /// How long a train with another key, or another version, is left alone.
 const SHUN_FOR: Duration = Duration::from_secs(10);
 const MAX_SHUNNED: usize = 256;
+/// A train that is online has brought a receipt by then.
+const RECEIPT_TIME: Duration = Duration::from_secs(6);
 const NO_TRAIN: &str = "no train is in range";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -46,6 +47,16 @@ pub enum Destination {
     /// Wherever trains are looked for: the configured address, or the multicast group.
     Lookout,
     Train(SocketAddr),
+}
+
+/// What the choice among an uplink's paths needs to know of its handover.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct PathState {
+    /// A train is in contact and takes messages.
+    pub is_up: bool,
+    pub in_flight: Priorities,
+    /// Those of which a message has been in custody for longer than a train that is online needs.
+    pub overdue: Priorities,
 }
 
 /// What all contacts work on.
@@ -67,6 +78,7 @@ pub struct Station {
     fixed: bool,
     token: [u8; 4],
     probes: u16,
+    overdue: Priorities,
     next_probe: Instant,
     contacts: BTreeMap<SocketAddr, Contact>,
     shunned: BTreeMap<SocketAddr, Instant>,
@@ -78,8 +90,8 @@ impl Station {
         let (broker, queue, health) =
             (Arc::clone(home.client.ingress.broker()), home.queue.clone(), Arc::clone(&home.health));
         health.waiting(NO_TRAIN);
-        let custody = Custody::restore(&broker.store, &queue, &logbook);
-        Self {
+        let custody = Custody::restore(&broker.store, &queue, terms.resend_after);
+        let mut station = Self {
             yard: Yard {
                 cargo: Cargo::default(),
                 clock: Clock::default(),
@@ -94,11 +106,34 @@ impl Station {
             fixed,
             token: crate::random(),
             probes: 0,
+            overdue: Priorities::NONE,
             next_probe: now,
             contacts: BTreeMap::new(),
             shunned: BTreeMap::new(),
             outbox: VecDeque::new(),
+        };
+        station.review_custody();
+        station
+    }
+
+    pub fn path_state(&self) -> PathState {
+        PathState {
+            is_up: self.contacts.values().any(Contact::is_taking) && !self.yard.custody.is_full(),
+            in_flight: Priorities::of(|priority| self.contacts.values().any(|contact| contact.carries(priority))),
+            overdue: self.overdue,
         }
+    }
+
+    /// Bundles are made only of these priorities from now on.
+    pub fn allow(&mut self, allowed: Priorities) {
+        self.yard.cargo.allowed = allowed;
+    }
+
+    fn review_custody(&mut self) {
+        let Yard { custody, logbook, .. } = &mut self.yard;
+        custody.by_train().into_iter().for_each(|trains| logbook.set_custody(trains));
+        self.overdue =
+            Priorities::of(|priority| custody.longest_wait(priority).is_some_and(|wait| wait > RECEIPT_TIME));
     }
 
     /// Call [`Self::advance`] after one or more of these.
@@ -163,7 +198,7 @@ impl Station {
                 self.probes = self.probes.wrapping_add(1);
                 self.outbox.push_back((Destination::Lookout, wire::probe(self.token, self.probes)));
             }
-            self.yard.custody.report(&self.yard.logbook);
+            self.review_custody();
         }
     }
 
@@ -172,9 +207,10 @@ impl Station {
         self.contacts.values().filter_map(Contact::deadline).fold(self.next_probe, Instant::min)
     }
 
-    /// Whether a new message in the queue could be sent at once.
-    pub fn is_hungry(&self) -> bool {
-        self.contacts.values().any(Contact::is_hungry)
+    /// The priorities at which a new message in the queue could be sent at once.
+    pub fn wanted(&self) -> Priorities {
+        let has_room = self.contacts.values().any(Contact::is_hungry) && !self.yard.custody.is_full();
+        if has_room { self.yard.cargo.allowed } else { Priorities::NONE }
     }
 
     /// Whether a bundle is unanswered.
@@ -217,7 +253,7 @@ impl Station {
                 }
             }
         }
-        self.yard.custody.report(&self.yard.logbook);
+        self.review_custody();
     }
 
     pub fn poll_transmit(&mut self) -> Option<(Destination, Vec<u8>)> {

@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use waystation_store::{Lease, RangeSet, Slot};
+use waystation_store::{Lease, Priority, RangeSet, Slot};
 
 use super::cargo::Bundle;
 use crate::handover::wire::{BLOCK, BUNDLE_WINDOW, Block};
@@ -67,6 +67,10 @@ impl Transfer {
 
     pub fn is_empty(&self) -> bool {
         self.bundles.is_empty()
+    }
+
+    pub fn carries(&self, priority: Priority) -> bool {
+        self.bundles.iter().any(|outgoing| outgoing.bundle.lease.priority() == priority)
     }
 
     /// The compressed size that the next bundle should have.
@@ -178,9 +182,11 @@ impl Transfer {
         self.bundles.drain(..count).map(|Outgoing { bundle, .. }| (bundle.lease, bundle.bytes.len())).collect()
     }
 
-    /// Gives up on all of them. Their messages go back to the queue.
-    pub fn abandon(&mut self) {
+    /// Gives up on all of them. Their messages go back to the queue. Returns how many the oldest had.
+    pub fn abandon(&mut self) -> usize {
+        let messages = self.bundles.front().map_or(0, |oldest| oldest.bundle.lease.len());
         *self = Self { floor: self.floor + self.bundles.len() as u64, ..Self::default() };
+        messages
     }
 
     /// The message that has held up the transfer by its size, if one has.

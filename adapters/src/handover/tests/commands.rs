@@ -77,7 +77,10 @@ fn command_whose_time_has_run_out_is_counted_and_the_others_keep_what_is_left_of
     let got = applied(&line, 0);
     assert_eq!((got.len(), &got[0].payload[..], &*got[0].origin), (1, &b"in time"[..], "hub"));
     assert!((38..=40).contains(&got[0].hints.expiry.unwrap()));
-    assert_eq!(mailbag(&line, 0, 0), MailbagStatus { waiting: 0, delivered: 1, expired: 1, dead: 0 });
+    assert_eq!(
+        mailbag(&line, 0, 0),
+        MailbagStatus { waiting: 0, delivered: 1, expired: 1, ..MailbagStatus::default() }
+    );
 }
 
 #[test]
@@ -88,5 +91,5 @@ fn command_too_large_for_the_station_does_not_hold_up_the_next() {
     pick_up(&line, 0, (0, 2), None, b"small");
     line.visit(0, 0, 3000);
     assert_eq!(applied(&line, 0).len(), 1);
-    assert_eq!(mailbag(&line, 0, 0), MailbagStatus { waiting: 0, delivered: 1, expired: 0, dead: 1 });
+    assert_eq!(mailbag(&line, 0, 0), MailbagStatus { waiting: 0, delivered: 1, dead: 1, ..MailbagStatus::default() });
 }

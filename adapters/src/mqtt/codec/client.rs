@@ -46,6 +46,8 @@ pub struct Granted {
     pub keep_alive: Option<u16>,
     pub qos_1: bool,
     pub retain: bool,
+    /// The broker has said that it is another gateway.
+    pub is_gateway: bool,
 }
 
 /// An MQTT 5 reason code, to which those of MQTT 3 are translated, and the broker's own words.
@@ -216,6 +218,7 @@ impl Decoder {
                     keep_alive: terms.keep_alive,
                     qos_1: !terms.only_qos_0,
                     retain: !terms.no_retain,
+                    is_gateway: terms.hints.headers.iter().any(|(name, _)| name == GATEWAY),
                 }));
             }
             1 => reason::BAD_VERSION,

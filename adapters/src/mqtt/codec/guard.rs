@@ -9,7 +9,7 @@ use rumqttd::protocol::{
     SubscribeReasonCode, UnsubAck, UnsubAckReason, v4::V4, v5::V5,
 };
 
-use super::{Packet, Version, Violation, reason};
+use super::{Packet, Version, Violation, connect::GATEWAY, reason};
 use crate::broker::{RetainHandling, SubscribeError, SubscribeOptions};
 
 /// What an accepted client is told.
@@ -22,6 +22,8 @@ pub struct Welcome {
     pub receive_maximum: u16,
     pub alias_maximum: u16,
     pub max_packet: u32,
+    /// The client is a gateway, and is told that we are one too.
+    pub to_gateway: bool,
 }
 
 pub(super) fn read_subscription(packet: &[u8], version: Version) -> Result<Packet, Violation> {
@@ -74,6 +76,9 @@ pub fn write_connack(out: &mut BytesMut, version: Version, answer: Result<Welcom
                 max_packet_size: Some(welcome.max_packet),
                 assigned_client_identifier: welcome.assigned_id,
                 topic_alias_max: Some(welcome.alias_maximum),
+                user_properties: Vec::from_iter(
+                    welcome.to_gateway.then(|| (GATEWAY.into(), env!("CARGO_PKG_VERSION").into())),
+                ),
                 ..ConnAckProperties::default()
             });
             // MQTT 3.1 has no such flag.

@@ -45,6 +45,8 @@ pub struct Terms {
     pub max_packet: usize,
     pub keep_alive: u16,
     pub retain: bool,
+    /// The broker is another gateway.
+    pub is_gateway: bool,
 }
 
 impl Dialer {
@@ -120,6 +122,7 @@ impl Terms {
             // Zero frees us from pings, but they are also how a dead broker is found.
             keep_alive: granted.keep_alive.filter(|seconds| *seconds > 0).unwrap_or(hello.keep_alive),
             retain: granted.retain && hello.retain_will,
+            is_gateway: granted.is_gateway,
         })
     }
 }

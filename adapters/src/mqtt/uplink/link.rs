@@ -128,6 +128,7 @@ impl Connection {
     }
 
     async fn run(mut self) -> Fault {
+        self.outbox.set_gateway(self.terms.is_gateway);
         self.greet();
         let ended = self.converse().await;
         {
@@ -288,7 +289,7 @@ impl Connection {
         }
         let is_state = dialer.state_topic.as_deref() == Some(&*publish.topic);
         let is_ours = is_state || memory.lock().echoes.hear(&publish.topic, &publish.payload, now);
-        let command = mapping.command(publish);
+        let command = Command { is_from_gateway: self.terms.is_gateway, ..mapping.command(publish) };
         let mark = Mark::of(&command);
         let repeats = |(mark, replay): (Mark, &mut Replay)| replay.repeats(mark, || self.home.retained(&command.topic));
         if is_ours || mark.zip(self.replay.as_mut()).is_some_and(repeats) {

@@ -4,14 +4,13 @@ use std::borrow::Cow;
 
 use bytes::BytesMut;
 use bytestring::ByteString;
-use waystation_store::{Fields, Hints};
+use waystation_store::{Hints, Message};
 
 use super::dial::Terms;
 use crate::{
-    envelope,
     mqtt::{
         codec::{Publish, PublishOut, Version},
-        stamps,
+        stamps::{self, Stamps, is_plain},
     },
     topic,
     uplink::Command,
@@ -22,13 +21,6 @@ pub struct Mapping {
     pub local_prefix: String,
     pub command_prefix: String,
     pub filters: Vec<String>,
-}
-
-/// Whether it is free of the characters for which a broker may close the connection, as Mosquitto does
-/// (MQTT 5, section 1.5.4).
-pub fn is_plain(text: &str) -> bool {
-    let is_noncharacter = |code: u32| code & 0xfffe == 0xfffe || (0xfdd0..=0xfdef).contains(&code);
-    !text.chars().any(|character| character.is_control() || is_noncharacter(character.into()))
 }
 
 /// A filter without its `$share/GROUP/`.
@@ -59,7 +51,7 @@ impl Mapping {
     }
 
     /// Appends a message's PUBLISH, or says why this broker can never be sent it.
-    pub fn write(&self, message: &Fields, id: u16, terms: &Terms, out: &mut BytesMut) -> Result<(), String> {
+    pub fn write(&self, message: &Message, id: u16, terms: &Terms, out: &mut BytesMut) -> Result<(), String> {
         let topic = self.remote_topic(&message.topic);
         if !is_plain(&topic) {
             return Err("its topic holds a control character or a noncharacter, which brokers hang up on".into());
@@ -70,15 +62,9 @@ impl Mapping {
             ..PublishOut::new(&topic, &message.payload, &message.hints, id)
         };
         let written = if terms.version == Version::V5 {
-            let (id, time) = (message.id_text(), envelope::format_time(message.time));
-            let stamps = [
-                (stamps::ID, Some(id.as_str()).filter(|id| message.hints.foreign_id.is_none() || is_plain(id))),
-                (stamps::ORIGIN, Some(&*message.origin).filter(|origin| is_plain(origin))),
-                (stamps::TIME, Some(time.as_str())),
-                (stamps::TIME_QUALITY, envelope::time_quality(message)),
-            ];
+            let stamps = Stamps::of(message, if terms.is_gateway { message.hops() } else { 0 });
             let hints = plain_hints(&message.hints);
-            PublishOut { hints: &hints, stamps: &stamps, ..bare }.write(out, terms.version, terms.max_packet)
+            PublishOut { hints: &hints, stamps: &stamps.pairs(), ..bare }.write(out, terms.version, terms.max_packet)
         } else {
             bare.write(out, terms.version, terms.max_packet)
         };
@@ -91,15 +77,6 @@ impl Mapping {
             Some(rest) => [&self.local_prefix, rest].concat().into(),
             None => topic,
         };
-        let stamp = |name| stamps::find(&hints, name).map(ToString::to_string);
-        Command {
-            topic,
-            payload,
-            id: stamp(stamps::ID),
-            origin: stamp(stamps::ORIGIN),
-            time: stamps::time(&hints),
-            hints,
-            fault: None,
-        }
+        stamps::command(topic, payload, hints)
     }
 }

@@ -9,7 +9,7 @@ use super::{
     mapping::{self, Mapping},
 };
 use crate::{
-    mqtt::codec::Version,
+    mqtt::{codec::Version, stamps::is_plain},
     settings::{Period, SettingError, Site},
     tls::TlsSettings,
     topic,
@@ -55,7 +55,7 @@ enum Wanted {
 }
 
 fn check_text(key: &'static str, text: &str) -> Result<(), SettingError> {
-    if text.len() > u16::MAX.into() || !mapping::is_plain(text) {
+    if text.len() > u16::MAX.into() || !is_plain(text) {
         return Err(SettingError::new(key, "MQTT allows at most 65,535 bytes here, and no control characters"));
     }
     Ok(())

@@ -83,3 +83,32 @@ fn fastest_does_not_flap_between_paths_that_are_alike() {
     assert_eq!(run(|at, _| [0.04, 0.036][at] * (0.5 + random.borrow_mut().f64())).1, 0);
     assert_eq!(run(|at, _| [0.0009, 0.0002][at]).1, 0);
 }
+
+/// Path 0 is a handover with a train in contact, and path 1 is up too.
+fn with_a_train(select: Select) -> Choice {
+    let paths = ["trains", "modem"].map(|name| (name.into(), Priority::Low));
+    let mut choice = Choice::new(select, seconds(30.0), paths).with_handover(Some(0));
+    choice.connected(1, Duration::ZERO);
+    assert_eq!(carrier(&mut choice, NORMAL, 0.0), Some(1), "no train is waited for");
+    choice.handover_is(PathState { is_up: true, ..PathState::default() });
+    choice
+}
+
+#[test]
+fn handover_has_its_place_in_the_order_except_for_high_priority_and_is_never_the_fastest() {
+    let carriers = |select| [NORMAL, Priority::High].map(|priority| carrier(&mut with_a_train(select), priority, 1.0));
+    assert_eq!([Select::Order, Select::Fastest].map(carriers), [[Some(0), Some(1)], [Some(1), Some(1)]]);
+}
+
+#[test]
+fn other_path_takes_what_is_in_custody_once_its_receipt_is_overdue_or_the_train_has_left() {
+    for (is_up, overdue, expected) in
+        [(true, Priorities::NONE, false), (true, Priorities::ALL, true), (false, Priorities::NONE, true)]
+    {
+        let mut choice = with_a_train(Select::Order);
+        choice.handover_is(PathState { is_up, overdue, ..PathState::default() });
+        choice.update(seconds(1.0));
+        choice.holds(1, choice.offer(1).parked);
+        assert_eq!((choice.offer(1).parked.contains(NORMAL), choice.offer(0).contains(NORMAL)), (expected, is_up));
+    }
+}

@@ -5,13 +5,14 @@ use std::{
     time::Duration,
 };
 
-use serde_json::json;
 use waystation_adapters::{
     broker::{Effects, Passage},
     expr::{Expression, Scope},
 };
 
-use super::{Desk, Outcome, Pairs, event, has_room, moment, sensor};
+use waystation_store::{Decision, Fields};
+
+use super::{Desk, Outcome, Pairs, alarm_payload, event, has_room, moment, sensor};
 
 /// A topic keeps about this many readings of its window.
 const SAMPLES: i64 = 64;
@@ -60,6 +61,17 @@ impl Watch {
 }
 
 impl Alarm {
+    fn value(&self, scope: &Scope) -> Result<f64, String> {
+        self.value.number(scope).map_err(|cause| format!("alarm.value: {cause}"))
+    }
+
+    /// The message that an earlier copy of this reading has caused. The change within its window is not known any more.
+    pub(super) fn repeat(&self, desk: &Desk, scope: &Scope, decision: Decision) -> Result<Fields, String> {
+        let mut payload = alarm_payload(desk, scope.message(), decision);
+        payload["value"] = self.value(scope)?.into();
+        Ok(event(scope.message(), &payload))
+    }
+
     pub(super) fn take(
         &self,
         desk: &Desk,
@@ -67,8 +79,7 @@ impl Alarm {
         passage: &Passage<'_>,
         effects: &mut Effects,
     ) -> Result<Outcome, String> {
-        let (message, value) =
-            (scope.message(), self.value.number(scope).map_err(|cause| format!("alarm.value: {cause}"))?);
+        let (message, value) = (scope.message(), self.value(scope)?);
         let key = sensor(message);
         desk.with(|memory: &mut Memory| {
             has_room(memory, &key)?;
@@ -86,9 +97,9 @@ impl Alarm {
             if watch.is_raised == was_raised {
                 return Ok(Outcome::Held(format!("the alarm stays {}", if was_raised { "raised" } else { "clear" })));
             }
-            let state = if was_raised { "cleared" } else { "raised" };
-            let mut payload =
-                json!({ "alarm": &*desk.route, "state": state, "topic": &*message.topic, "value": value });
+            let decision = if was_raised { Decision::Cleared } else { Decision::Raised };
+            let mut payload = alarm_payload(desk, message, decision);
+            payload["value"] = value.into();
             if let Some(change) = change {
                 payload["change"] = ((self.sign * change * 1e6).round() / 1e6 + 0.0).into();
             }
@@ -98,7 +109,7 @@ impl Alarm {
                     (watch.is_raised, watch.epoch) = (was_raised, epoch.wrapping_add(1));
                 }
             });
-            Ok(Outcome::Event(event(message, &payload).into()))
+            Ok(Outcome::Event(event(message, &payload).into(), decision))
         })
     }
 }

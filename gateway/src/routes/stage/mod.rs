@@ -2,6 +2,9 @@
 //!
 //! What must outlive a crash is saved under `route/NAME/…` in the journal record of the message that changed it. If
 //! that record is refused, the change is undone, since the sender will try again.
+//!
+//! What a stage does with a relayed message is a [`Mark`] on that message's fate. If its copy here is lost and it comes
+//! again, the stage does the same again and leaves its memory alone.
 
 mod alarm;
 mod saved;
@@ -14,10 +17,10 @@ use std::{any::Any, collections::HashMap, sync::Arc, time::Duration};
 use parking_lot::Mutex;
 use serde_json::Value as Json;
 use waystation_adapters::{
-    broker::{Effects, Passage},
+    broker::{Effects, Passage, Visit},
     expr::Scope,
 };
-use waystation_store::{Change, Fields, Hints};
+use waystation_store::{Change, Decision, Fields, Hints, Id, Mark};
 
 pub use self::{
     alarm::{Alarm, Trigger},
@@ -43,6 +46,8 @@ pub enum Kind {
 pub struct Stage {
     kind: Kind,
     desk: Desk,
+    /// In the marks of messages that no route has published.
+    key: u32,
 }
 
 pub enum Outcome {
@@ -50,8 +55,8 @@ pub enum Outcome {
     Passed(Option<String>),
     Held(String),
     Failed(String),
-    /// This goes on in its place.
-    Event(Box<Fields>),
+    /// This goes on in its place, and says that an alarm is raised or cleared.
+    Event(Box<Fields>, Decision),
 }
 
 /// A summary or an alarm that time has made due. It has the topic that it is about.
@@ -79,6 +84,7 @@ impl Stage {
         };
         let stage = Self {
             kind,
+            key: Id::of_foreign(word, route).run as u32,
             desk: Desk { route: route.into(), prefix: saved::prefix(route, word).into(), memory: Arc::default() },
         };
         stage.forget(Duration::ZERO);
@@ -131,14 +137,66 @@ impl Stage {
         }
     }
 
-    pub fn take(&self, scope: &Scope, passage: &Passage<'_>, chain: &[String], effects: &mut Effects) -> Outcome {
+    /// A summary that `keeps` its readings is owed for them.
+    pub fn take(
+        &self,
+        scope: &Scope,
+        passage: &Passage<'_>,
+        chain: &[String],
+        keeps: bool,
+        effects: &mut Effects,
+    ) -> Outcome {
+        if let Some(mark) = self.mark_of(passage, chain) {
+            effects.marks.push(mark);
+            return self.repeat(mark.decision, scope);
+        }
+        // Only a relayed message has a fate, and only what a route has published can be a summary of such.
+        let stage = (passage.is_relayed || !chain.is_empty()).then(|| self.key(chain));
+        let (noted, joined) = (effects.changes.len(), effects.joins.len());
         let outcome = match &self.kind {
             Kind::Thinning(thinning) => Ok(thinning.take(&self.desk, scope, passage, effects)),
-            Kind::Summary(summary) => summary.take(&self.desk, scope, passage.now, chain, effects),
+            Kind::Summary(summary) => {
+                summary.take(&self.desk, scope, passage.now, chain, stage.filter(|_| keeps), effects)
+            }
             Kind::Alarm(alarm) => alarm.take(&self.desk, scope, passage, effects),
             Kind::Silence(silence) => silence.take(&self.desk, scope.message(), passage.now, effects),
         };
-        outcome.unwrap_or_else(Outcome::Failed)
+        let outcome = outcome.unwrap_or_else(Outcome::Failed);
+        let decision = match &outcome {
+            _ if effects.joins.len() > joined => Some(Decision::Counted),
+            Outcome::Passed(_) => Some(Decision::Passed),
+            Outcome::Held(_) => Some(Decision::HeldBack),
+            Outcome::Failed(_) => (effects.changes.len() > noted).then_some(Decision::HeldBack),
+            Outcome::Event(_, decision) => Some(*decision),
+        };
+        effects.marks.extend(stage.zip(decision).map(|(stage, decision)| Mark { stage, decision }));
+        outcome
+    }
+
+    /// Whether it has had an earlier copy of this message.
+    pub fn has_seen(&self, passage: &Passage<'_>, chain: &[String]) -> bool {
+        self.mark_of(passage, chain).is_some()
+    }
+
+    fn mark_of(&self, passage: &Passage<'_>, chain: &[String]) -> Option<Mark> {
+        let Visit::Again(marks) = passage.visit else { return None };
+        let stage = self.key(chain);
+        marks.iter().find(|mark| mark.stage == stage).copied()
+    }
+
+    /// Tells it from other stages, and from itself behind other routes. Like its memory, it goes by the route's name.
+    fn key(&self, chain: &[String]) -> u32 {
+        if chain.is_empty() { self.key } else { Id::of_foreign(&self.desk.prefix, &chain.join("\n")).run as u32 }
+    }
+
+    fn repeat(&self, decision: Decision, scope: &Scope) -> Outcome {
+        let event = match (decision, &self.kind) {
+            (Decision::Passed, _) => return Outcome::Passed(None),
+            (Decision::Raised | Decision::Cleared, Kind::Alarm(alarm)) => alarm.repeat(&self.desk, scope, decision),
+            (Decision::Cleared, Kind::Silence(_)) => Ok(silence::repeat(&self.desk, scope.message())),
+            _ => return Outcome::Held("an earlier copy of it was taken in".into()),
+        };
+        event.map_or_else(Outcome::Failed, |event| Outcome::Event(event.into(), decision))
     }
 
     pub fn due(&self, blank: &Fields, now: Duration) -> Vec<(Event, Effects)> {
@@ -191,6 +249,12 @@ fn has_room<T>(known: &HashMap<String, T>, key: &str) -> Result<(), String> {
 
 fn too_many() -> String {
     format!("it keeps track of {MAX_TOPICS} topics already; narrow its match")
+}
+
+/// The payload of an alarm's message, to which each kind adds its own members.
+fn alarm_payload(desk: &Desk, about: &Fields, decision: Decision) -> Json {
+    let state = if decision == Decision::Raised { "raised" } else { "cleared" };
+    serde_json::json!({ "alarm": &*desk.route, "state": state, "topic": &*about.topic })
 }
 
 /// A message with the topic, origin and time of `about`.

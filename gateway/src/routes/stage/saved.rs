@@ -47,8 +47,10 @@ impl Saved {
                     time: jiff::Timestamp::now().as_millisecond(),
                     ..Fields::default()
                 };
-                match summary::of_saved(&value, &blank).filter(|_| kind == summary::WORD) {
-                    Some(summary) => Entry::new(summary.into(), [target.clone()].into()).with_changes(changes),
+                match summary::of_saved(&value, &blank).zip(summary::number(&key)).filter(|_| kind == summary::WORD) {
+                    Some((summary, window)) => Entry::new(summary.into(), [target.clone()].into())
+                        .with_changes(changes)
+                        .closing(window, Vec::new()),
                     None => Entry::changes(changes),
                 }
             };
@@ -57,8 +59,8 @@ impl Saved {
                     "route {route:?} has gone, and its open windows are kept; see `waystation dead list route:{route}`"
                 );
             }
-            // If this is refused they stay where they are, for the next start.
-            let _ = store.submit(pairs.into_iter().map(entry).collect(), drop);
+            // A full store takes them too. If the disk fails they stay where they are, for the next start.
+            let _ = store.submit(pairs.into_iter().map(|pair| entry(pair).overdrawing(true)).collect(), drop);
         }
     }
 }

@@ -3,11 +3,10 @@
 
 use std::{collections::HashMap, time::Duration};
 
-use serde_json::json;
 use waystation_adapters::{broker::Effects, topic};
-use waystation_store::Fields;
+use waystation_store::{Decision, Fields};
 
-use super::{Desk, Event, Outcome, Pairs, event, has_room};
+use super::{Desk, Event, Outcome, Pairs, alarm_payload, event, has_room};
 
 pub struct Silence {
     pub after: Duration,
@@ -50,9 +49,10 @@ impl Silence {
                 self.save(desk, effects, &message.topic, before, false);
             }
             Ok(match before {
-                Some((heard, true)) => {
-                    Outcome::Event(self.event(desk, message, "cleared", now.saturating_sub(heard)).into())
-                }
+                Some((heard, true)) => Outcome::Event(
+                    self.event(desk, message, Decision::Cleared, now.saturating_sub(heard)).into(),
+                    Decision::Cleared,
+                ),
                 _ => Outcome::Held("its topic is heard".into()),
             })
         })
@@ -75,10 +75,11 @@ impl Silence {
                 *is_raised = true;
                 self.save(desk, &mut effects, topic, Some((*heard, false)), true);
                 due.push((
-                    Event { message: self.event(desk, &about, "raised", now - *heard), chain: Vec::new() },
+                    Event { message: self.event(desk, &about, Decision::Raised, now - *heard), chain: Vec::new() },
                     effects,
                 ));
             }
+            due.sort_by(|(one, _), (other, _)| one.message.topic.cmp(&other.message.topic));
             due
         })
     }
@@ -95,10 +96,14 @@ impl Silence {
         });
     }
 
-    fn event(&self, desk: &Desk, about: &Fields, state: &str, silent: Duration) -> Fields {
-        event(
-            about,
-            &json!({ "alarm": &*desk.route, "state": state, "topic": &*about.topic, "silent_s": silent.as_secs() }),
-        )
+    fn event(&self, desk: &Desk, about: &Fields, decision: Decision, silent: Duration) -> Fields {
+        let mut payload = alarm_payload(desk, about, decision);
+        payload["silent_s"] = silent.as_secs().into();
+        event(about, &payload)
     }
+}
+
+/// The message that an earlier copy of this one has caused. How long the silence had lasted is not known any more.
+pub(super) fn repeat(desk: &Desk, about: &Fields) -> Fields {
+    event(about, &alarm_payload(desk, about, Decision::Cleared))
 }

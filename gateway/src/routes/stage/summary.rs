@@ -9,7 +9,7 @@ use waystation_adapters::{
     envelope::format_time,
     expr::{Expression, Scope},
 };
-use waystation_store::Fields;
+use waystation_store::{Fields, Join};
 
 use super::{Desk, Event, MAX_TOPICS, Outcome, Pairs, event, sensor, too_many};
 
@@ -75,6 +75,11 @@ pub(super) fn restore(desk: &Desk, saved: Pairs, now: Duration) {
     });
 }
 
+/// A window's key as the store's fates know it.
+pub(super) fn number(key: &str) -> Option<u64> {
+    u64::from_str_radix(key, 16).ok()
+}
+
 pub(super) fn of_saved(json: &[u8], blank: &Fields) -> Option<Fields> {
     serde_json::from_slice::<Window>(json).ok().map(|window| window.message(blank))
 }
@@ -97,12 +102,14 @@ impl Window {
 }
 
 impl Summary {
+    /// With a `stage`, the window is owed for the reading.
     pub(super) fn take(
         &self,
         desk: &Desk,
         scope: &Scope,
         now: Duration,
         chain: &[String],
+        stage: Option<u32>,
         effects: &mut Effects,
     ) -> Result<Outcome, String> {
         // Bounded, so that no sum of them is infinite.
@@ -134,7 +141,7 @@ impl Summary {
                 to: place.1.saturating_add(every),
                 count: 0,
                 values: names.map(|name| (name.clone(), Figures::default())).collect(),
-                key: hex::encode(waystation_adapters::random::<8>()),
+                key: format!("{:016x}", fastrand::u64(..)),
                 heard: [now; 2],
                 chain: Vec::new(),
             });
@@ -145,6 +152,7 @@ impl Summary {
                 .zip(&numbers)
                 .for_each(|((_, figures), number)| number.iter().for_each(|number| figures.add(*number)));
             desk.save(effects, &window.key, Some(serde_json::to_vec(window).map_err(|error| error.to_string())?));
+            effects.joins.extend(number(&window.key).zip(stage).map(|(window, stage)| Join { window, stage }));
             // The least and greatest stay, since the reading will come again.
             let key = window.key.clone();
             desk.undo(effects, move |memory: &mut Memory| {
@@ -174,10 +182,11 @@ impl Summary {
                 memory.open.extract_if(|_, window| is_over(window)).map(|(_, window)| window).collect();
             [std::mem::take(&mut memory.closed), over].concat()
         });
-        over.sort_by_key(|window| window.from);
+        over.sort_by(|one, other| (one.from, &one.sensor, one.count).cmp(&(other.from, &other.sensor, other.count)));
         let close = |window: Window| {
             let (mut effects, event) =
                 (Effects::default(), Event { message: window.message(blank), chain: window.chain.clone() });
+            effects.closes = number(&window.key);
             desk.save(&mut effects, &window.key, None);
             desk.undo(&mut effects, move |memory: &mut Memory| memory.closed.push(window));
             (event, effects)
