@@ -17,6 +17,8 @@ mod demo;
 mod forwarder;
 mod replay;
 mod routes;
+#[cfg(test)]
+mod simulation;
 mod status;
 mod sys_topics;
 mod uplink;

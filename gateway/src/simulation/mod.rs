@@ -1,0 +1,79 @@
+//! A whole line in virtual time: the real configuration, intake, routes, store, choice of path and handover, on
+//! simulated disks and links. A seed draws the line, its routes and its faults.
+//!
+//! `setup` draws a gateway's configuration, `node` runs one, `line` joins them, and `faults` does things to them. The
+//! `checker` sees only what is routed, what the queues hold and what far ends get, and judges that by its `model`.
+//!
+//! `SEEDS=10000 tests/run simulation` tries more lines, and `SEED=7 tests/run simulation` replays one.
+
+mod checker;
+mod faults;
+mod line;
+mod model;
+mod node;
+mod setup;
+
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use parking_lot::Mutex;
+
+use self::line::Line;
+
+/// In steps of a quarter of a second.
+const ROUGH_STEPS: usize = 160;
+const MAX_CALM_STEPS: usize = 2400;
+
+/// Returns a digest of all that happened, or what went wrong and that message's history.
+fn run(seed: u64) -> Result<u64, String> {
+    // The product's own random numbers too.
+    fastrand::seed(seed);
+    let mut line = Line::new(seed);
+    for _ in 0..ROUGH_STEPS {
+        line.act();
+        line.step()?;
+    }
+    line.calm_down();
+    for step in 1..=MAX_CALM_STEPS {
+        if step % 160 == 0 {
+            line.purge_dead_letters();
+        }
+        line.step()?;
+        if line.is_drained() {
+            break;
+        }
+    }
+    line.finish()
+}
+
+fn setting(name: &str) -> Option<u64> {
+    std::env::var(name).ok().map(|number| number.parse().unwrap())
+}
+
+#[test]
+fn every_line_keeps_the_promise() {
+    let seeds = setting("SEED").map_or(0..setting("SEEDS").unwrap_or(200), |seed| seed..seed + 1);
+    let (next, failures) = (AtomicU64::new(seeds.start), Mutex::new(Vec::new()));
+    let work = || {
+        while let seed = next.fetch_add(1, Ordering::Relaxed)
+            && seed < seeds.end
+            && failures.lock().len() < 5
+        {
+            let failure = run(seed).err();
+            failures.lock().extend(failure.map(|failure| (seed, failure)));
+        }
+    };
+    let threads = std::thread::available_parallelism().map_or(1, usize::from);
+    std::thread::scope(|scope| (0..threads).for_each(|_| _ = scope.spawn(work)));
+    let mut failures = failures.into_inner();
+    failures.sort();
+    if let Some((seed, first)) = failures.first() {
+        let causes =
+            failures.iter().map(|(seed, failure)| format!("SEED={seed}: {}\n", failure.lines().next().unwrap()));
+        panic!("{}\nThe history of seed {seed}: {first}", causes.collect::<String>());
+    }
+}
+
+#[test]
+fn seed_replays_exactly() {
+    (0..4).for_each(|seed| assert_eq!(run(seed), run(seed), "seed {seed}"));
+}

@@ -1,0 +1,228 @@
+//! One running gateway, put together as the daemon does, but with no sockets, tasks or threads.
+
+use std::{
+    net::SocketAddr,
+    path::Path as Folder,
+    pin::pin,
+    rc::Rc,
+    sync::{
+        Arc,
+        atomic::{AtomicI64, AtomicU64, Ordering},
+    },
+    time::{Duration, Instant},
+};
+
+use futures_util::FutureExt;
+use parking_lot::Mutex;
+use waystation_adapters::{
+    Client, Ingress,
+    access::{Identity, Proof},
+    broker::{self, Broker, Effects, Feed, Passage, Route, Router},
+    handover::{Logbook, Station, TimeSource, Train},
+    uplink::{Health, Home},
+};
+use waystation_store::{Fields, Lease, Options, Queue, Run, Store, Turns, WhenFull, disk::SimDisk};
+
+use super::{
+    model::Item,
+    setup::{Path, Setup},
+};
+use crate::{
+    config::{Carrier, Config, Source},
+    forwarder::Junction,
+    routes::Routes,
+};
+
+/// 2027-01-01, in milliseconds since 1970.
+const EPOCH: i64 = 1_798_761_600_000;
+
+/// What a gateway keeps across a restart.
+#[derive(Clone)]
+pub struct Machine {
+    pub name: String,
+    pub disk: SimDisk,
+    pub max_size: u64,
+    pub when_full: WhenFull,
+    pub setup: Rc<Setup>,
+    pub clock_error: Arc<AtomicI64>,
+    /// A subscriber with a clean session follows every topic.
+    pub is_watched: bool,
+}
+
+/// Virtual time.
+#[derive(Clone)]
+pub struct Clock {
+    start: Instant,
+    millis: Arc<AtomicU64>,
+}
+
+pub struct Node {
+    pub machine: Machine,
+    pub broker: Arc<Broker>,
+    routes: Arc<Routes>,
+    /// What has been given to the routes, and from which listener.
+    pub routed: Arc<Mutex<Vec<(Item, String)>>>,
+    pub parts: Parts,
+    _watcher: Option<Feed>,
+}
+
+/// What a reload replaces.
+pub struct Parts {
+    listeners: Vec<Ingress>,
+    pub train: Train,
+    pub uplinks: Vec<Uplink>,
+}
+
+pub struct Uplink {
+    pub queue: Queue,
+    pub junction: Arc<Junction>,
+    pub paths: Vec<Running>,
+}
+
+pub enum Running {
+    Direct(Direct),
+    Handover { station: Box<Station>, address: SocketAddr, trains: Vec<usize> },
+}
+
+/// Stands in for a forwarder and its link.
+#[derive(Default)]
+pub struct Direct {
+    pub connected_since: Option<u64>,
+    pub retry_at: u64,
+    pub turns: Turns,
+    /// How often a batch is halved, since a gateway has asked for the last ones again.
+    pub halvings: u32,
+    /// With whether each message was taken, once it has reached the other end.
+    pub flight: Option<(Lease, Option<Vec<bool>>)>,
+}
+
+/// Tells the checker what the routes are given.
+struct Spy {
+    routes: Arc<Routes>,
+    routed: Arc<Mutex<Vec<(Item, String)>>>,
+}
+
+impl Router for Spy {
+    fn route(&self, message: &Fields, passage: &Passage<'_>, effects: &mut Effects) -> Route {
+        if !message.topic.starts_with(['c', 'h']) && passage.only.is_none() {
+            self.routed.lock().push((Item::of(message), passage.sender.via.into()));
+        }
+        self.routes.route(message, passage, effects)
+    }
+
+    fn has_effects(&self) -> bool {
+        self.routes.has_effects()
+    }
+
+    fn due(&self, blank: &Fields, now: Duration) -> Vec<Effects> {
+        self.routes.due(blank, now)
+    }
+}
+
+impl Clock {
+    pub fn new() -> Self {
+        Self { start: Instant::now(), millis: Arc::default() }
+    }
+
+    pub fn millis(&self) -> u64 {
+        self.millis.load(Ordering::Relaxed)
+    }
+
+    pub fn now(&self) -> Instant {
+        self.start + Duration::from_millis(self.millis())
+    }
+
+    pub fn advance(&self, millis: u64) {
+        self.millis.fetch_add(millis, Ordering::Relaxed);
+    }
+}
+
+impl Machine {
+    fn config(&self) -> Config {
+        let yaml = self.setup.yaml(&self.name);
+        Source::new("simulation", &yaml, Folder::new("/")).load().unwrap_or_else(|error| panic!("{error:#}"))
+    }
+}
+
+/// Runs what waits for nothing but the store.
+pub fn finish<T>(store: &Store, work: impl Future<Output = T>) -> T {
+    let mut work = pin!(work);
+    (0..100).find_map(|_| work.as_mut().now_or_never().ok_or_else(|| store.commit()).ok()).unwrap()
+}
+
+impl Node {
+    pub fn start(machine: Machine, clock: &Clock) -> Self {
+        let (booted, uptime, wall, error) =
+            (clock.millis(), clock.clone(), clock.clone(), Arc::clone(&machine.clock_error));
+        let uptime = Arc::new(move || Duration::from_millis(uptime.millis() - booted));
+        let options = Options { max_size: machine.max_size, when_full: machine.when_full, uptime };
+        let store = Store::by_hand(machine.disk.clone(), options).unwrap();
+        let wall_clock = Box::new(move || EPOCH + wall.millis() as i64 + error.load(Ordering::Relaxed));
+        let node = broker::Node { name: machine.name.as_str().into(), run: Run::new(fastrand::u64(..)), wall_clock };
+
+        let mut config = machine.config();
+        let mut routes = std::mem::replace(&mut config.routes, Routes::new(Vec::new()));
+        routes.resume(&store, None);
+        let (routes, routed) = (Arc::new(routes), Arc::default());
+        let spy = Arc::new(Spy { routes: Arc::clone(&routes), routed: Arc::clone(&routed) });
+        let broker = Broker::open(node, store, config.core.limits.clone(), spy).unwrap();
+        finish(&broker.store, routes.sweep(&broker.store, &machine.name));
+        let parts = Parts::start(config, &machine.setup, &broker, clock);
+        let mut node = Self { machine, broker, routes, routed, parts, _watcher: None };
+        node._watcher = node.machine.is_watched.then(|| Feed::new(&node.client("sensors", "watcher")));
+        node._watcher.iter_mut().for_each(|feed| feed.subscribe("#", false).unwrap());
+        node
+    }
+
+    pub fn reload(&mut self, setup: Rc<Setup>, clock: &Clock) {
+        self.machine.setup = setup;
+        let (mut config, store) = (self.machine.config(), &self.broker.store);
+        let mut routes = std::mem::replace(&mut config.routes, Routes::new(Vec::new()));
+        routes.resume(store, Some(&self.routes));
+        self.routes = Arc::new(routes);
+        self.broker.set_router(Arc::new(Spy { routes: Arc::clone(&self.routes), routed: Arc::clone(&self.routed) }));
+        finish(store, self.routes.sweep(store, &self.machine.name));
+        self.parts.uplinks.clear();
+        self.parts = Parts::start(config, &self.machine.setup, &self.broker, clock);
+    }
+
+    pub fn store(&self) -> &Store {
+        &self.broker.store
+    }
+
+    pub fn client(&self, listener: &str, user: &str) -> Arc<Client> {
+        let ingress = self.parts.listeners.iter().find(|ingress| ingress.name() == listener).unwrap();
+        let identity = Identity { user: Some(user.into()), proof: Proof::Transport };
+        ingress.client("simulation", None, identity, ([127, 0, 0, 1], 1).into())
+    }
+}
+
+impl Parts {
+    fn start(config: Config, setup: &Setup, broker: &Arc<Broker>, clock: &Clock) -> Self {
+        broker.mailbags.set_listeners(&[setup.listener]);
+        let listeners: Vec<Ingress> = config
+            .listeners
+            .into_iter()
+            .map(|listener| Ingress::new(Arc::clone(broker), &listener.name, listener.access))
+            .collect();
+        let ingress = listeners.iter().find(|ingress| ingress.name() == setup.listener).unwrap().clone();
+        let train = Train::new(vec!["77".repeat(32).parse().unwrap()], TimeSource::Always, ingress);
+        let uplinks = config.uplinks.iter().zip(&setup.uplinks).map(|(uplink, paths)| {
+            let home = Home::new(broker, &uplink.name, Health::new(&uplink.name));
+            let paths = uplink.paths.iter().zip(paths).map(|(config, path)| match (&config.carrier, path) {
+                (Carrier::Handover(handover), Path::Handover { trains, .. }) => Running::Handover {
+                    station: Box::new(handover.station(
+                        home.clone(),
+                        Logbook::open(&broker.store, &uplink.name),
+                        clock.now(),
+                    )),
+                    address: (fastrand::u32(..).to_be_bytes(), 1).into(),
+                    trains: trains.clone(),
+                },
+                _ => Running::Direct(Direct::default()),
+            });
+            Uplink { paths: paths.collect(), junction: Junction::new(&broker.store, uplink), queue: home.queue }
+        });
+        Self { uplinks: uplinks.collect(), listeners, train }
+    }
+}
