@@ -102,6 +102,7 @@ pub struct UdpProxy {
 }
 
 struct UdpState {
+    server: u16,
     mode: Mode,
     cuts: usize,
     socket: Option<UdpSocket>,
@@ -113,7 +114,7 @@ impl UdpProxy {
 
     pub fn to(server: u16) -> Self {
         let (port, state) =
-            (super::free_port(), Arc::new(Mutex::new(UdpState { mode: Mode::Pass, cuts: 0, socket: None })));
+            (super::free_port(), Arc::new(Mutex::new(UdpState { server, mode: Mode::Pass, cuts: 0, socket: None })));
         let bind = |port| {
             UdpSocket::bind(("127.0.0.1", port)).and_then(|socket| socket.set_nonblocking(true).map(|()| socket)).ok()
         };
@@ -122,7 +123,7 @@ impl UdpProxy {
             let (mut client, mut passed, mut closed_until, mut buffer) = (None, 0, Instant::now(), [0; 2048]);
             while let Some(state) = shared.upgrade() {
                 std::thread::sleep(Duration::from_micros(500));
-                let UdpState { mode, cuts, socket } = &mut *state.lock();
+                let UdpState { server, mode, cuts, socket } = &mut *state.lock();
                 if socket.is_none() && *mode != Mode::Down && Instant::now() > closed_until {
                     *socket = bind(port);
                 }
@@ -131,7 +132,7 @@ impl UdpProxy {
                     client.take_if(|(known, _)| *known != from);
                     let (_, back) = client.get_or_insert_with(|| (from, bind(0).unwrap()));
                     if *mode != Mode::Silent {
-                        passed += back.send_to(&buffer[..len], ("127.0.0.1", server)).unwrap();
+                        passed += back.send_to(&buffer[..len], ("127.0.0.1", *server)).unwrap();
                     }
                     if matches!(*mode, Mode::CutAfter(limit) if passed > limit) {
                         (*socket, *cuts, client, passed, closed_until) =
@@ -151,6 +152,11 @@ impl UdpProxy {
         let mut state = self.state.lock();
         state.mode = mode;
         state.socket.take_if(|_| mode == Mode::Down);
+    }
+
+    /// Another server answers at the same address from now on.
+    pub fn lead_to(&self, server: u16) {
+        self.state.lock().server = server;
     }
 
     pub fn cuts(&self) -> usize {

@@ -17,13 +17,16 @@ pub enum Fault {
     CutLink,
     SilentLink,
     ServerRestart,
+    /// The train leaves with whatever it has, and the other one comes.
+    OtherTrain,
 }
 
 impl Fault {
     /// They are dealt from this, so that a short run has every kind, and a quarter of any run are power cuts.
-    pub const DECK: [Self; 20] = {
+    pub const DECK: [Self; 24] = {
         use Fault::*;
         [
+            PowerCut,
             PowerCut,
             PowerCut,
             PowerCut,
@@ -44,6 +47,9 @@ impl Fault {
             SilentLink,
             SilentLink,
             ServerRestart,
+            OtherTrain,
+            OtherTrain,
+            OtherTrain,
         ]
     };
 }
@@ -99,7 +105,7 @@ impl Line {
                 None
             }
             Fault::ClockStep => {
-                node.gateway.write("clock.new", ["+400d", "-400d", "-3h", "+0"][target / 3 % 4]);
+                node.gateway.write("clock.new", ["+400d", "-400d", "-3h", "+0"][target / 4 % 4]);
                 std::fs::rename(node.gateway.path("clock.new"), node.gateway.path("clock")).unwrap();
                 None
             }
@@ -117,6 +123,12 @@ impl Line {
                 place = Some(["prosody", "libcoap"][target % 2]);
                 self.servers[target % 2].kill();
                 self.servers[target % 2].start();
+                None
+            }
+            Fault::OtherTrain => {
+                place = Some("the station");
+                self.train_ports.reverse();
+                self.radios[0].1.lead_to(self.train_ports[0]);
                 None
             }
         };

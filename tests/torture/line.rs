@@ -1,6 +1,6 @@
-//! Station, train and hub, each on a disk of its own, the hub's servers, and a relay on every link.
+//! A station, two trains and a hub, each on a disk of its own, the hub's servers, and a relay on every link.
 
-use std::path::Path;
+use std::{collections::BTreeMap, path::Path};
 
 use super::{faults::Lasting, sensors::Ports};
 use crate::{
@@ -22,6 +22,7 @@ const KEEPER: Hello =
     Hello { v5: false, id: "keeper", persistent: true, keep_alive: 0, properties: &[], will: None, login: None };
 /// Longer than any run and far shorter than a step of the clock, which must expire nothing.
 const TTL: &str = "ttl: 1d";
+const LOGIN: &str = "headers: { Authorization: Bearer 0123456789abcdef }, batch: 100";
 const FAR_ENDS: [&str; 8] = ["out", "http", "amqp", "amqp10", "stomp", "mqtt", "xmpp", "coap"];
 
 pub struct Node {
@@ -32,7 +33,9 @@ pub struct Node {
 
 pub struct Line {
     pub lasting: Vec<(usize, Lasting)>,
-    pub nodes: [Node; 3],
+    pub nodes: [Node; 4],
+    /// The first is that of the train which is at the station.
+    pub train_ports: [u16; 2],
     pub listeners: Ports,
     pub links: Vec<(&'static str, Proxy)>,
     pub radios: Vec<(&'static str, UdpProxy)>,
@@ -74,10 +77,12 @@ impl Line {
         let web =
             http::Server::start(|request| if text(&request.body).contains("poison") { "422 No" } else { "200 OK" });
         Client::connect(mosquitto.ports[0], &KEEPER).subscribe("#", 1);
-        let (listeners, [train_port, hub_port]) = ([(); 4].map(|()| free_port()), [free_port(), free_port()]);
+        let (listeners, train_ports, hub_port) =
+            ([(); 4].map(|()| free_port()), [free_port(), free_port()], free_port());
         let ends = [
             ("ws", hub_port),
             ("h2", hub_port),
+            ("made", hub_port),
             ("http", web.port),
             ("amqp", rabbit_ports.0),
             ("amqp10", rabbit_ports.0),
@@ -88,8 +93,8 @@ impl Line {
             ("xmpp", servers[0].ports[0]),
         ]);
         let links: Vec<(&str, Proxy)> = ends.map(|(name, port)| (name, Proxy::to(port))).collect();
-        let radios = vec![("handover", UdpProxy::to(train_port)), ("coap", UdpProxy::to(servers[1].ports[1]))];
-        let [ws, h2, http, amqp, amqp10, stomp, mqtt, xmpp] =
+        let radios = vec![("handover", UdpProxy::to(train_ports[0])), ("coap", UdpProxy::to(servers[1].ports[1]))];
+        let [ws, h2, made, http, amqp, amqp10, stomp, mqtt, xmpp] =
             std::array::from_fn(|at| format!("127.0.0.1:{}", links[at].1.port));
         let [handover, coap] = [0, 1].map(|at| format!("127.0.0.1:{}", radios[at].1.port));
 
@@ -103,12 +108,16 @@ impl Line {
             own.collect::<Vec<String>>().join(", ")
         );
         let quick = "timeout: 2s, max_backoff: 300ms";
-        let train = format!(
-            "listeners: {{ stations: {{ url: 'handover://127.0.0.1:{train_port}', key: {key} }} }}\n\
-             routes: [{{ match: '#', to: up, {TTL} }}]\n\
-             uplinks: {{ up: {{ {quick}, headers: {{ Authorization: Bearer 0123456789abcdef }}, batch: 100,\n  \
-             paths: ['ws://{ws}/ws', {{ url: 'http://{h2}/events', version: 2 }}] }} }}"
-        );
+        let train = |port: u16| {
+            format!(
+                "listeners: {{ stations: {{ url: 'handover://127.0.0.1:{port}', key: {key} }} }}\n\
+                 uplinks:\n  up: {{ {quick}, {LOGIN}, paths: ['ws://{ws}/ws', {{ url: 'http://{h2}/events', version: 2 }}] }}\n  \
+                 made: {{ {quick}, {LOGIN}, url: 'http://{made}/events' }}\nroutes:\n- {{ match: '#', to: up, {TTL} }}\n\
+                 - {{ match: '#', set: {{ topic: 'made/copy' }}, to: made, {TTL} }}\n\
+                 - {{ match: '#', on_change: true, set: {{ topic: 'made/change' }}, to: made, {TTL} }}\n\
+                 - {{ name: sum, match: '#', summary: {{ every: 2s, value: '1' }}, set: {{ topic: made/sum }}, to: made }}"
+            )
+        };
         let uplinks = [
             "url: 'file:out.jsonl', rotate: 1GiB".into(),
             format!("url: 'http://{http}', batch: 20"),
@@ -123,7 +132,8 @@ impl Line {
         ];
         let hub = format!(
             "listeners: {{ web: {{ url: 'http://127.0.0.1:{hub_port}', tokens: {{ t: '0123456789abcdef' }}, trusted: t }} }}\n\
-             routes: [{{ match: '#', to: [{}], {TTL} }}]\nuplinks:\n{}",
+             routes: [{{ match: [track/#, sn], to: [{}], {TTL} }}, {{ match: made/#, to: made }}]\n\
+             uplinks:\n  made: {{ url: 'file:made.jsonl', rotate: 1GiB, {quick} }}\n{}",
             FAR_ENDS.join(", "),
             FAR_ENDS
                 .iter()
@@ -131,8 +141,24 @@ impl Line {
                 .map(|(name, keys)| format!("  {name}: {{ {keys}, {quick} }}\n"))
                 .collect::<String>()
         );
-        let nodes = [Node::start("station", &station)?, Node::start("train", &train)?, Node::start("hub", &hub)?];
-        Some(Self { lasting: Vec::new(), nodes, listeners, links, radios, servers, mosquitto, web, queues })
+        let nodes = [
+            Node::start("station", &station)?,
+            Node::start("train-1", &train(train_ports[0]))?,
+            Node::start("train-2", &train(train_ports[1]))?,
+            Node::start("hub", &hub)?,
+        ];
+        Some(Self {
+            lasting: Vec::new(),
+            nodes,
+            train_ports,
+            listeners,
+            links,
+            radios,
+            servers,
+            mosquitto,
+            web,
+            queues,
+        })
     }
 
     /// Waits for as long as any queue gets shorter.
@@ -150,9 +176,17 @@ impl Line {
         }
     }
 
+    /// What the trains' routes have made under this topic, each id once.
+    pub fn made(&self, topic: &str) -> Vec<serde_json::Value> {
+        let lines = std::fs::read_to_string(self.nodes[3].gateway.path("made.jsonl")).unwrap();
+        let events = lines.lines().map(|line| serde_json::from_str::<serde_json::Value>(line).unwrap());
+        let by_id = events.filter(|event| event["subject"] == topic).map(|event| (event["id"].to_string(), event));
+        by_id.collect::<BTreeMap<_, _>>().into_values().map(|mut event| event["data"].take()).collect()
+    }
+
     /// With the web server's are the dead letters that it has caused.
     pub fn arrivals(&self) -> Vec<(&'static str, Messages)> {
-        let hub = &self.nodes[2].gateway;
+        let hub = &self.nodes[3].gateway;
         let dead: Vec<std::collections::HashMap<String, Box<serde_json::value::RawValue>>> =
             serde_json::from_slice(&http::get(hub.port("admin"), "/api/dead/http?limit=1000").1).unwrap();
         let dead = dead.iter().map(|letter| (id_of(letter["event"].get()), payload_of(letter["event"].get())));

@@ -1,4 +1,4 @@
-//! The real binaries as station, train and hub, with every listener and uplink at work, under faults drawn from a seed.
+//! The real binaries as a station, two trains and a hub, with every listener and uplink at work, under faults drawn from a seed.
 //! The checker is outside them: it knows what the sensors had acknowledged, and asks each far end what it got.
 //!
 //! `FAULTS=1000 SEED=7 tests/run torture -- --nocapture` is the long form. A seed replays the faults and their order.
@@ -21,10 +21,20 @@ fn setting(name: &str, default: u64) -> u64 {
 }
 
 /// Every acknowledged message is at every far end, or is that uplink's dead letter, and nothing else has arrived.
+/// So is all that the trains' routes have made of it.
 fn check(mut line: Line, sensors: Sensors) {
     line.heal();
     let acknowledged = sensors.stop();
     line.drain();
+    for topic in ["made/copy", "made/change"] {
+        let made: HashSet<Vec<u8>> = line.made(topic).iter().map(|data| data.to_string().into()).collect();
+        let lost = acknowledged.iter().find(|payload| !made.contains(*payload));
+        assert_eq!(lost.map(|payload| text(payload)), None, "{topic} lacks it");
+    }
+    // Both trains may have counted a reading.
+    let counted: u64 = line.made("made/sum").iter().map(|summary| summary["count"].as_u64().unwrap()).sum();
+    println!("summaries count {counted} readings of {} acknowledged", acknowledged.len());
+    assert!(counted >= acknowledged.len() as u64);
     for (far_end, arrived) in line.arrivals() {
         let payloads: HashSet<&[u8]> = arrived.iter().map(|(_, payload)| &payload[..]).collect();
         let lost: Vec<String> = acknowledged
@@ -87,7 +97,7 @@ fn soak_leaves_memory_files_tasks_and_disk_flat() {
     let (sensors, mut random) =
         (Sensors::start(line.listeners, Duration::from_millis(400)), fastrand::Rng::with_seed(setting("SEED", 1)));
     let third = Duration::from_secs(setting("SOAK_MINUTES", 30) * 20);
-    let medians: [[[u64; 4]; 3]; 3] = std::array::from_fn(|_| {
+    let medians: [[[u64; 4]; 4]; 3] = std::array::from_fn(|_| {
         let (end, mut samples) = (Instant::now() + third, Vec::new());
         while Instant::now() < end {
             line.inflict([Fault::CutLink, Fault::SilentLink][random.usize(..2)], random.usize(..), 2);
@@ -100,7 +110,7 @@ fn soak_leaves_memory_files_tasks_and_disk_flat() {
         };
         std::array::from_fn(|node| std::array::from_fn(|figure| median(node, figure)))
     });
-    println!("resident KiB, files, tasks and store KiB of station, train and hub, in each third:\n{medians:?}");
+    println!("resident KiB, files, tasks and store KiB of station, trains and hub, in each third:\n{medians:?}");
     check(line, sensors);
     // The first third is for tables and caches to fill. A segment of the store is 512 KiB.
     for (middle, last) in medians[1].iter().zip(&medians[2]) {
