@@ -1,7 +1,7 @@
 FROM rust:1-bookworm AS build
 WORKDIR /source
 COPY . .
-RUN cargo build --release --locked && strip target/release/waystation
+RUN cargo build --profile dist --locked && strip target/dist/waystation
 
 FROM debian:bookworm-slim
 RUN apt-get update \
@@ -9,7 +9,7 @@ RUN apt-get update \
     && rm -rf /var/lib/apt/lists/* \
     && useradd --system --uid 990 --user-group --home-dir /var/lib/waystation waystation \
     && install -d -o waystation -g waystation -m 0750 /var/lib/waystation
-COPY --from=build /source/target/release/waystation /usr/bin/
+COPY --from=build /source/target/dist/waystation /usr/bin/
 COPY deploy/waystation.yaml /etc/waystation/
 ENV WAYSTATION_CONFIG=/etc/waystation/waystation.yaml
 USER waystation

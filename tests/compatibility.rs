@@ -12,7 +12,7 @@ use std::{
 use coap_lite::Packet;
 use parking_lot::Mutex;
 use serde_json::json;
-use waystation_adapters::dtls::Session;
+use waystation_adapters::net::dtls::Session;
 
 use crate::support::{
     Gateway, TO_FILE, command, free_port, http,

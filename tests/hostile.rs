@@ -83,7 +83,7 @@ fn flood_of_dtls_hellos_locks_nobody_out() {
         "listeners: { mqtt: { url: 'mqtt://127.0.0.1:0' }, safe: { url: 'coaps://127.0.0.1:0', psk: devices.psk } }";
     let gateway = gateway.run(&format!("limits: {{ handshakes: 100 }}\n{listeners}\n{TO_FILE}"));
     for _ in 0..1000 {
-        let hello = waystation_adapters::dtls::Session::client(b"x", b"y", std::time::Instant::now())
+        let hello = waystation_adapters::net::dtls::Session::client(b"x", b"y", std::time::Instant::now())
             .unwrap()
             .poll_transmit()
             .unwrap();

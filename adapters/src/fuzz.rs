@@ -10,14 +10,19 @@ use futures_util::FutureExt;
 use waystation_store::{Fields, Options, Store, WhenFull, disk::SimDisk};
 
 use crate::{
-    Ingress,
-    access::Access,
-    broker::{Broker, Effects, Node, Passage, Route, Router},
-    coap, expr,
-    handover::{bundle, wire},
-    mqtt::codec::{self, Connect, Frame, Packet, PublishOut, Version},
-    mqtt_sn, stomp,
-    uplink::Command,
+    api::uplink::Command,
+    common::expr,
+    engine::{
+        access::Access,
+        broker::{Broker, Ingress, Node},
+        router::{Effects, Route, RouteContext, Router},
+    },
+    protocols::{
+        coap,
+        handover::{bundle, wire},
+        mqtt::codec::{self, Connect, Frame, Packet, PublishOut, Version},
+        mqtt_sn, stomp,
+    },
 };
 
 pub struct Target {
@@ -101,7 +106,7 @@ fn mqtt(stream: &[u8]) {
 struct Nowhere;
 
 impl Router for Nowhere {
-    fn route(&self, _: &Fields, _: &Passage<'_>, _: &mut Effects) -> Route {
+    fn route(&self, _: &Fields, _: &RouteContext<'_>, _: &mut Effects) -> Route {
         Route::default()
     }
 }
@@ -176,7 +181,8 @@ fn payload(bytes: &[u8]) {
     let message = Fields { topic: "t".into(), payload: bytes.to_vec().into(), ..Fields::default() };
     let _ = (expr::decode(&message).map(|value| serde_json::to_string(&value)), Command::from_envelope(bytes));
     assert_eq!(
-        crate::envelope::read(crate::envelope::for_xml(&message).as_bytes()).map(|(_, payload)| payload),
+        crate::common::envelope::read(crate::common::envelope::for_xml(&message).as_bytes())
+            .map(|(_, payload)| payload),
         Ok(message.payload)
     );
 }

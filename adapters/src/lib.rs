@@ -1,50 +1,32 @@
-//! Listeners and uplinks: one folder for each protocol, and what they share.
+//! Waystation's sources and uplinks, and the engine that they feed.
 //!
-//! A listener holds an [`Ingress`], lets a peer in as a [`Client`], submits [`Draft`]s and waits for a
-//! [`Receipt`] before it acknowledges. An uplink implements [`uplink::Uplink`], and the gateway's forwarder
-//! does the rest. No adapter knows another's insides, or the YAML file.
+//! [`api`] is what a protocol is written against, and the only part that is meant for other crates. The layers import
+//! downward only:
+//!
+//! | Layer | Holds |
+//! |---|---|
+//! | `protocols` | One folder for each protocol, and their registry |
+//! | `api` | The contracts of a source and an uplink |
+//! | `net` | Accepting, dialling, TLS and DTLS |
+//! | `engine` | Intake, routes, subscribers, retained messages, access |
+//! | `common` | Topics, the envelope, expressions, bounds |
 
-pub mod amqp;
-pub mod amqp10;
-pub mod coap;
-pub mod file;
-pub mod handover;
-pub mod http;
-pub mod mqtt;
-pub mod mqtt_sn;
-pub mod stomp;
-pub mod websocket;
-pub mod xmpp;
+// What only some protocols use is unused without them.
+#![cfg_attr(not(feature = "default"), allow(dead_code))]
 
-pub mod access;
-pub mod broker;
-mod budget;
-mod credit;
-pub mod dtls;
-pub mod envelope;
-pub mod expr;
-#[cfg(any(test, feature = "fuzz"))]
+pub mod api;
+#[doc(hidden)]
+pub mod common;
+mod compat;
+#[doc(hidden)]
+pub mod engine;
+#[cfg(all(feature = "default", any(test, feature = "fuzz")))]
+#[doc(hidden)]
 pub mod fuzz;
-mod ingress;
-pub mod listener;
-mod meter;
-pub mod settings;
-pub mod text;
-pub mod throttle;
-pub mod tls;
-pub mod topic;
-pub mod uplink;
+#[doc(hidden)]
+pub mod net;
+#[doc(hidden)]
+pub mod protocols;
 
-pub use ingress::{Accepted, Client, Draft, Ingress, ListenerStats, Presence, Receipt, Refused, Verdict};
-
-/// Bytes from the system's generator, fit for keys and ids.
-///
-/// # Panics
-///
-/// If the kernel gives no randomness, without which no id would be unique.
-pub fn random<const N: usize>() -> [u8; N] {
-    let mut bytes = [0; N];
-    ring::rand::SecureRandom::fill(&ring::rand::SystemRandom::new(), &mut bytes)
-        .expect("the kernel gives random bytes");
-    bytes
-}
+#[doc(hidden)]
+pub use compat::*;

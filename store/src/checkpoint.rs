@@ -1,4 +1,4 @@
-//! The index as small keys and values, and back. Only what has changed is written.
+//! Saves the index as small keys and values, and restores it. Only changed keys are written.
 //!
 //! ```text
 //! a  account                                bytes
@@ -35,7 +35,7 @@ const MANY_CHANGES: usize = 8192;
 pub struct Checkpoint {
     state: Keyed,
     unsaved: KeyedChanges,
-    /// What is on disk can be updated in place. Not so before the first save, nor after a failed one.
+    /// Whether the state on disk can be updated in place. False before the first save and after a failed one.
     updatable: bool,
     /// It was saved in format 1.
     pub is_outdated: bool,
@@ -58,7 +58,7 @@ impl Checkpoint {
                     index.set_segment(name, value.varint()?, value.byte()? != 0);
                 }
                 b'a' => index.accounts.set(key.fixed()?, value.varint()?),
-                b'l' => migration::restore_ledger(&mut index, key, value)?,
+                b'l' => migration::restore_format_1_fates(&mut index, key, value)?,
                 b'm' => {
                     let (run, state) = (key.fixed()?, State::decode(&mut Reader(key.blob()?))?);
                     index.fates.table.restore(run, state, &RangeSet::unpack(value.rest())?);
@@ -76,7 +76,7 @@ impl Checkpoint {
         Ok((Self { state, unsaved: KeyedChanges::new(), updatable: true, is_outdated }, index, horizon))
     }
 
-    /// Takes in the index as it is now.
+    /// Captures the current index for the next save.
     pub fn capture(&mut self, index: &mut Index, now: u64) {
         index.checkpoint_due = false;
         let open = index.segments.values().find(|segment| !segment.sealed);
@@ -102,8 +102,10 @@ impl Checkpoint {
                     let spans = [&prefix[..], &[b's', priority]].concat();
                     pairs.extend(lane.spans.iter().map(|(first, span)| (numbered(&spans, *first), encode_span(span))));
                 }
-                // Nothing holds a handle of the dead letters, and their counts must last.
-                let has_counts = name.kind() == QueueKind::Dead && queue.exits.iter().any(|count| *count > 0);
+                // Exit counts must survive without a queue handle: for dead letters, and before an uplink has started.
+                let is_uplink = name.kind() == QueueKind::Uplink && name.parsed_owner().station().is_none();
+                let has_counts =
+                    (is_uplink || name.kind() == QueueKind::Dead) && queue.exits.iter().any(|count| *count > 0);
                 if pairs.is_empty() && !has_counts && std::sync::Arc::strong_count(&queue.notify) == 1 {
                     index.queues.remove(&name);
                 }
@@ -160,7 +162,7 @@ impl Checkpoint {
         self.state.range(prefix.to_vec()..).take_while(move |(key, _)| key.starts_with(prefix))
     }
 
-    /// Makes `pairs` all that there is under `prefix`.
+    /// Replaces everything under `prefix` with `pairs`.
     fn replace(&mut self, prefix: &[u8], pairs: Keyed) {
         let gone: Vec<Vec<u8>> =
             self.under(prefix).map(|(key, _)| key).filter(|key| !pairs.contains_key(*key)).cloned().collect();

@@ -1,4 +1,4 @@
-//! What is handed to the store, and what it answers.
+//! The entries submitted to the store, and the reports that it returns.
 
 use std::{sync::Arc, time::Duration};
 
@@ -18,11 +18,11 @@ pub struct Entry {
     pub(crate) tag: Option<Box<Tag>>,
     /// The most that the tag's account may hold.
     pub(crate) quota: Option<u64>,
-    /// Its sender keeps a copy if it is refused, so nothing of its own priority makes room for it.
+    /// The sender keeps a copy if refused, so nothing of the same priority is evicted for this entry.
     pub(crate) is_offered: bool,
-    /// It only moves or removes what the store already holds, so a full store still takes it.
+    /// The entry only moves or deletes stored data, so a full store still accepts it.
     pub(crate) housekeeping: bool,
-    /// It and the entry before it in its submission are stored together, or not at all.
+    /// This entry and the previous one in its submission are stored together or not at all.
     pub(crate) chained: bool,
 }
 
@@ -65,8 +65,8 @@ impl Target {
 }
 
 impl Entry {
-    /// Each queue may appear once in `targets`. With none, nothing is written and the entry only keeps its
-    /// place in line.
+    /// Each queue may appear once in `targets`. With no targets, nothing is written, but the entry is reported in
+    /// order.
     pub fn new(message: Message, targets: Arc<[Target]>) -> Self {
         let tag = (message.hops() > 0).then(|| Box::new(Tag { hops: message.hops(), ..Tag::default() }));
         Self { message: Some(message), targets, tag, ..Self::default() }
@@ -81,53 +81,54 @@ impl Entry {
         Self { changes, ..self }
     }
 
-    /// For a message from another node: it is dropped if it is a repeat, and [`crate::Store::standing`]
-    /// tells what became of it.
+    /// For a message from another node: duplicates are dropped, and [`crate::Store::standing`] reports its fate.
     pub fn tracked(self, tracked: bool) -> Self {
         if tracked { self.taking(Vec::new(), Vec::new()) } else { self }
     }
 
-    /// The same for the last entry of a message that has been through the routes, with what their stages did.
+    /// Like [`Self::tracked`], for the last entry of a routed message, with the decisions of the routes' stages.
     pub fn taking(self, marks: Vec<Mark>, joins: Vec<Join>) -> Self {
         self.in_role(Role::Take).tagged(|tag| (tag.marks, tag.joins) = (marks, joins))
     }
 
-    /// The same for a dead letter that is routed anew.
+    /// Like [`Self::taking`], for a dead letter that is routed again.
     pub fn retrying(self, marks: Vec<Mark>, joins: Vec<Join>) -> Self {
         self.taking(marks, joins).in_role(Role::Retry)
     }
 
-    /// For [`crate::Admission::Returned`]. It is refused if its targets lack an uplink that has passed it on.
+    /// For [`crate::Admission::Returned`]. The entry is refused if its targets omit an uplink that passed the message
+    /// on.
     pub fn returning(self) -> Self {
         self.in_role(Role::Return)
     }
 
-    /// For a message from another node that subscribers get and nothing keeps. They are not given it twice.
+    /// For a message from another node that goes to subscribers and is not stored. Its id is recorded for
+    /// deduplication.
     pub fn shown(self) -> Self {
         self.in_role(Role::Show)
     }
 
-    /// For a repeat of a message that was submitted just before. It is refused unless that one was taken.
+    /// For a duplicate of a message that was just submitted. The entry is refused unless the first copy was stored.
     pub fn repeating(self) -> Self {
         self.in_role(Role::Repeat)
     }
 
-    /// Its copies are debts on `subject`, and so are the windows that `joins` names.
+    /// Makes the fate of `subject` depend on this entry's queued copies and on the windows in `joins`.
     pub fn owed_for(self, subject: Subject, joins: Vec<Join>) -> Self {
         self.tagged(|tag| (tag.subject, tag.joins) = (Some(subject), joins))
     }
 
-    /// For the last entry of a summary: its window has closed, and these have counted it.
+    /// For the last entry of a summary: closes `window`. `joins` are the windows that counted the summary.
     pub fn closing(self, window: u64, joins: Vec<Join>) -> Self {
         self.owed_for(Subject::Window(window), joins).tagged(|tag| tag.role = Role::Close)
     }
 
-    /// No route keeps its subject, so its copies for persistent sessions are debts.
+    /// No route stores the entry's subject, so its copies in persistent sessions count as debts.
     pub fn kept_by_sessions(self) -> Self {
         self.tagged(|tag| tag.is_for_sessions = true)
     }
 
-    /// It has come round in a ring, so it waits before it goes on to another gateway.
+    /// The message came back through a routing loop, so it is delayed before it goes to another gateway.
     pub fn circling(self) -> Self {
         self.tagged(|tag| tag.is_circling = true)
     }
@@ -137,7 +138,7 @@ impl Entry {
         Self { quota: Some(quota.bytes), ..self }.tagged(|tag| tag.account = Some(quota.account))
     }
 
-    /// Its sender keeps a copy if it is refused, so nothing of its own priority is dropped to make room for it.
+    /// The sender keeps a copy if refused, so nothing of the same priority is evicted to make room for this entry.
     pub fn offered(self) -> Self {
         Self { is_offered: true, ..self }
     }
@@ -214,7 +215,7 @@ impl Entry {
 pub enum Outcome {
     /// It is on disk.
     Stored,
-    /// A message with its id is on disk, or was and has been confirmed.
+    /// A message with the same id is on disk, or was already confirmed.
     Duplicate,
     Refused(Refusal),
 }

@@ -13,7 +13,7 @@ pub const SEEDS: &[&[u8]] = &[
     // Ordinals that run backwards, in a segment that is rewritten.
     b"\x01\x05\x7fJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJJ~~\x00\x06\x06\x02da\x06)\t!\x01\x01a\x01b21~~\
       \x00\x06\x05\x02da\x02\x01",
-    // The last ordinal, and the end of time.
+    // The maximum ordinal, and the maximum timestamp.
     b"\x00\x05\x0e\x02ua\x01\xff\xff\xff\xff\xff\xff\xff\xff\xff\x01~~\x00\xff\xff\xff\xff\xff\xff\xff\xff\xff\x01\x00",
 ];
 

@@ -33,12 +33,12 @@ impl Id {
         Self { run: words.fixed().unwrap_or_default(), counter: words.fixed().unwrap_or_default() >> 1 }
     }
 
-    /// For what `maker` makes of this message. It is the same on every gateway, so a repeat of that is known too.
+    /// The id of what `maker` makes of this message. Every gateway derives the same id, so it can be deduplicated too.
     pub fn derived(self, maker: &str) -> Self {
         Self { run: Self::of_foreign(maker, &self.run.to_string()).run, counter: self.counter }
     }
 
-    /// No run counts this far, and all but one hash in 32,768 is beyond it.
+    /// No run's counter reaches 2^48, and all but one hash in 32,768 exceed it.
     pub(crate) fn is_foreign(self) -> bool {
         self.counter >= 1 << 48
     }
@@ -69,7 +69,7 @@ pub struct Claim<'a> {
     pub topic: &'a str,
     /// The peer may pass on ids of our own form.
     pub is_trusted: bool,
-    /// What a gateway has said of it: see [`Scope::to_state`].
+    /// The scope that a gateway stated for the id: see [`Scope::to_state`].
     pub scope: Option<Scope>,
 }
 
@@ -94,8 +94,8 @@ impl Scope {
         [Self::Source, Self::Topic].into_iter().find(|scope| scope.name() == name)
     }
 
-    /// What must be sent with a message's id, if the next gateway would misread it otherwise: it looks like one of ours,
-    /// or its origin is not its source.
+    /// The scope to send with a foreign id that the next gateway would otherwise misread, because the id looks like one
+    /// of ours or the message's origin is not the id's source.
     pub fn to_state(message: &Fields) -> Option<Self> {
         let text = message.hints.foreign_id.as_ref()?;
         if message.id != Id::of_foreign(&message.origin, text) {
@@ -134,7 +134,7 @@ pub struct Run {
 }
 
 impl Run {
-    /// `base` must be random: it is all that keeps cloned SD cards apart.
+    /// `base` must be random: nothing else distinguishes the ids of gateways with cloned SD cards.
     pub fn new(base: u64) -> Self {
         Self { base, counters: [const { AtomicU64::new(1) }; 256] }
     }
@@ -230,7 +230,7 @@ impl IdSet {
         }
     }
 
-    /// Costs what `self` has in ranges, so call it on the smaller set.
+    /// The cost is proportional to the ranges in `self`, so call this on the smaller set.
     pub fn intersection(&self, other: &Self) -> Self {
         let mut both = Self::default();
         for (run, ours) in self.runs() {

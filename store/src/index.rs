@@ -23,7 +23,7 @@ use crate::{
     shared::Limits,
 };
 
-/// A message that has come round in a ring waits a second for each hop that it has made, and at most this many.
+/// A message that came back through a routing loop is delayed one second per hop, up to this many seconds.
 const MAX_REST: u32 = 300;
 
 #[derive(Default)]
@@ -38,7 +38,7 @@ pub struct Index {
     pub accounts: Accounts,
     /// By [`QueueName::group`], so that they outlive their queues.
     pub exits: [[u64; Exit::ALL.len()]; QueueName::GROUPS.len()],
-    /// Messages that are not read before a second on the store's clock. This is not saved.
+    /// Delayed messages, by the second on the store's clock at which they become readable. This is not saved.
     pub resting: BTreeMap<(u64, QueueName, Priority), RangeSet>,
     /// What took most of the store when it was last full.
     pub filled_by: Option<String>,
@@ -75,7 +75,7 @@ pub struct QueueState {
     pub exits: [u64; Exit::ALL.len()],
     /// Handles hold a clone, so its count also tells whether the queue is in use.
     pub notify: Arc<Notify>,
-    /// What last left it went to another gateway, by the path that is in use.
+    /// The last message that left this queue on the current path went to another gateway.
     pub leads_to_gateway: bool,
     /// It is in `changed_queues`.
     pub changed: bool,
@@ -85,17 +85,17 @@ pub struct QueueState {
 pub struct Lane {
     /// Zero until the lane is first written in this run.
     next: u64,
-    /// All that it holds: what is ready, what is parked, and the rest is leased or resting.
+    /// Every ordinal in the lane. Those that are neither ready nor parked are leased or delayed.
     pub pending: RangeSet,
     pub ready: RangeSet,
     pub parked: RangeSet,
-    /// What another node holds a copy of. It is parked whenever it is not leased.
+    /// Messages that another node holds a copy of. They are parked whenever they are not leased.
     pub in_custody: RangeSet,
-    /// Copies whose debts have been written off. Their leaving changes no fate and no account.
+    /// Copies whose debts were written off. Removing them changes no fate and no account.
     pub orphans: RangeSet,
     /// By first ordinal.
     pub spans: BTreeMap<u64, Span>,
-    /// Places from which an ordinal and all after it are found, so that a read does not scan its whole span.
+    /// Seek hints: the offset from which to scan for an ordinal or any later one, to avoid scanning a whole span.
     pub marks: BTreeMap<u64, (SegmentName, u64)>,
 }
 
@@ -154,8 +154,8 @@ pub fn blocks(len: u64) -> u64 {
 }
 
 impl Index {
-    /// A store that has refused takes nothing until a segment's worth is free, so that it does not flap and
-    /// let small messages overtake the large one that it refused.
+    /// How many bytes must be freed to store `bytes`. After a refusal an extra segment must be free, so that the store
+    /// does not flap and let small messages overtake the large one that it refused.
     pub fn shortfall(&self, bytes: u64, limits: &Limits) -> u64 {
         (self.used + bytes + if self.full { limits.segment } else { 0 }).saturating_sub(limits.intake)
     }
@@ -223,13 +223,13 @@ impl Index {
         }
     }
 
-    /// Takes in a record that is on disk and that no checkpoint covers. It follows a `gap` if a record before it in the
-    /// same write is missing.
+    /// Applies a record that is on disk and not covered by a checkpoint. `gap` means that an earlier record of the same
+    /// write is missing.
     pub fn replay(&mut self, segment: u32, extent: Range<u64>, record: Record<'_>, gap: bool) {
         self.clock = self.clock.max(record.stored_at);
         let tag = record.tag();
         record.placements().for_each(|placement| self.place(segment, &extent, &placement, tag.as_ref()));
-        // Its message is kept. But what routes made of it may be missing, so they must not remember having seen it.
+        // The message is kept, but what routes made of it may be missing, so their state changes are not applied.
         let in_doubt = gap && (record.chained || tag.as_ref().is_some_and(|tag| tag.role != Role::Part));
         if let Some(tag) = &tag {
             self.fates.stored(tag, record.placements().map(|placement| placement.queue), in_doubt);
@@ -242,7 +242,13 @@ impl Index {
                 StoredChange::Set { key, value } => drop(self.changes.insert(key.into(), value.map(Vec::from))),
                 StoredChange::Settle { queue, slot, exit } => {
                     let tags = tag.iter().map(|tag| (slot.ordinal, tag));
-                    self.let_go(queue, slot.priority, &RangeSet::from_iter([slot.ordinal]), tags, Leaving::By(exit));
+                    self.remove_copies(
+                        queue,
+                        slot.priority,
+                        &RangeSet::from_iter([slot.ordinal]),
+                        tags,
+                        Leaving::By(exit),
+                    );
                 }
             }
         }
@@ -267,13 +273,13 @@ impl Index {
         self.next_expiry = self.next_expiry.min(placement.expires.unwrap_or(u64::MAX));
     }
 
-    /// Keeps a message that is neither ready nor parked from being read for a while.
+    /// Delays a message that is neither ready nor parked by one second per hop.
     pub fn rest(&mut self, queue: &str, slot: Slot, hops: u32, now: u64) {
         let until = now / 1000 + u64::from(hops.min(MAX_REST));
         self.resting.entry((until, QueueName::from_stored(queue), slot.priority)).or_default().add(slot.ordinal);
     }
 
-    /// Ends the rest of those that are `due`, by their second and their queue.
+    /// Ends the delay of the messages for which `due` returns true, given their due second and their queue.
     pub fn end_rests(&mut self, due: impl Fn(u64, &QueueName) -> bool) {
         for ((until, queue, priority), ordinals) in std::mem::take(&mut self.resting) {
             if due(until, &queue) {
@@ -290,7 +296,7 @@ impl Index {
 
     /// Takes copies out of a queue, and tells the fates and accounts of those that have `tags`. Returns how many of
     /// `ordinals` it still held.
-    pub fn let_go<'a>(
+    pub fn remove_copies<'a>(
         &mut self,
         queue: &str,
         priority: Priority,
@@ -319,7 +325,7 @@ impl Index {
         removed
     }
 
-    /// Takes out what the disk does not hold intact. Nothing says whose debts those were.
+    /// Removes messages that are damaged on disk. Their tags cannot be read, so all debts are written off.
     pub fn lose(&mut self, queue: &str, priority: Priority, ordinals: &RangeSet) {
         let removed = self.remove(queue, priority, ordinals, Exit::Damaged);
         if removed > 0 {
@@ -332,7 +338,7 @@ impl Index {
         self.exits.iter().map(|exits| exits[Exit::Damaged as usize]).sum()
     }
 
-    /// Every sender is asked for its unconfirmed messages again, and every quota starts from nothing.
+    /// Discards all debts and quota usage. Every sender then resends its unconfirmed messages.
     pub fn write_off(&mut self) {
         self.fates.write_off();
         self.accounts.clear();
@@ -344,7 +350,7 @@ impl Index {
         self.checkpoint_due = true;
     }
 
-    /// The one way out of a queue.
+    /// Every removal from a queue goes through this function.
     fn remove(&mut self, queue: &str, priority: Priority, ordinals: &RangeSet, exit: Exit) -> u64 {
         if ordinals.is_empty() {
             return 0;
@@ -363,7 +369,7 @@ impl Index {
         removed
     }
 
-    /// Gives back what was leased or resting, as far as the queue still holds it.
+    /// Makes leased or delayed messages available again, if the queue still holds them.
     pub fn put_back(&mut self, queue: &str, priority: Priority, ordinals: &RangeSet) {
         let Some(state) = self.queues.get_mut(queue) else { return };
         let lane = &mut state.lanes[priority as usize];
@@ -378,7 +384,7 @@ impl Index {
         state.notify.notify_waiters();
     }
 
-    /// Says whether another node holds a copy of these. One that is leased stays so.
+    /// Sets whether another node holds a copy of these messages. A leased message stays leased.
     pub fn set_custody(&mut self, queue: &str, priority: Priority, ordinals: &RangeSet, in_custody: bool) {
         let Some(state) = self.queues.get_mut(queue) else { return };
         state.leads_to_gateway |= in_custody;

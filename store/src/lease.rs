@@ -41,7 +41,7 @@ impl Item {
         })
     }
 
-    /// What it is owed for, if it came from another gateway or was made of something that did.
+    /// The subject whose fate depends on this item, if it came from another gateway or was made of a message that did.
     pub fn subject(&self) -> Option<Subject> {
         self.tag.as_ref()?.subject
     }
@@ -104,18 +104,19 @@ impl Lease {
             .map(move |item| Self::new(self.queue.clone(), self.priority, vec![item]))
     }
 
-    /// The far end has them. This reaches the disk with the next checkpoint; a crash before it costs repeats.
+    /// Deletes messages that the far end confirmed. This is saved by the next checkpoint; an earlier crash resends
+    /// them.
     pub fn confirm(self) {
         self.discard(Exit::Confirmed);
     }
 
-    /// The one or the other, by what the far end has turned out to be.
+    /// Calls [`Self::pass_on`] if the far end is a gateway, and [`Self::confirm`] otherwise.
     pub fn confirmed_by(self, is_gateway: bool) {
         if is_gateway { self.pass_on() } else { self.confirm() }
     }
 
-    /// Another gateway has them. One of which a later copy has come here meanwhile stays, since the gateway that sent
-    /// that copy may be the one that this word rests on.
+    /// Deletes messages that another gateway confirmed. A message stays if a copy with more hops has arrived meanwhile,
+    /// since the confirmation may rest on the gateway that sent that copy.
     pub fn pass_on(mut self) {
         let shared = Arc::clone(&self.queue.shared);
         let mut index = shared.index.lock();
@@ -126,19 +127,19 @@ impl Lease {
             }
             hops <= item.message.hops()
         });
-        self.let_go(&mut index, Leaving::PassedOn);
+        self.remove_copies(&mut index, Leaving::PassedOn);
     }
 
     pub fn discard(mut self, exit: Exit) {
         if !self.items.is_empty() {
             let shared = Arc::clone(&self.queue.shared);
-            self.let_go(&mut shared.index.lock(), Leaving::By(exit));
+            self.remove_copies(&mut shared.index.lock(), Leaving::By(exit));
         }
     }
 
-    fn let_go(&mut self, index: &mut Index, leaving: Leaving) {
+    fn remove_copies(&mut self, index: &mut Index, leaving: Leaving) {
         let tags = self.items.iter().filter_map(|item| Some((item.slot.ordinal, item.tag.as_deref()?)));
-        index.let_go(self.queue.name().stored(), self.priority, &self.ordinals(), tags, leaving);
+        index.remove_copies(self.queue.name().stored(), self.priority, &self.ordinals(), tags, leaving);
         self.items.clear();
     }
 

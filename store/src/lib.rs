@@ -10,10 +10,10 @@
 //!
 //! # Parts
 //!
-//! One thread appends to the journal (`journal::writer`), and one saves checkpoints and gives space
-//! back (`keeper`). Both work on the `index`, which costs memory per segment and not per message.
-//! Readers take a [`Lease`] from a [`Queue`]. `fate` knows what has become of each message that came from another
-//! gateway. `docs/disk-format.md` has the bytes.
+//! One thread appends to the journal (`journal::writer`), and one saves checkpoints and reclaims space (`maintenance`).
+//! Both work on the `index`, which costs memory per segment and not per message. Readers take a [`Lease`] from a
+//! [`Queue`]. `fate` tracks what has become of each message that came from another gateway. `docs/disk-format.md`
+//! describes the file formats.
 
 mod checkpoint;
 pub mod disk;
@@ -24,10 +24,11 @@ pub mod fuzz;
 mod id;
 mod index;
 mod journal;
-mod keeper;
 mod lease;
+mod maintenance;
 mod message;
 mod migration;
+mod owner;
 mod priority;
 mod queue;
 mod ranges;
@@ -46,6 +47,7 @@ pub use fate::{Admission, Custody, Decision, Fate, Join, Mark, PassedOn, Questio
 pub use id::{Claim, Id, IdSet, Run, Scope};
 pub use lease::{Hold, Item, Lease, Unmoved};
 pub use message::{Fields, Hints, Message, TimeQuality};
+pub use owner::Owner;
 pub use priority::{Priorities, Priority, Turns};
 pub use queue::{Exit, Offer, Queue, QueueKind, QueueName, QueueStats, Slot};
 pub use ranges::RangeSet;

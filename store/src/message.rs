@@ -87,7 +87,7 @@ impl Deref for Message {
 }
 
 impl Message {
-    /// How often this copy has gone from one gateway to another, at most. It is zero where the message started.
+    /// An upper bound on this copy's gateway-to-gateway hops. It is zero at the origin.
     pub fn hops(&self) -> u32 {
         self.hops
     }

@@ -1,4 +1,4 @@
-//! From format 1, which knew that an id was held, and not by how many queues. Its segments are read as they are.
+//! Migration from format 1, which recorded that an id was held but not by how many queues. Segments are not converted.
 
 use std::{io, ops::ControlFlow};
 
@@ -11,7 +11,11 @@ use crate::{
 };
 
 /// Takes in one range of ids that were held, confirmed or rejected.
-pub fn restore_ledger(index: &mut Index, key: &mut Reader<'_>, value: &mut Reader<'_>) -> Result<(), Malformed> {
+pub fn restore_format_1_fates(
+    index: &mut Index,
+    key: &mut Reader<'_>,
+    value: &mut Reader<'_>,
+) -> Result<(), Malformed> {
     let (run, fate) = (key.fixed()?, key.byte()?);
     let counters = std::iter::once(key.fixed()?..value.varint()?).collect();
     let state =

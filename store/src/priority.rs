@@ -1,4 +1,4 @@
-//! Priorities, and whose turn it is.
+//! Priorities, and scheduling between them.
 
 use crate::wire::Malformed;
 
@@ -56,7 +56,7 @@ impl Priorities {
     }
 }
 
-/// Gives each batch to the highest priority that waits, except that none is passed over for ever.
+/// Gives each batch to the highest waiting priority, without starving the lower ones.
 #[derive(Debug, Default)]
 pub struct Turns {
     passed_over: [u32; 3],

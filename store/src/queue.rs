@@ -10,7 +10,9 @@ use std::{
 
 use tokio::sync::Notify;
 
-use crate::{Item, Lease, Priorities, Priority, RangeSet, fate::Leaving, index::Lane, shared::Shared, wire::Malformed};
+use crate::{
+    Item, Lease, Owner, Priorities, Priority, RangeSet, fate::Leaving, index::Lane, shared::Shared, wire::Malformed,
+};
 
 /// A message's place in a queue. It is never given to another message.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -28,9 +30,9 @@ pub enum Exit {
     Dead = 1,
     /// Its time to live ran out.
     Expired = 2,
-    /// `when_full: drop_oldest` made room with it.
+    /// `when_full: drop_oldest` evicted it to make room.
     Evicted = 3,
-    /// It was parked, a copy of what another node holds, and the room was needed.
+    /// It was parked, since another node holds a copy, and was deleted to make room.
     Released = 4,
     /// An operator or its owner removed it.
     Purged = 5,
@@ -86,8 +88,8 @@ pub struct QueueName(Arc<str>);
 impl QueueName {
     /// The groups of queues whose exits are summed.
     pub const GROUPS: [&str; 5] = ["uplinks", "commands", "dead", "sessions", "retained"];
-    /// In a listener's dead letters: the priority of those that may take only a tenth of the store. Any other is never
-    /// dropped.
+    /// The priority of a listener's dead letters that are limited to a tenth of the store. Its dead letters of any
+    /// other priority are never evicted.
     pub const UNROUTED: Priority = Priority::Low;
 
     pub fn new(kind: QueueKind, owner: &str) -> Self {
@@ -106,10 +108,15 @@ impl QueueName {
         self.0.get(1..).unwrap_or_default()
     }
 
+    /// For an uplink queue or dead letters.
+    pub fn parsed_owner(&self) -> Owner<'_> {
+        if self.kind() == QueueKind::Dead { Owner::parse(self.owner()) } else { Owner::of_backlog(self.owner()) }
+    }
+
     /// Its place in [`Self::GROUPS`].
     pub(crate) fn group(stored: &str) -> usize {
         match QueueKind::of(stored) {
-            QueueKind::Uplink => usize::from(stored.contains(':')),
+            QueueKind::Uplink => usize::from(Owner::of_backlog(stored).station().is_some()),
             QueueKind::Dead => 2,
             QueueKind::Session => 3,
             QueueKind::Retained => 4,
@@ -125,7 +132,7 @@ impl QueueName {
     }
 
     fn is_a_listeners(&self) -> bool {
-        self.kind() == QueueKind::Dead && self.owner().starts_with("listener:")
+        self.kind() == QueueKind::Dead && matches!(self.parsed_owner(), Owner::Listener(_))
     }
 
     pub(crate) fn stored(&self) -> &str {
@@ -165,7 +172,7 @@ impl QueueStats {
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Offer {
     pub ready: Priorities,
-    /// Those at which it may take messages that another node has in custody.
+    /// The priorities at which the path may take messages that another node has in custody.
     pub parked: Priorities,
 }
 
@@ -260,12 +267,12 @@ impl Queue {
         self.lease_at(self.waiting().highest().unwrap_or_default(), count, bytes).await
     }
 
-    /// The same for [`Self::try_lease_at`].
+    /// [`Self::try_lease_at`] on a thread that may block.
     pub async fn lease_at(&self, priority: Priority, count: usize, bytes: usize) -> io::Result<Lease> {
         self.lease_offered(Offer::READY, priority, count, bytes).await
     }
 
-    /// The same for [`Self::try_lease_offered`].
+    /// [`Self::try_lease_offered`] on a thread that may block.
     pub async fn lease_offered(
         &self,
         offer: Offer,
@@ -287,7 +294,7 @@ impl Queue {
         self.try_lease_offered(Offer::READY, priority, count, bytes)
     }
 
-    /// The same for the messages that are on offer.
+    /// Like [`Self::try_lease_at`], for the messages that `offer` allows.
     pub fn try_lease_offered(&self, offer: Offer, priority: Priority, count: usize, bytes: usize) -> io::Result<Lease> {
         let mut claimed = RangeSet::default();
         if let Some(set) =
@@ -335,7 +342,7 @@ impl Queue {
         let unread = self.shared.read(&self.name, priority, ordinals, |placement, record| {
             match Item::new(placement, record) {
                 Ok(item) => items.push(item),
-                // It takes none of `bytes`, so that an empty answer means that there are no more.
+                // A malformed record does not count towards `bytes`, so an empty result means that no more remain.
                 Err(Malformed) => {
                     unreadable.add(placement.slot.ordinal);
                     return ControlFlow::Continue(());
@@ -400,8 +407,8 @@ impl Queue {
         item.expires.map(|at| Duration::from_millis(at.saturating_sub(self.shared.now())))
     }
 
-    /// Another node holds a copy, so only an [`Offer`] of parked messages reads these. They are the first to go when
-    /// space runs short. Parking is not saved: its owner does it again at each start.
+    /// Parks messages that another node holds a copy of. Only an [`Offer`] of parked messages reads them, and they are
+    /// evicted first when space is short. Parking is not saved: the caller repeats it at each start.
     pub fn park(&self, priority: Priority, ordinals: &RangeSet) {
         self.shared.index.lock().set_custody(self.name.stored(), priority, ordinals, true);
     }
@@ -414,7 +421,7 @@ impl Queue {
         self.shared.index.lock().put_back(self.name.stored(), priority, ordinals);
     }
 
-    /// Its messages go another way from now on, so those that have come round in a ring need not wait.
+    /// The queue has switched to another path, so messages delayed by a routing loop become readable at once.
     pub fn path_changed(&self) {
         let mut index = self.shared.index.lock();
         index.end_rests(|_, queue| *queue == self.name);
@@ -423,7 +430,7 @@ impl Queue {
 
     /// [`Lease::pass_on`] by ordinals, for a receipt that holds for copies which have made up to `hops`.
     pub(crate) fn remove_passed_on(&self, priority: Priority, ordinals: &RangeSet, hops: u32) -> io::Result<u64> {
-        self.shared.let_go(&self.name, priority, ordinals, Leaving::PassedOn, hops)
+        self.shared.remove_copies(&self.name, priority, ordinals, Leaving::PassedOn, hops)
     }
 
     /// Takes messages out by their ordinals, and returns how many it still held.

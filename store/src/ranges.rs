@@ -1,7 +1,7 @@
-//! A set of integers that costs little however its members lie.
+//! A set of integers that stays compact for any distribution of members.
 //!
-//! It is a bitmap in 64-bit words, in which equal words that follow each other are kept once. A million consecutive
-//! integers take at most three pieces, and no pattern takes more than three bits for each integer that it spans.
+//! The set is a run-length encoded bitmap of 64-bit words; each run is a piece. A million consecutive integers take at
+//! most three pieces, and no pattern takes more than three bits for each integer that it spans.
 
 use std::{collections::VecDeque, fmt, ops::Range};
 
@@ -131,7 +131,7 @@ impl RangeSet {
         Self::of_sorted(Piece::of(bounds).flat_map(|mask| self.masked(mask)))
     }
 
-    /// Costs what `self` has in pieces, so call it on the smaller set.
+    /// The cost is proportional to the pieces in `self`, so call this on the smaller set.
     pub fn intersection(&self, other: &Self) -> Self {
         Self::of_sorted(self.pieces.iter().flat_map(|mask| other.masked(*mask)))
     }
@@ -150,12 +150,12 @@ impl RangeSet {
         other.pieces.iter().for_each(|piece| self.set(*piece));
     }
 
-    /// Returns how many integers went.
+    /// Returns how many integers were removed.
     pub fn remove(&mut self, gone: Range<u64>) -> u64 {
         self.clear(Piece::of(gone))
     }
 
-    /// Returns how many integers went.
+    /// Returns how many integers were removed.
     pub fn subtract(&mut self, other: &Self) -> u64 {
         self.clear(other.pieces.iter().copied())
     }
@@ -182,7 +182,7 @@ impl RangeSet {
         Ok(set)
     }
 
-    /// What it costs: 24 bytes of memory and about 10 of disk for each.
+    /// The number of pieces. Each takes 24 bytes of memory and about 10 bytes of disk.
     pub(crate) fn pieces(&self) -> usize {
         self.pieces.len()
     }
@@ -197,7 +197,7 @@ impl RangeSet {
         pack(&self.pieces)
     }
 
-    /// The same in parts of a few hundred bytes, each with a number. A change leaves distant parts as they were.
+    /// Like [`Self::pack`], in numbered parts of a few hundred bytes. A change leaves distant parts unchanged.
     pub(crate) fn pack_in_parts(&self) -> impl Iterator<Item = (u64, Vec<u8>)> + '_ {
         let mut from = 0;
         std::iter::from_fn(move || {
@@ -235,7 +235,7 @@ impl RangeSet {
         self.pieces.partition_point(|piece| piece.end <= word)
     }
 
-    /// What it has in common with `mask`. Some of that may be empty.
+    /// The intersection with `mask`. Some of the pieces may be empty.
     fn masked(&self, mask: Piece) -> impl Iterator<Item = Piece> + '_ {
         let overlapping = self.pieces.range(self.place(mask.start)..).take_while(move |piece| piece.start < mask.end);
         overlapping.map(move |piece| Piece {
@@ -245,7 +245,7 @@ impl RangeSet {
         })
     }
 
-    /// The first of `among` that is a member, or that is not, or else its end. `place` follows along.
+    /// The first value in `among` whose membership equals `is_member`, or `among.end`. Advances the cursor `place`.
     fn seek(&self, place: &mut usize, among: Range<u64>, is_member: bool) -> u64 {
         let mut at = among.start;
         while at < among.end {
@@ -312,7 +312,7 @@ impl RangeSet {
         (from..).zip(new.pieces).skip(common).for_each(|(at, piece)| self.pieces.insert(at, piece));
     }
 
-    /// The usual case: the words are one piece, which neither goes nor merges.
+    /// The fast path: the words are exactly one piece, which neither becomes empty nor merges.
     fn update_in_place(&mut self, words: &Range<u64>, change: impl Fn(u64) -> u64) -> bool {
         let place = self.place(words.start);
         let Some(&old) = self.pieces.get(place).filter(|piece| (piece.start..piece.end) == *words) else {

@@ -14,7 +14,7 @@ use crate::{
     fate::Fates,
     index::Index,
     journal::segment::{self, HEADER_LEN, SegmentName},
-    shared::{RESERVE, keep_aside},
+    shared::{RESERVE, save_damaged},
 };
 
 pub fn recover(disk: &dyn Disk) -> io::Result<(Checkpoint, Index)> {
@@ -36,7 +36,7 @@ pub fn recover(disk: &dyn Disk) -> io::Result<(Checkpoint, Index)> {
         if known.is_some_and(|segment| segment.sealed) {
             continue;
         }
-        // An unknown segment below the horizon was rewritten after the checkpoint, which counts its messages.
+        // An unknown segment below the horizon was compacted after the checkpoint, which already counts its messages.
         let counted = known.is_none() && name.last < horizon;
         let from = known.map_or(HEADER_LEN, |segment| segment.len);
         let len = read_segment(disk, &mut index, name, from..size, counted, files.keys().next_back() == Some(&name))?;
@@ -63,10 +63,10 @@ fn load_state(disk: &dyn Disk) -> io::Result<Option<Keyed>> {
     }
 }
 
-/// Lists the segments, and clears away what an interrupted rewrite left.
+/// Lists the segments, and deletes the leftovers of an interrupted compaction.
 fn current_segments(disk: &dyn Disk) -> io::Result<BTreeMap<SegmentName, u64>> {
-    // A killed process leaves renames that only the page cache knows of. They must be durable before
-    // anything is removed on their word.
+    // A killed process may leave renames only in the page cache. They must be durable before the files that they
+    // replace are deleted.
     disk.sync_folder()?;
     let mut found = Vec::new();
     for (name, size) in disk.list()? {
@@ -95,7 +95,7 @@ fn forget_missing(index: &mut Index, files: &BTreeMap<SegmentName, u64>) {
     }
 }
 
-/// Returns the segment's length. Only the newest can have a torn tail to cut; in any other, that is damage.
+/// Returns the segment's length. A torn tail is truncated in the newest segment, and is damage in any other.
 fn read_segment(
     disk: &dyn Disk,
     index: &mut Index,
@@ -122,13 +122,13 @@ fn read_segment(
         len = tail.start;
         file.truncate(len)?;
     }
-    keep_aside(disk, &*file, name, &damage);
+    save_damaged(disk, &*file, name, &damage);
     // After a kill these records may be in the page cache alone, and the checkpoint must not get ahead of them.
     file.sync()?;
     Ok(len)
 }
 
-/// Keeps `queued` exact: a message whose segment is gone is counted out now, not when its turn comes.
+/// Keeps `queued` exact: a message whose segment is missing is counted as lost at recovery, not when it is read.
 fn drop_unlocated(index: &mut Index) {
     let unlocated = index.lanes().map(|(name, priority, lane)| {
         let mut lost = lane.pending.clone();

@@ -1,4 +1,4 @@
-//! Who takes the room in the store.
+//! Accounts for the store's space, by user and by queue.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
@@ -12,7 +12,7 @@ use crate::{
 #[derive(Default)]
 pub struct Accounts {
     held: BTreeMap<u64, u64>,
-    /// Those that differ from the last checkpoint.
+    /// The accounts that changed since the last checkpoint.
     pub changed: BTreeSet<u64>,
 }
 
@@ -49,10 +49,10 @@ impl Lane {
     }
 }
 
-/// An estimate of the bytes that lanes still want, by segment. A segment that none wants is absent. Each lane comes with
-/// whether its parked messages count.
+/// Estimates the live bytes in each segment. A segment with none is absent. Each lane is paired with whether its parked
+/// messages count.
 pub fn wanted_bytes<'a>(lanes: impl Iterator<Item = (&'a Lane, bool)>) -> HashMap<u32, u64> {
-    // Spans that are alike are the same records, which several queues want and the disk holds once.
+    // Identical spans are the same records, which several queues share and the disk holds once.
     let mut by_records = HashMap::new();
     for (lane, count_parked) in lanes {
         for span in lane.spans.values() {

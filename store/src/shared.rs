@@ -1,6 +1,6 @@
-//! What the writer, the keeper and the readers have in common.
+//! The state shared by the writer, the maintenance thread and the readers.
 //!
-//! Locks are taken in the order keeper, index. The index is never held across file access.
+//! Locks are taken in the order maintenance, index. The index lock is never held across file access.
 
 use std::{
     io,
@@ -21,15 +21,15 @@ use crate::{
         record::{Placement, Record},
         segment::{self, SegmentName},
     },
-    keeper::Keeper,
+    maintenance::Maintenance,
 };
 
-/// The file that holds room for draining a full disk.
+/// The file that reserves space for draining a full disk.
 pub const RESERVE: &str = "reserve";
 const MAX_DAMAGED_FILES: usize = 32;
 const MAX_DAMAGED_BYTES: u64 = 1 << 20;
 const MAX_MARKS: usize = 64;
-/// Tagged messages that leave under one hold of the lock.
+/// The most tagged messages that are removed while the index lock is held once.
 const TAGS_AT_ONCE: usize = 1024;
 
 #[derive(Clone)]
@@ -63,7 +63,7 @@ impl Options {
 pub struct Limits {
     pub max: u64,
     pub segment: u64,
-    /// New messages stop here. The rest is for rewriting a segment, and for dead letters.
+    /// New messages are refused beyond this. The rest is for compacting a segment, and for dead letters.
     pub intake: u64,
     /// The largest entry that an empty store takes.
     pub largest: u64,
@@ -84,7 +84,7 @@ pub struct Shared {
     /// The store's clock when this run began.
     pub epoch: u64,
     pub inbox: Inbox,
-    pub keeper: Mutex<Keeper>,
+    pub maintenance: Mutex<Maintenance>,
     pub index: Mutex<Index>,
 }
 
@@ -123,7 +123,7 @@ impl Shared {
             let file = match self.disk.open(&name.to_string()) {
                 Ok(file) => Some(file),
                 Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
-                // Rewritten since it was looked up.
+                // The segment was compacted since it was looked up.
                 Err(_) if self.index.lock().segments.get(&name.first).is_none_or(|s| s.name != name) => continue,
                 Err(_) => None,
             };
@@ -144,7 +144,7 @@ impl Shared {
                     (reached, mark) = (ordinal + 1, Some((ordinal + 1, (name, extent.end))));
                     ControlFlow::Break(())
                 })?;
-                keep_aside(&*self.disk, &*file, name, &damage);
+                save_damaged(&*self.disk, &*file, name, &damage);
             }
             let mut missing = ordinals.slice(first..reached);
             missing.subtract(&found);
@@ -184,11 +184,12 @@ impl Shared {
 
     /// Takes `ordinals` out of a queue, and returns how many it still held.
     pub fn discard(&self, queue: &QueueName, priority: Priority, ordinals: &RangeSet, exit: Exit) -> io::Result<u64> {
-        self.let_go(queue, priority, ordinals, Leaving::By(exit), u32::MAX)
+        self.remove_copies(queue, priority, ordinals, Leaving::By(exit), u32::MAX)
     }
 
-    /// The same, except for copies that count as having made more than `hops`. It reads only records with a tag.
-    pub fn let_go(
+    /// Like [`Self::discard`], but keeps copies that have made more than `hops`. Only spans with tags are read from
+    /// disk.
+    pub fn remove_copies(
         &self,
         queue: &QueueName,
         priority: Priority,
@@ -215,15 +216,20 @@ impl Shared {
             let mut index = self.index.lock();
             tags.retain(|(_, tag)| index.fates.hops(tag) <= hops);
             let ordinals = tags.iter().map(|(ordinal, _)| *ordinal).collect();
-            removed +=
-                index.let_go(queue.stored(), priority, &ordinals, tags.iter().map(|(at, tag)| (*at, tag)), leaving);
+            removed += index.remove_copies(
+                queue.stored(),
+                priority,
+                &ordinals,
+                tags.iter().map(|(at, tag)| (*at, tag)),
+                leaving,
+            );
         }
-        Ok(removed + self.index.lock().let_go(queue.stored(), priority, &rest, std::iter::empty(), leaving))
+        Ok(removed + self.index.lock().remove_copies(queue.stored(), priority, &rest, std::iter::empty(), leaving))
     }
 }
 
-/// Copies bytes that hold no good record to a file of their own, once, for whoever wants to look.
-pub fn keep_aside(disk: &dyn Disk, file: &dyn File, name: SegmentName, damage: &[Range<u64>]) {
+/// Copies each damaged extent to a `.damaged` file, once, for later inspection.
+pub fn save_damaged(disk: &dyn Disk, file: &dyn File, name: SegmentName, damage: &[Range<u64>]) {
     for extent in damage {
         let aside = format!("{name}.{}.damaged", extent.start);
         let kept: Vec<(String, u64)> = disk.list().unwrap_or_default();

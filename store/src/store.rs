@@ -20,13 +20,13 @@ use crate::{
         reporter::{Reporter, Reports},
         writer::Writer,
     },
-    keeper::Keeper,
+    maintenance::Maintenance,
     migration,
     recovery::recover,
     shared::{Limits, Shared},
 };
 
-/// A crash repeats at most this much of what was confirmed.
+/// After a crash, messages confirmed within at most this interval are resent.
 const CHECKPOINT_EVERY: Duration = Duration::from_secs(1);
 
 #[derive(Debug, thiserror::Error)]
@@ -63,7 +63,7 @@ struct Engine {
 }
 
 enum Drive {
-    Threads { journal: [JoinHandle<()>; 2], keeper: JoinHandle<()>, stop_keeper: mpsc::SyncSender<()> },
+    Threads { journal: [JoinHandle<()>; 2], maintenance: JoinHandle<()>, stop_maintenance: mpsc::SyncSender<()> },
     ByHand(Box<Writer>),
     Stopped,
 }
@@ -85,10 +85,10 @@ impl Store {
 
     pub fn open_on(disk: impl Disk + 'static, options: Options) -> io::Result<Self> {
         let store = Self::by_hand(disk, options)?;
-        let (shared, (stop_keeper, stopped)) = (Arc::clone(&store.shared), mpsc::sync_channel(1));
-        let keeper = thread::Builder::new().name("keeper".into()).spawn(move || {
+        let (shared, (stop_maintenance, stopped)) = (Arc::clone(&store.shared), mpsc::sync_channel(1));
+        let maintenance = thread::Builder::new().name("maintenance".into()).spawn(move || {
             while stopped.recv_timeout(CHECKPOINT_EVERY) == Err(mpsc::RecvTimeoutError::Timeout) {
-                shared.keeper.lock().tend(&shared);
+                shared.maintenance.lock().tend(&shared);
             }
         })?;
         let (shared, (reporter, reporting)) = (Arc::clone(&store.shared), Reporter::start()?);
@@ -99,14 +99,14 @@ impl Store {
                 && reporter.report(reports, !inbox.0.is_empty()).is_ok()
             {}
         })?;
-        *store.engine.drive.lock() = Drive::Threads { journal: [writing, reporting], keeper, stop_keeper };
+        *store.engine.drive.lock() = Drive::Threads { journal: [writing, reporting], maintenance, stop_maintenance };
         Ok(store)
     }
 
     /// A store with no threads, for simulations: nothing happens but in [`Self::commit`] and [`Self::tend`].
     pub fn by_hand(disk: impl Disk + 'static, options: Options) -> io::Result<Self> {
         let store = Self::recovered(disk, options)?;
-        if store.shared.keeper.lock().checkpoint.is_outdated {
+        if store.shared.maintenance.lock().checkpoint.is_outdated {
             migration::count_debts(&store.shared)?;
         }
         store.tend();
@@ -121,7 +121,7 @@ impl Store {
             options,
             epoch: index.clock,
             inbox: Inbox::default(),
-            keeper: Mutex::new(Keeper::new(checkpoint)),
+            maintenance: Mutex::new(Maintenance::new(checkpoint)),
             index: Mutex::new(index),
         });
         let drive = Mutex::new(Drive::ByHand(Box::new(Writer::new(Arc::clone(&shared)))));
@@ -135,9 +135,9 @@ impl Store {
         }
     }
 
-    /// Saves a checkpoint and gives space back now, if either is due.
+    /// Saves a checkpoint and reclaims space, if either is due.
     pub fn tend(&self) {
-        self.shared.keeper.lock().tend(&self.shared);
+        self.shared.maintenance.lock().tend(&self.shared);
     }
 
     /// Hands entries to the writer without blocking. `done` runs on the journal's threads after the sync, in
@@ -163,8 +163,8 @@ impl Store {
 
     /// The keys that start with `prefix`, as last written. It may wait for a checkpoint to finish.
     pub fn table(&self, prefix: &[u8]) -> Keyed {
-        let keeper = self.shared.keeper.lock();
-        let mut table = keeper.checkpoint.table(prefix);
+        let maintenance = self.shared.maintenance.lock();
+        let mut table = maintenance.checkpoint.table(prefix);
         for (key, value) in self.shared.index.lock().changes.iter().filter(|(key, _)| key.starts_with(prefix)) {
             match value {
                 Some(value) => table.insert(key.clone(), value.clone()),
@@ -219,29 +219,29 @@ impl Store {
         self.shared.index.lock().fates.is_dead_letter(id)
     }
 
-    /// The fates of many, as the gateway where they started is told.
+    /// The fates of `ids`, as reported to the gateway where they originated.
     pub fn standing(&self, ids: &IdSet) -> Standing {
         self.standing_for(ids, 0)
     }
 
-    /// The same for a gateway whose own copies have made `hops`.
+    /// Like [`Self::standing`], for a gateway whose own copies have made `hops`.
     pub fn standing_for(&self, ids: &IdSet, hops: u32) -> Standing {
         self.shared.index.lock().fates.standing(ids, hops)
     }
 
-    /// A sender holds nothing of each of these runs below its first id, so those ids are the first to be forgotten.
+    /// Notes that the sender holds no id below the first of each run in `ids`, so those ids are forgotten first.
     pub fn note_floors(&self, ids: &IdSet) {
         let floors = ids.runs().filter_map(|(run, counters)| Some(Id { run, counter: counters.first()? }));
         let table = &mut self.shared.index.lock().fates.table;
         floors.for_each(|floor| table.set_floor(floor));
     }
 
-    /// What to do with a message from elsewhere. `hops` counts the one that has brought it here.
+    /// Decides what to do with a relayed message. `hops` includes the hop to this gateway.
     pub fn admit(&self, id: Id, hops: u32) -> Admission {
         self.shared.index.lock().fates.admit(id, hops)
     }
 
-    /// The same for a dead letter that is routed anew.
+    /// Like [`Self::admit`], for a dead letter that is routed again.
     pub fn readmit(&self, id: Id) -> Admission {
         self.shared.index.lock().fates.readmit(id)
     }
@@ -262,7 +262,7 @@ impl Store {
         self.shared.index.lock().bytes_of(|name| matches!(name.kind(), QueueKind::Session | QueueKind::Retained))
     }
 
-    /// A refusal in words. For a full store they name what fills it.
+    /// Describes a refusal. For a full store, the text names what fills it.
     pub fn explain(&self, refusal: Refusal) -> String {
         match self.shared.index.lock().filled_by.as_ref().filter(|_| refusal == Refusal::Full) {
             Some(cause) => format!("the store is full, mostly with {cause}, or raise store.max_size"),
@@ -312,14 +312,14 @@ impl Engine {
     fn stop(&self) {
         self.shared.inbox.close();
         let drive = std::mem::replace(&mut *self.drive.lock(), Drive::Stopped);
-        if let Drive::Threads { journal, keeper, stop_keeper } = drive {
-            drop(stop_keeper);
-            drop(keeper.join());
+        if let Drive::Threads { journal, maintenance, stop_maintenance } = drive {
+            drop(stop_maintenance);
+            drop(maintenance.join());
             // A callback may hold the last handle, and each of these threads can wait for the other.
             if journal.iter().all(|handle| handle.thread().id() != thread::current().id()) {
                 journal.into_iter().for_each(|handle| drop(handle.join()));
             }
-            self.shared.keeper.lock().save_checkpoint(&self.shared);
+            self.shared.maintenance.lock().save_checkpoint(&self.shared);
         } else {
             drop(RefuseOnExit(&self.shared.inbox));
         }
@@ -332,7 +332,7 @@ impl Drop for Engine {
     }
 }
 
-/// However the writer ends, nobody is left waiting for it.
+/// Closes the inbox and drops its submissions when the writer exits, so that no submitter waits for ever.
 struct RefuseOnExit<'a>(&'a Inbox);
 
 impl Drop for RefuseOnExit<'_> {

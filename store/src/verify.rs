@@ -20,9 +20,9 @@ pub struct Verified {
     pub records: u64,
     /// Offsets that hold no good record.
     pub damage: Vec<Range<u64>>,
-    /// How many messages a queue holds that should be here and are not.
+    /// For each queue, how many of its messages should be in this segment and are missing.
     pub missing: Vec<(QueueName, u64)>,
-    /// Where to go on from.
+    /// The segment number to verify next.
     pub next: u32,
 }
 
@@ -56,7 +56,7 @@ impl Shared {
                     ControlFlow::Continue(())
                 })?,
                 Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
-                // Drained or rewritten since it was looked up.
+                // The segment was deleted or compacted since it was looked up.
                 Err(_) if self.index.lock().segments.get(&name.first).is_none_or(|s| s.name != name) => continue,
                 Err(_) => vec![whole],
             };

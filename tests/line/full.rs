@@ -16,7 +16,10 @@ fn retained_messages_leave_room_for_readings() {
         (0..1000).take_while(|n| client.publish_with(RETAINED, &format!("r/{n}"), &[], [0; 4000]) == Some(0)).count();
     assert!((100..300).contains(&kept), "{kept}");
     gateway.wait_for_log("retained messages");
-    publish(&gateway, "t", &vec![vec![b'1'; 1000]; 5000]);
+    for round in 1..=10 {
+        publish(&gateway, "t", &vec![vec![b'1'; 1000]; 300]);
+        gateway.wait_for("/uplinks/out/delivered", 300 * round);
+    }
     (0..kept).for_each(|n| assert_eq!(client.publish_with(RETAINED, &format!("r/{n}"), &[], ""), Some(0)));
     wait_until("room for another", || client.publish_with(RETAINED, "r", &[], [0; 4000]) == Some(0));
 }

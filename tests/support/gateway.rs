@@ -8,7 +8,7 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 use rustix::process::Signal;
 use serde_json::{Value, value::RawValue};
 
-use super::{Process, command, http, text, wait_for};
+use super::{Process, command, http, text, wait_for, wait_until};
 
 /// Sends everything to the file that [`Gateway::events`] reads.
 pub const TO_FILE: &str = "uplinks: { out: { url: 'file:out.jsonl' } }\nroutes: [{ match: '#', to: out }]\n";
@@ -130,6 +130,18 @@ impl Gateway {
 
     pub fn process(&self) -> &Process {
         self.process.as_ref().unwrap()
+    }
+
+    /// Has strace fail or delay these system calls, until the returned process ends.
+    pub fn tamper(&self, calls: &str, how: &str) -> Process {
+        let line =
+            format!("strace -f -o /dev/null -e trace={calls} -e inject={calls}:{how} -p {}", self.process().id());
+        let mut tracer = Process::spawn(&mut command(&line));
+        wait_until("strace", || {
+            assert!(!tracer.has_ended(), "{}", tracer.stderr());
+            tracer.stderr().contains("attached")
+        });
+        tracer
     }
 
     pub fn kill(&mut self) {

@@ -2,6 +2,7 @@
 
 pub mod browser;
 pub mod coap;
+pub mod devices;
 pub mod disk;
 mod gateway;
 pub mod http;

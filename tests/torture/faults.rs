@@ -2,8 +2,8 @@
 
 use rustix::process::Signal;
 
-use super::line::{Line, Node};
-use crate::support::{Mode, Process, command, wait_until};
+use super::line::Line;
+use crate::support::{Mode, Process};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Fault {
@@ -61,21 +61,6 @@ pub enum Lasting {
     Link(usize),
 }
 
-impl Node {
-    fn tamper(&self, how: &str) -> Process {
-        let line = format!(
-            "strace -f -o /dev/null -e trace=fdatasync,fsync -e inject=fdatasync,fsync:{how} -p {}",
-            self.gateway.process().id()
-        );
-        let mut tracer = Process::spawn(&mut command(&line));
-        wait_until("strace", || {
-            assert!(!tracer.has_ended(), "{}", tracer.stderr());
-            tracer.stderr().contains("attached")
-        });
-        tracer
-    }
-}
-
 impl Line {
     /// `target` is any number. A fault that lasts ends before the `turns`-th after it. Returns what was done.
     pub fn inflict(&mut self, fault: Fault, target: usize, turns: usize) -> String {
@@ -113,8 +98,10 @@ impl Line {
                 node.disk.fill();
                 Some(Lasting::Filler(at))
             }
-            Fault::FailingSyncs => Some(Lasting::Tracer(at, node.tamper("error=EIO:when=1+2"))),
-            Fault::SlowSyncs => Some(Lasting::Tracer(at, node.tamper("delay_enter=200000"))),
+            Fault::FailingSyncs => {
+                Some(Lasting::Tracer(at, node.gateway.tamper("fdatasync,fsync", "error=EIO:when=1+2")))
+            }
+            Fault::SlowSyncs => Some(Lasting::Tracer(at, node.gateway.tamper("fdatasync,fsync", "delay_enter=200000"))),
             Fault::CutLink | Fault::SilentLink => {
                 place = Some(self.set_link(link, if fault == Fault::CutLink { Mode::Down } else { Mode::Silent }));
                 Some(Lasting::Link(link))

@@ -10,10 +10,13 @@ use axum::{
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
-use waystation_adapters::{broker::Broker, envelope};
-use waystation_store::{Item, Queue, QueueKind, Store};
+use waystation_adapters::engine::broker::Broker;
+use waystation_store::{Queue, QueueKind};
 
-use super::{Failure, blocking};
+use super::{
+    Failure, blocking,
+    queue::{self, Held},
+};
 use crate::status::Registry;
 
 const MAX_LISTED: usize = 1000;
@@ -57,27 +60,26 @@ pub async fn list(
     Query(listing): Query<Listing>,
 ) -> Result<Json<Vec<DeadLetter>>, Failure> {
     let queue = find(&registry, QueueKind::Dead, &name)?;
-    let letter = |item: Item| {
-        let mut event = Vec::new();
-        envelope::write(&item.message, true, &mut event);
-        Ok(DeadLetter { reason: String::from_utf8_lossy(&item.note).into(), event: serde_json::from_slice(&event)? })
-    };
-    blocking(move || queue.peek(listing.limit.unwrap_or(100).min(MAX_LISTED))?.into_iter().map(letter).collect())
-        .await
-        .map(Json)
+    blocking(move || {
+        let letter = |Held { reason, event }| DeadLetter { reason: reason.unwrap_or_default(), event };
+        let items = queue.peek(listing.limit.unwrap_or(100).min(MAX_LISTED))?;
+        items.iter().map(|item| Held::of(&queue, item).map(letter)).collect()
+    })
+    .await
+    .map(Json)
 }
 
 pub async fn retry(State(registry): State<Arc<Registry>>, Path(name): Path<String>) -> Result<Json<Count>, Failure> {
     let queue = find(&registry, QueueKind::Dead, &name)?;
-    // It goes on if the asker hangs up: a letter that is routed and not yet settled would be sent twice.
+    // Spawned so that it finishes if the client disconnects: a letter routed but not settled would be sent twice.
     let moved = tokio::spawn(async move { send_again(&queue, Some(&registry.broker)).await }).await;
     moved.map_err(|error| (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))?.map(|count| Json(Count { count }))
 }
 
-/// Returns how many are queued again. A listener's dead letters are routed anew, which takes a broker.
+/// Requeues dead letters and returns how many. A listener's dead letters are routed again, which requires `broker`.
 pub async fn send_again(queue: &Queue, broker: Option<&Arc<Broker>>) -> Result<u64, Failure> {
     let failed = |cause: String| (StatusCode::SERVICE_UNAVAILABLE, cause);
-    // Only those that are there now, since the same ones may be rejected again meanwhile.
+    // Retry only the letters that are there now, since the same ones may be rejected again meanwhile.
     let (mut left, mut count) = (queue.stats().ready as usize, 0);
     let mut passed_over = Vec::new();
     while left > 0 {
@@ -109,13 +111,5 @@ pub async fn purge_backlog(
 
 async fn empty(registry: &Registry, kind: QueueKind, name: &str) -> Result<Json<Count>, Failure> {
     let (queue, store) = (find(registry, kind, name)?, registry.broker.store.clone());
-    blocking(move || delete(&store, &queue)).await.map(|count| Json(Count { count }))
-}
-
-/// Empties a queue, and saves that at once.
-fn delete(store: &Store, queue: &Queue) -> std::io::Result<u64> {
-    let count = queue.purge()?;
-    tracing::warn!("{}: {count} messages are purged by an operator", queue.name());
-    store.tend();
-    Ok(count)
+    blocking(move || queue::purge(&store, &queue, Queue::purge)).await.map(|count| Json(Count { count }))
 }

@@ -1,9 +1,10 @@
 //! Who may use the admin API.
 //!
-//! Without a token the address is on loopback, and the one stranger who can reach it is a web page in the
-//! operator's browser. With a token, that is the proof; it is never a cookie, so no browser sends it unasked.
+//! Without a token the address is on loopback, so the only untrusted client that can reach it is a web page in the
+//! operator's browser. With a token, the token authenticates each request. It is never a cookie, so browsers do not
+//! send it automatically.
 
-use std::{fmt, net::IpAddr};
+use std::net::IpAddr;
 
 use axum::{
     extract::{Request, State},
@@ -12,47 +13,21 @@ use axum::{
     response::{IntoResponse, Response},
 };
 
+use crate::config::Token;
+
 /// Without a token, a request that changes something must have this header, which no web page can add across origins.
 pub const INTENT: &str = "waystation-admin";
-const MIN_TOKEN: usize = 16;
 
-/// Nothing is loaded from elsewhere, no text can become markup, and no other page can frame this one.
+/// The Content Security Policy: no external resources, no text turned into markup, and no framing by other pages.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; \
                       img-src 'self' blob:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
                       require-trusted-types-for 'script'";
-
-#[derive(Clone, PartialEq, Eq)]
-pub struct Token(String);
-
-impl Token {
-    pub fn new(text: &str) -> Result<Self, &'static str> {
-        match text.trim() {
-            text if text.len() < MIN_TOKEN => Err("the token has fewer than 16 characters"),
-            text if !text.bytes().all(|byte| byte.is_ascii_graphic()) => {
-                Err("the token holds a space, or a character that is not ASCII")
-            }
-            text => Ok(Self(text.into())),
-        }
-    }
-
-    /// It takes the same time wherever the two differ.
-    fn is(&self, shown: &str) -> bool {
-        let difference = self.0.bytes().zip(shown.bytes()).fold(0, |sum, (a, b)| std::hint::black_box(sum | (a ^ b)));
-        difference == 0 && self.0.len() == shown.len()
-    }
-}
-
-impl fmt::Debug for Token {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Token(…)")
-    }
-}
 
 fn text(headers: &HeaderMap, name: impl header::AsHeaderName) -> Option<&str> {
     headers.get(name).map(|value| value.to_str().unwrap_or_default())
 }
 
-/// Any site can point a name of its own at loopback, so a name proves nothing.
+/// Any site can point its own DNS name at loopback (DNS rebinding), so resolving to loopback is not enough.
 fn is_local(host: &str) -> bool {
     host.parse::<Authority>().is_ok_and(|authority| {
         let name = authority.host();

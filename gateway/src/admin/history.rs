@@ -8,7 +8,7 @@ use std::{
 use axum::{Extension, Json, extract::Query};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use waystation_adapters::uplink::State;
+use waystation_adapters::api::uplink::State;
 use waystation_store::{Exit, QueueKind, WhenFull};
 
 use super::Recorder;
@@ -16,17 +16,17 @@ use crate::status::Registry;
 
 const HOUR: u64 = 3600;
 const POINTS: u64 = 120;
-/// The rate of intake is the higher of the last hour's and of this many seconds', so that a surge shows soon.
+/// The intake rate is the higher of the mean over the last hour and over this many seconds, so a surge shows quickly.
 const RECENT: u64 = 300;
 
-/// The counts by the second since the start in which they were taken. A second that changed nothing has no entry.
+/// Counts, keyed by the second of uptime at which they were sampled. A second with no change has no entry.
 #[derive(Default)]
 pub struct History(VecDeque<(u64, Counts)>);
 
 #[derive(Default, PartialEq)]
 pub struct Counts {
     used_bytes: u64,
-    /// The sum of the rises of `used_bytes`.
+    /// The sum of all increases in `used_bytes`.
     written_bytes: u64,
     accepted: u64,
     refused: u64,
@@ -46,7 +46,7 @@ pub struct Span {
     seconds: Option<u64>,
 }
 
-/// Each list has a value for every step, oldest first, back to the start at most.
+/// Each list has one value per step, oldest first, going back no further than startup.
 #[derive(Serialize, JsonSchema)]
 pub struct Charts {
     step_s: u64,
@@ -57,7 +57,7 @@ pub struct Charts {
     uplinks: BTreeMap<String, UplinkCharts>,
     /// What the store may still take: the rest of `max_size`, or the disk's free space if that is less.
     room_bytes: u64,
-    /// When that would be used up, if messages kept coming as they have and none left. Null if none are coming.
+    /// Seconds until that room is used up, if intake continues at its rate and nothing leaves. Null without intake.
     full_in_s: Option<u64>,
     /// Whether a full store deletes its oldest messages, instead of refusing new ones.
     drops_oldest: bool,
@@ -65,16 +65,16 @@ pub struct Charts {
 
 #[derive(Serialize, JsonSchema)]
 struct UplinkCharts {
-    /// The most within the step.
+    /// The maximum within the step.
     queued: Vec<u64>,
     /// Messages a second.
     delivered: Vec<f64>,
-    /// At any time within the step.
+    /// Whether the uplink was online at any time within the step.
     online: Vec<bool>,
 }
 
 impl Counts {
-    /// It does not touch the disk.
+    /// Samples the counts without reading the disk.
     pub fn take(registry: &Registry) -> Self {
         let store = &registry.broker.store;
         let uplinks = registry.uplinks.read();
@@ -104,7 +104,7 @@ impl History {
             }
         }
         self.0.push_back((now, counts));
-        // One from before the hour stays, as the state in which the hour began.
+        // Keep one entry older than an hour, as the state at the start of the hour.
         while self.0.get(1).is_some_and(|(at, _)| at + HOUR <= now) {
             self.0.pop_front();
         }
@@ -126,7 +126,7 @@ impl History {
 
     fn charts(&self, now: u64, seconds: u64, room_bytes: u64, drops_oldest: bool) -> Charts {
         let step_s = seconds.clamp(1, HOUR).div_ceil(POINTS);
-        // Whole steps, so that a chart moves along without changing its shape.
+        // Align to whole steps, so that a chart scrolls without changing shape.
         let last = now / step_s;
         let steps: Vec<Vec<&Counts>> = (last.saturating_sub(seconds.min(HOUR) / step_s)..last)
             .map(|step| self.between(step * step_s, (step + 1) * step_s))
@@ -161,7 +161,7 @@ impl History {
     }
 }
 
-/// How far a counter went up. A reload may set one back, which counts as nothing.
+/// The total increase of a counter. A reload may reset the counter, and that drop counts as zero.
 fn rise(counts: &[&Counts], read: impl Fn(&Counts) -> Option<u64>) -> u64 {
     counts.iter().zip(counts.iter().skip(1)).filter_map(|(a, b)| Some(read(b)?.saturating_sub(read(a)?))).sum()
 }

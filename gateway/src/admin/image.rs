@@ -19,11 +19,11 @@ use tokio::sync::Mutex;
 use super::{Failure, Recorder};
 
 const TIFF: &str = "image/tiff";
-/// A few bytes can claim, or unpack to, any size.
+/// Limits on decoding, since a tiny file can declare or decompress to any size.
 const MAX_PIXELS: u64 = 4 << 20;
 const MAX_DECODED_BYTES: usize = 16 << 20;
 
-/// One is converted at a time, which bounds the memory and leaves the other cores to the gateway.
+/// Only one image is converted at a time, which bounds memory and leaves the other cores to the gateway.
 static CONVERTING: Mutex<()> = Mutex::const_new(());
 
 #[derive(Deserialize)]
@@ -31,7 +31,7 @@ pub struct Wanted {
     topic: String,
 }
 
-/// By the first bytes, whatever the sender has called it. SVG is left out, since it can hold a script.
+/// Detects the type from the first bytes, ignoring the declared type. SVG is excluded, since it can contain scripts.
 pub fn media_type(payload: &[u8]) -> Option<&'static str> {
     match payload {
         [b'I', b'I', 42, 0, ..] | [b'M', b'M', 0, 42, ..] => Some(TIFF),
@@ -94,7 +94,7 @@ fn to_png(tiff: &[u8]) -> anyhow::Result<Vec<u8>> {
     Ok(out)
 }
 
-/// From the lowest sample to the highest, since a thermal camera uses a small part of its range.
+/// Scales the lowest to highest sample onto 8 bits, since a thermal camera uses only a small part of its range.
 fn stretched<T: Copy + Into<f32>>(samples: &[T]) -> Vec<u8> {
     let values = || samples.iter().map(|sample| (*sample).into());
     let (low, high) = values().fold((f32::MAX, f32::MIN), |(low, high), value| (low.min(value), high.max(value)));

@@ -2,12 +2,9 @@
 
 use std::fmt::Write;
 
-use waystation_adapters::uplink::State;
+use waystation_adapters::{api::uplink::State, engine::routes::RouteStatus};
 
-use crate::{
-    routes::RouteStatus,
-    status::{ListenerStatus, PathStatus, Status, UplinkStatus},
-};
+use crate::status::{ListenerStatus, PathStatus, Status, UplinkStatus};
 
 #[derive(Default)]
 struct Metrics(String);

@@ -29,16 +29,16 @@ use axum::{
 use futures_util::{FutureExt, future::BoxFuture};
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
-use waystation_adapters::uplink::describe;
+use waystation_adapters::common::text::describe;
 use waystation_store::WhenFull;
 
-pub use self::guard::{INTENT, Token};
+pub use self::guard::INTENT;
 use self::{
     history::{Counts, History},
     readings::Readings,
 };
 use crate::{
-    config::{Core, DEFAULT_ADMIN},
+    config::{Core, DEFAULT_ADMIN, Token},
     status::{Registry, Status},
 };
 
@@ -51,7 +51,7 @@ pub struct Admin {
     stop: CancellationToken,
 }
 
-/// What the page shows of the past. It is all in memory.
+/// Records the history that the page shows, in memory only.
 struct Recorder {
     registry: Arc<Registry>,
     store_path: PathBuf,
@@ -60,12 +60,15 @@ struct Recorder {
     readings: Mutex<Readings>,
 }
 
-/// Without a configured address the default is tried, and done without if another gateway has it.
+/// Without a configured address, tries the default and runs without an admin address if the default is in use.
 pub fn bind(
     core: &Core,
     registry: Arc<Registry>,
     stop: CancellationToken,
 ) -> anyhow::Result<Option<(Admin, BoxFuture<'static, ()>)>> {
+    if core.admin.is_none() && !core.tries_default_admin {
+        return Ok(None);
+    }
     let address = core.admin.map_or_else(|| DEFAULT_ADMIN.parse(), Ok)?;
     let listener = match server::listen(address) {
         Ok(listener) => listener,
@@ -94,6 +97,7 @@ pub fn bind(
 }
 
 /// One page, on a free loopback port, for several gateways in this process. Each one's API is under its name.
+#[cfg(feature = "demo")]
 pub fn bind_line(
     gateways: BTreeMap<String, &Admin>,
 ) -> std::io::Result<(SocketAddr, impl Future<Output = ()> + use<>)> {
@@ -110,7 +114,7 @@ pub fn bind_line(
     Ok((listener.local_addr()?, server::serve(listener, site(api, gateways.into_keys().collect(), None))))
 }
 
-/// The page, and an API behind the guard. `line` tells the page which gateways it is to show, if not just one.
+/// Serves the page, and the API behind the guard. `line` lists the gateways to show when there are several.
 fn site(api: Router, line: Vec<String>, token: Option<Token>) -> Router {
     api.route("/api/line", get(async || Json(line)))
         .route_layer(middleware::from_fn_with_state(token, guard::admit))
@@ -141,13 +145,13 @@ impl Recorder {
     async fn run(self: Arc<Self>) {
         let broker = &self.registry.broker;
         loop {
-            let (now, counts, sample) = (broker.store.uptime(), Counts::take(&self.registry), broker.lookout.sample());
+            let (now, counts, sample) = (broker.store.uptime(), Counts::take(&self.registry), broker.taps().sample());
             self.history.lock().record(now.as_secs(), counts);
             if !sample.is_empty() {
                 self.readings.lock().record(&sample);
             }
             drop(sample);
-            // To the start of the next second, so that no second has two samples, or none.
+            // Sleep until the next whole second, so that every second has exactly one sample.
             tokio::time::sleep(Duration::from_secs(now.as_secs() + 1).saturating_sub(broker.store.uptime())).await;
         }
     }
@@ -162,7 +166,7 @@ async fn status(State(registry): State<Arc<Registry>>) -> Result<Status, Failure
     blocking(move || Ok(registry.status())).await
 }
 
-/// Healthy while it can store, whatever the uplinks do.
+/// The gateway is healthy while its store accepts messages, whatever the state of the uplinks.
 async fn health(State(registry): State<Arc<Registry>>) -> (StatusCode, String) {
     match registry.broker.store.usage().refusing {
         None => (StatusCode::OK, "ok\n".into()),

@@ -2,7 +2,7 @@
 
 use schemars::{JsonSchema, SchemaGenerator, generate::SchemaSettings};
 use serde_json::{Map, Value, json};
-use waystation_adapters::broker::DeviceStatus;
+use waystation_adapters::engine::broker::DeviceStatus;
 
 use super::{
     INTENT,

@@ -1,4 +1,4 @@
-//! The page's files, from `gateway/page`. They hold nothing of the gateway's, so they need no token.
+//! The page's static files, from `gateway/page`. They contain no gateway data, so they need no token.
 
 use axum::{Router, http::header, routing::get};
 

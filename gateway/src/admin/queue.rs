@@ -1,5 +1,5 @@
-//! What `waystation queue` asks of a store. `queue_routes` serves it for a running gateway, and the command line
-//! calls it directly for the folder of a stopped one.
+//! The store operations behind `waystation queue`. `queue_routes` serves them for a running gateway, and the command
+//! line calls them directly on the store folder of a stopped gateway.
 
 use std::{collections::BTreeMap, io, sync::Arc};
 
@@ -7,7 +7,10 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use tokio::sync::oneshot;
-use waystation_adapters::{Accepted, Refused, Verdict, envelope, http::Event, topic};
+use waystation_adapters::{
+    api::{Accepted, Refused, Verdict, events::Event},
+    common::{envelope, topic},
+};
 use waystation_store::{
     Entry, Exit, Fields, Item, Outcome, Priority, Queue, QueueKind, QueueName, RangeSet, Refusal, Store, Target,
 };
@@ -31,11 +34,11 @@ pub struct Holding {
     pub bytes: u64,
     /// When its origin received the oldest message.
     pub oldest: Option<String>,
-    /// All that it holds at this moment, in the order of sending.
+    /// Everything that the queue holds at this moment, in sending order.
     pub stretches: Vec<Stretch>,
 }
 
-/// Places in a queue. No place is given to two messages, so a stretch never gains any.
+/// A range of positions in a queue. Positions are never reused, so a stretch never gains messages.
 #[derive(Clone, Serialize, Deserialize, JsonSchema)]
 pub struct Stretch {
     pub queue: String,
@@ -53,7 +56,7 @@ pub struct Page {
 
 #[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Held {
-    /// Of a dead letter.
+    /// For a dead letter: why it was rejected.
     pub reason: Option<String>,
     /// The message as a CloudEvents 1.0 envelope.
     #[schemars(with = "serde_json::Map<String, serde_json::Value>")]
@@ -76,9 +79,9 @@ pub struct Segment {
 pub struct Imported {
     pub stored: u64,
     pub duplicates: u64,
-    /// By cause.
+    /// Messages that were not imported, by cause.
     pub left_out: BTreeMap<String, u64>,
-    /// Why the store takes no more for now.
+    /// Why the store has stopped accepting messages for now.
     pub stopped: Option<String>,
 }
 
@@ -120,13 +123,31 @@ pub fn verify(store: &Store, from: u32) -> io::Result<Option<Segment>> {
     }))
 }
 
-/// Sessions and retained messages are the broker's, which keeps more of them than their queues.
-pub fn is_an_uplinks(kind: QueueKind) -> bool {
+/// Whether this is an uplink or dead-letter queue. Session and retained queues belong to the broker, which keeps state
+/// for them outside the queue.
+pub fn is_uplink_or_dead(kind: QueueKind) -> bool {
     matches!(kind, QueueKind::Uplink | QueueKind::Dead)
 }
 
+impl Held {
+    pub fn of(queue: &Queue, item: &Item) -> io::Result<Self> {
+        let mut event = Vec::new();
+        envelope::write(&item.message, true, &mut event);
+        let reason = (queue.name().kind() == QueueKind::Dead).then(|| String::from_utf8_lossy(&item.note).into());
+        Ok(Self { reason, event: serde_json::from_slice(&event)? })
+    }
+}
+
+/// Runs `remove` on a queue, logs how many messages it deleted, and persists the deletion at once.
+pub fn purge(store: &Store, queue: &Queue, remove: impl FnOnce(&Queue) -> io::Result<u64>) -> io::Result<u64> {
+    let count = remove(queue)?;
+    tracing::warn!("{}: {count} messages are purged by an operator", queue.name());
+    store.tend();
+    Ok(count)
+}
+
 impl Stretch {
-    /// `None` if nothing is held there.
+    /// `None` if the queue or priority does not exist, or the range is empty.
     fn find(&self, store: &Store) -> Option<(Queue, Priority)> {
         let name = store.queues().into_iter().find(|name| name.to_string() == self.queue)?;
         let priority = Priority::ALL.into_iter().find(|priority| priority.name() == self.priority)?;
@@ -136,29 +157,21 @@ impl Stretch {
     pub fn page(&self, store: &Store) -> io::Result<Page> {
         let Some((queue, priority)) = self.find(store) else { return Ok(Page { messages: Vec::new(), next: self.to }) };
         let items = queue.browse(priority, self.from..self.to, PAGE_BYTES)?;
-        let held = |item: &Item| {
-            let mut event = Vec::new();
-            envelope::write(&item.message, true, &mut event);
-            let reason = (queue.name().kind() == QueueKind::Dead).then(|| String::from_utf8_lossy(&item.note).into());
-            Ok(Held { reason, event: serde_json::from_slice(&event)? })
-        };
+        let held = |item: &Item| Held::of(&queue, item);
         let next = items.last().map_or(self.to, |last| last.slot.ordinal + 1);
         Ok(Page { messages: items.iter().map(held).collect::<io::Result<_>>()?, next })
     }
 
-    /// Returns how many it still held.
+    /// Deletes the messages in this stretch, and returns how many were still queued.
     pub fn remove(&self, store: &Store) -> io::Result<u64> {
-        let found = self.find(store).filter(|(queue, _)| is_an_uplinks(queue.name().kind()));
+        let found = self.find(store).filter(|(queue, _)| is_uplink_or_dead(queue.name().kind()));
         let Some((queue, priority)) = found else { return Ok(0) };
         let ordinals: RangeSet = queue.held(priority).within(self.from..self.to).collect();
-        let count = queue.remove(priority, &ordinals, Exit::Purged)?;
-        tracing::warn!("{}: {count} messages are purged by an operator", queue.name());
-        store.tend();
-        Ok(count)
+        purge(store, &queue, |queue| queue.remove(priority, &ordinals, Exit::Purged))
     }
 }
 
-/// A line of an export, of `dead list`, or of a file uplink.
+/// Parses a line of an export, of `dead list`, or of a file uplink.
 pub fn read_line(line: &str) -> Result<Fields, String> {
     let event = |json: &str| Event::structured(json.as_bytes())?.into_fields(None, true, now);
     let fields = event(line).or_else(|fault| match serde_json::from_str::<Held>(line) {

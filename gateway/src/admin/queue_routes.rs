@@ -17,7 +17,7 @@ use super::{
 };
 use crate::status::Registry;
 
-/// The largest message that a gateway may take, as Base64, and a batch of others before it.
+/// Room for the largest allowed message as Base64, plus a batch of other messages before it.
 pub const MAX_IMPORT: usize = 48 << 20;
 
 type Gateway = State<Arc<Registry>>;
@@ -73,7 +73,7 @@ async fn import(
         Ok(numbered.map(read).collect::<Result<Vec<_>, String>>())
     });
     let (mut messages, broker) = (read.await?.map_err(|fault| (StatusCode::BAD_REQUEST, fault))?, &registry.broker);
-    // A handover corrects this run's messages by their offsets, which an envelope does not carry.
+    // A handover corrects the times of this run's messages from their offsets. Envelopes carry none, so recompute them.
     let started = (broker.node.wall_clock)().saturating_sub(broker.store.uptime().as_millis() as i64);
     for message in messages.iter_mut().filter(|message| broker.node.run.issued(message.id)) {
         message.offset = u64::try_from(message.time.saturating_sub(started)).unwrap_or(0);

@@ -1,4 +1,4 @@
-//! The latest message on each topic and the numbers in those before it, in memory, for the page's devices.
+//! The latest message on each topic and the numeric values of earlier ones, kept in memory for the page's device view.
 
 use std::{
     collections::{HashMap, HashSet, VecDeque},
@@ -11,14 +11,16 @@ use minijinja::value::ValueKind;
 use schemars::JsonSchema;
 use serde::Serialize;
 use waystation_adapters::{
-    broker::Glimpse,
-    envelope::format_time,
-    expr::{self, Value},
+    common::{
+        envelope::format_time,
+        expr::{self, Value},
+    },
+    engine::broker::TapMessage,
 };
 
 use super::{Recorder, image};
 
-/// Past these, the topics that have been silent for longest are forgotten.
+/// Beyond these limits, the least recently updated topics are dropped.
 const MAX_TOPICS: usize = 500;
 const MAX_IMAGE_BYTES: usize = 4 << 20;
 /// For one topic.
@@ -39,7 +41,7 @@ pub struct Readings {
 #[derive(Clone, Default, Serialize, JsonSchema)]
 pub struct Reading {
     topic: String,
-    /// The device that brought it, as `PROTOCOL/NAME`.
+    /// The device that sent the message, as `PROTOCOL/NAME`.
     device: Option<String>,
     origin: String,
     id: String,
@@ -47,7 +49,7 @@ pub struct Reading {
     bytes: usize,
     /// The start of the payload, if it is text.
     text: Option<String>,
-    /// Its media type, if it is an image that `/api/image` has.
+    /// The payload's media type, if it is an image that `/api/image` can serve.
     image: Option<&'static str>,
     series: Vec<Series>,
     #[serde(skip)]
@@ -68,7 +70,7 @@ fn shortened(text: &str, limit: usize) -> String {
     text.chars().take(limit).chain(text.chars().nth(limit).map(|_| '…')).collect()
 }
 
-/// The first numbers in a value, each under its path. A SenML record's is under its name.
+/// Collects the first numbers in a JSON value, each keyed by its path. A SenML record's number is keyed by its name.
 fn numbers(path: &str, value: &Value, found: &mut Vec<(String, f64)>) {
     let join = |name: &str| shortened(format!("{path}.{name}").trim_start_matches('.'), MAX_NAME);
     let member = |value: &Value, name: &str| value.get_attr(name).unwrap_or_default();
@@ -91,8 +93,8 @@ fn numbers(path: &str, value: &Value, found: &mut Vec<(String, f64)>) {
 }
 
 impl Reading {
-    fn new(glimpse: &Glimpse, mut earlier: Vec<Series>, round: u64) -> Self {
-        let (message, mut found) = (&glimpse.message, Vec::new());
+    fn new(tapped: &TapMessage, mut earlier: Vec<Series>, round: u64) -> Self {
+        let (message, mut found) = (&tapped.message, Vec::new());
         let payload = &message.payload;
         let image = image::media_type(payload).filter(|_| payload.len() <= MAX_IMAGE_BYTES / 2);
         if image.is_none() && payload.len() <= MAX_DECODED {
@@ -109,7 +111,7 @@ impl Reading {
         };
         Self {
             topic: message.topic.to_string(),
-            device: glimpse.device().map(String::from),
+            device: tapped.device().map(String::from),
             origin: shortened(&message.origin, MAX_TEXT),
             id: shortened(&message.id_text(), MAX_TEXT),
             time: format_time(message.time),
@@ -124,13 +126,13 @@ impl Reading {
 }
 
 impl Readings {
-    /// Takes in the last of each topic.
-    pub fn record(&mut self, sample: &[Glimpse]) {
+    /// Records the last message of each topic in `sample`.
+    pub fn record(&mut self, sample: &[TapMessage]) {
         self.rounds += 1;
         let mut seen = HashSet::new();
-        for glimpse in sample.iter().rev().filter(|glimpse| seen.insert(&*glimpse.message.topic)).take(MAX_TOPICS) {
-            let earlier = self.topics.remove(&*glimpse.message.topic).map(|reading| reading.series);
-            let reading = Reading::new(glimpse, earlier.unwrap_or_default(), self.rounds);
+        for tapped in sample.iter().rev().filter(|tapped| seen.insert(&*tapped.message.topic)).take(MAX_TOPICS) {
+            let earlier = self.topics.remove(&*tapped.message.topic).map(|reading| reading.series);
+            let reading = Reading::new(tapped, earlier.unwrap_or_default(), self.rounds);
             self.topics.insert(reading.topic.clone(), reading);
         }
         let mut by_age: Vec<&mut Reading> = self.topics.values_mut().collect();

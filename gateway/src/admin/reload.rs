@@ -1,4 +1,4 @@
-//! A reload on request, with its outcome for the one who asked.
+//! Reloads the configuration on request, and returns the outcome to the caller.
 
 use std::sync::Arc;
 

@@ -1,7 +1,7 @@
-//! The admin address's connections. They are few, so that they cannot take the files that the store needs.
+//! The admin address's connections. Their number is limited, so they cannot use up the store's file descriptors.
 //!
-//! Where all places are taken, the oldest connection that has asked for nothing yet gives way. If there is none, the
-//! newcomer is told that the gateway is busy.
+//! At the limit, the oldest connection that has not sent a request is closed. If there is none, the new connection gets
+//! a 503 response.
 
 use std::{
     io,
@@ -29,13 +29,13 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio_util::task::AbortOnDropHandle;
 
 const MAX_CONNECTIONS: usize = 64;
-/// A connection that asks for nothing in this time is closed.
+/// A connection that sends no request within this time is closed.
 const IDLE: Duration = Duration::from_secs(10);
 
 struct Connection {
     task: AbortOnDropHandle<hyper::Result<()>>,
-    /// It has made a request, and is not the one too many.
-    is_settled: Arc<AtomicBool>,
+    /// The connection has sent a request, and was accepted within the connection limit.
+    has_requested: Arc<AtomicBool>,
 }
 
 pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
@@ -44,7 +44,7 @@ pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     TcpListener::from_std(listener)
 }
 
-/// Dropping it closes every connection.
+/// Dropping this future closes every connection.
 pub async fn serve(listener: TcpListener, app: Router) {
     let busy = Router::new().fallback(async || {
         let cause = format!("the admin address has {MAX_CONNECTIONS} connections already; close one, or try again");
@@ -53,13 +53,13 @@ pub async fn serve(listener: TcpListener, app: Router) {
     let mut connections: Vec<Connection> = Vec::new();
     loop {
         let Ok((stream, _)) = listener.accept().await else {
-            // Out of files, most likely.
+            // Most likely out of file descriptors.
             tokio::time::sleep(Duration::from_millis(100)).await;
             continue;
         };
         connections.retain(|connection| !connection.task.is_finished());
         while connections.len() >= MAX_CONNECTIONS
-            && let Some(oldest) = connections.iter().position(|connection| !connection.is_settled.load(Relaxed))
+            && let Some(oldest) = connections.iter().position(|connection| !connection.has_requested.load(Relaxed))
         {
             connections.remove(oldest).close().await;
         }
@@ -69,11 +69,11 @@ pub async fn serve(listener: TcpListener, app: Router) {
 }
 
 impl Connection {
-    /// One that may not stay gets one answer.
+    /// Without `may_stay`, the connection is closed after one response.
     fn serve(stream: TcpStream, app: &Router, may_stay: bool) -> Self {
         let _ = stream.set_nodelay(true);
-        let (is_settled, app) = (Arc::new(AtomicBool::new(false)), TowerToHyperService::new(app.clone()));
-        let settled = Arc::clone(&is_settled);
+        let (has_requested, app) = (Arc::new(AtomicBool::new(false)), TowerToHyperService::new(app.clone()));
+        let settled = Arc::clone(&has_requested);
         let service = service_fn(move |request| {
             settled.store(may_stay, Relaxed);
             app.call(request)
@@ -81,10 +81,10 @@ impl Connection {
         let mut http = http1::Builder::new();
         http.timer(TokioTimer::new()).header_read_timeout(IDLE).keep_alive(may_stay);
         let task = tokio::spawn(http.serve_connection(TokioIo::new(stream), service));
-        Self { task: AbortOnDropHandle::new(task), is_settled }
+        Self { task: AbortOnDropHandle::new(task), has_requested }
     }
 
-    /// Returns once its file is free.
+    /// Returns once the connection's file descriptor is released.
     async fn close(self) {
         self.task.abort();
         let _ = self.task.await;

@@ -3,7 +3,10 @@
 use std::time::Duration;
 
 use bytesize::ByteSize;
-use waystation_adapters::handover::{ContactStatus, HandoverStatus};
+use waystation_adapters::{
+    common::text::printable,
+    engine::contacts::{ContactStatus, HandoverStatus},
+};
 
 use crate::status::Status;
 
@@ -153,15 +156,10 @@ fn contacts(handover: &HandoverStatus) -> String {
     )
 }
 
-/// The largest unit, and the next if it has any.
+/// Formats an age using its two largest nonzero units at most.
 pub fn age(seconds: u64) -> String {
     let text = humantime::format_duration(Duration::from_secs(seconds)).to_string();
     text.split(' ').take(2).collect::<Vec<&str>>().join(" ")
-}
-
-/// Peers choose their names and their error texts, and must not be able to drive a terminal with them.
-pub fn printable(text: &str) -> String {
-    text.chars().map(|letter| if letter.is_control() { '\u{fffd}' } else { letter }).collect()
 }
 
 /// Aligned columns after a blank line, or nothing if there are no rows.

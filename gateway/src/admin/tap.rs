@@ -10,15 +10,15 @@ use axum::{
 };
 use serde::Deserialize;
 use waystation_adapters::{
-    broker::{MAX_TAPS, Tap},
-    envelope, topic,
+    common::{envelope, topic},
+    engine::broker::{MAX_TAPS, Tap},
 };
 
 use super::Failure;
 use crate::status::Registry;
 
 const READS_PER_S: u32 = 10;
-/// An empty line after this many quiet seconds shows each end whether the other is still there.
+/// An empty line is sent after this many idle seconds, so that each end can detect a dead connection.
 pub const HEARTBEAT_S: u32 = 10;
 
 #[derive(Deserialize)]
@@ -36,7 +36,7 @@ pub async fn follow(
     topic::check_filter(filter).map_err(|error| (StatusCode::BAD_REQUEST, error.to_string()))?;
     let limit = rate.map_or(usize::MAX, |rate| rate.div_ceil(READS_PER_S as usize));
     let crowded = || (StatusCode::TOO_MANY_REQUESTS, format!("{MAX_TAPS} taps are open already; close one"));
-    let tap = registry.broker.lookout.tap(filter, limit).ok_or_else(crowded)?;
+    let tap = registry.broker.taps().tap(filter, limit).ok_or_else(crowded)?;
     let lines = futures_util::stream::unfold(tap, async |tap| Some((Ok::<_, Infallible>(next(&tap).await), tap)));
     Ok(([(header::CONTENT_TYPE, "application/x-ndjson")], Body::from_stream(lines)))
 }

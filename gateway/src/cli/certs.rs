@@ -64,7 +64,7 @@ impl Certs {
                 |path: &PathBuf| fs::read_to_string(path).with_context(|| format!("cannot read {}", path.display()));
             return Issuer::from_ca_cert_pem(&read(&cert)?, KeyPair::from_pem(&read(&key)?)?).context("ca.pem");
         }
-        let name = format!("Waystation CA {}", hex::encode(waystation_adapters::random::<4>()));
+        let name = format!("Waystation CA {}", hex::encode(waystation_adapters::common::random::<4>()));
         let (mut params, pair) = (self.named(&name, CertificateParams::default()), KeyPair::generate()?);
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
@@ -90,7 +90,7 @@ impl Certs {
     fn named(&self, name: &str, mut params: CertificateParams) -> CertificateParams {
         params.distinguished_name = DistinguishedName::new();
         params.distinguished_name.push(DnType::CommonName, name);
-        // A Pi or a sensor with no clock wakes up in 1970, and this machine's clock may be no better.
+        // A Pi or a sensor with no real-time clock boots in 1970, and this machine's clock may be wrong too.
         let year = i32::from(jiff::Timestamp::now().to_zoned(jiff::tz::TimeZone::UTC).year()).max(2026);
         (params.not_before, params.not_after) =
             (date_time_ymd(1970, 1, 1), date_time_ymd(year + i32::from(self.years), 12, 31));

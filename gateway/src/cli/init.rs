@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, anyhow, ensure};
 use clap::{Args, ValueEnum};
-use waystation_adapters::handover::Key;
+use waystation_adapters::protocols::handover::Key;
 
 use super::{create, passwd, say};
 use crate::config::installed;

@@ -8,10 +8,10 @@ const RAMFS: u32 = 0x8584_58f6;
 const OVERLAY: u32 = 0x794c_7630;
 
 pub enum Medium {
-    /// Or unknown.
+    /// A disk, or an unknown file system.
     Disk,
     Memory,
-    /// A read-only Pi keeps its upper layer in memory, and a container on a disk.
+    /// An overlay file system, whose upper layer is in memory on a read-only Pi but on disk in a container.
     Overlay,
 }
 

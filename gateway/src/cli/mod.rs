@@ -1,14 +1,22 @@
 //! The command line.
 
+#[cfg(feature = "bench")]
+mod bench;
 mod certs;
+#[cfg(feature = "demo")]
+mod demo;
 mod doctor;
+#[cfg(feature = "handover")]
 mod init;
 mod manual;
 mod medium;
+#[cfg(feature = "mqtt")]
 mod mqtt;
 mod passwd;
 mod queue;
 mod remote;
+#[cfg(feature = "replay")]
+mod replay;
 mod route;
 mod run;
 mod watch;
@@ -18,16 +26,18 @@ use std::{
     io::{IsTerminal, Write},
     os::unix::fs::OpenOptionsExt,
     path::{Path, PathBuf},
+    process::ExitCode,
+    time::Duration,
 };
 
 use anyhow::Context;
 use clap::{Args, Parser, Subcommand};
 
-use crate::{bench, config::Source, demo, replay};
+use crate::config::Files;
 
 /// A store-and-forward IoT gateway: acknowledged means on disk, deleted means confirmed.
 #[derive(Parser)]
-#[command(version)]
+#[command(name = "waystation", version)]
 pub struct Cli {
     #[command(subcommand)]
     pub command: Command,
@@ -36,8 +46,10 @@ pub struct Cli {
 #[derive(Subcommand)]
 pub enum Command {
     /// Run a whole railway line on this machine, lose a train, and count what arrives
+    #[cfg(feature = "demo")]
     Demo(demo::Demo),
     /// Write a commented configuration for a station, a train or a hub
+    #[cfg(feature = "handover")]
     Init(init::Init),
     /// Run the gateway. With no file: MQTT and CoAP on loopback, and everything to a file
     Run(run::Run),
@@ -52,7 +64,7 @@ pub enum Command {
     /// Check the disk, clock, ports, certificates and uplinks, and say what to do about each
     Doctor(doctor::Doctor),
     /// Show a running gateway's listeners, uplinks and store
-    Status(remote::ShowStatus),
+    Status(watch::ShowStatus),
     /// Show messages as they are taken in, without slowing the gateway
     Tap(watch::Tap),
     /// List the devices that a running gateway has seen
@@ -64,12 +76,16 @@ pub enum Command {
     /// Delete an uplink's backlog for good
     Purge(queue::Purge),
     /// Publish one message over MQTT, and wait until it is on disk
+    #[cfg(feature = "mqtt")]
     Pub(mqtt::Pub),
     /// Subscribe over MQTT, and print what comes
+    #[cfg(feature = "mqtt")]
     Sub(mqtt::Sub),
     /// Publish a CSV or JSON Lines file row by row, as a sensor would
+    #[cfg(feature = "replay")]
     Replay(replay::Replay),
     /// Measure this gateway or another server, to choose a protocol or size a Pi
+    #[cfg(feature = "bench")]
     Bench(Box<bench::Bench>),
     /// Add, change or remove a user in a Mosquitto password file
     Passwd(passwd::Passwd),
@@ -88,10 +104,34 @@ pub struct ConfigFile {
     config: Option<PathBuf>,
 }
 
+/// Runs the command that the process's arguments name.
+pub fn main() -> ExitCode {
+    let command = Cli::parse().command;
+    let outcome = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {
+        let outcome = runtime.block_on(command.run());
+        // A name look-up or a write that hangs must not keep the process alive.
+        runtime.shutdown_timeout(Duration::from_millis(100));
+        outcome
+    });
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        // The reader has closed the pipe, as in `waystation status | head`.
+        Err(error) if error.downcast_ref().map(std::io::Error::kind) == Some(std::io::ErrorKind::BrokenPipe) => {
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
 impl Command {
     pub async fn run(self) -> anyhow::Result<()> {
         match self {
+            #[cfg(feature = "demo")]
             Self::Demo(demo) => demo.run().await,
+            #[cfg(feature = "handover")]
             Self::Init(init) => init.run(),
             Self::Run(run) => run.run().await,
             Self::Check(file) => file.check(),
@@ -105,9 +145,13 @@ impl Command {
             Self::Queue(queue) => queue.run().await,
             Self::Dead(dead) => dead.run().await,
             Self::Purge(purge) => purge.run().await,
+            #[cfg(feature = "mqtt")]
             Self::Pub(publish) => publish.run().await,
+            #[cfg(feature = "mqtt")]
             Self::Sub(subscribe) => subscribe.run().await,
+            #[cfg(feature = "replay")]
             Self::Replay(replay) => replay.run().await,
+            #[cfg(feature = "bench")]
             Self::Bench(bench) => bench.run().await,
             Self::Passwd(passwd) => passwd.run(),
             Self::Certs(certs) => certs.run(),
@@ -118,8 +162,8 @@ impl Command {
 }
 
 impl ConfigFile {
-    fn source(&self) -> anyhow::Result<Source> {
-        Source::read(self.config.as_deref())
+    fn source(&self) -> anyhow::Result<Files> {
+        Files::read(self.config.as_deref())
     }
 
     fn check(&self) -> anyhow::Result<()> {
@@ -158,7 +202,7 @@ pub fn say(text: &str) -> anyhow::Result<()> {
     Ok(out.write_all(text.as_bytes())?)
 }
 
-/// JSON leaves these controls as they are, and some terminals obey them. Escaped, they are the same JSON.
+/// Escapes C1 control characters, which JSON allows unescaped and some terminals act on. The JSON value is unchanged.
 fn escape_c1(text: &str) -> String {
     let mut escaped = String::with_capacity(text.len());
     for letter in text.chars() {

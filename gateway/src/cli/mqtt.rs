@@ -11,19 +11,19 @@ use clap::Args;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use url::Url;
 use waystation_adapters::{
-    mqtt::codec::{
-        self, Ack, Publish, PublishOut, Version,
-        client::{self, Decoder, Granted, Hello, Reply},
-        reason,
+    api::settings::Site,
+    common::{text::printable, topic},
+    net::{Remote, tls::TlsSettings},
+    protocols::mqtt::{
+        client::{Ending, Wire},
+        codec::{
+            self, Ack, Publish, PublishOut, Version,
+            client::{self, Granted, Hello, Reply},
+            reason,
+        },
     },
-    settings::Site,
-    tls::TlsSettings,
-    topic,
-    uplink::{Duplex, Remote},
 };
 use waystation_store::Hints;
-
-use crate::admin::summary::printable;
 
 const PATIENCE: Duration = Duration::from_secs(20);
 const KEEP_ALIVE: u16 = 30;
@@ -84,14 +84,9 @@ pub struct Sub {
     server: Server,
 }
 
-struct Connection {
-    bytes: Duplex,
-    decoder: Decoder,
-}
-
 impl Server {
-    async fn connect(self) -> anyhow::Result<(Connection, Granted)> {
-        // Parsed here, since clap would repeat the password in its complaint.
+    async fn connect(self) -> anyhow::Result<(Wire, Granted)> {
+        // Parsed here, since clap would print the password in its error message.
         let url = self.url.parse::<Url>().ok().filter(|url| matches!(url.scheme(), "mqtt" | "mqtts"));
         let url = url.context("--url: write mqtt://HOST:PORT or mqtts://HOST:PORT")?;
         ensure!(matches!(url.path(), "" | "/"), "--url has a path; give the topic as an argument");
@@ -99,55 +94,31 @@ impl Server {
         let tls = TlsSettings { ca: self.ca, cert: self.cert, key: self.key };
         let remote = Remote::new(&site, (tls.ca.is_some() || tls.cert.is_some()).then_some(tls), (1883, 8883))?;
         let login = site.login();
-        // No id of its own, so that the device list shows it once however often it runs.
-        let hello = Hello {
-            version: Version::V5,
-            bridge: false,
-            client_id: "",
-            login: login.as_ref(),
-            keep_alive: KEEP_ALIVE,
-            persistent: false,
-            will: None,
-            retain_will: false,
-            receive_maximum: 256,
-            max_packet: MAX_PACKET as u32,
-        };
+        let hello =
+            Hello { receive_maximum: 256, ..Hello::clean(Version::V5, login.as_ref(), KEEP_ALIVE, MAX_PACKET as u32) };
         let log_in = async {
             let stream = remote.connect().await.map_err(|fault| match fault.to_string() {
                 cause if cause.starts_with("TLS") => anyhow!(cause.replace("tls.ca", "--ca")),
                 cause => anyhow!("{cause}; is the gateway running there? Name another address with --url"),
             })?;
-            let mut connection =
-                Connection { bytes: Duplex::new(stream), decoder: Decoder::new(Version::V5, MAX_PACKET) };
-            hello.write(&mut connection.bytes.output);
-            match connection.reply().await? {
-                Reply::Connack(Ok(granted)) => Ok((connection, granted)),
-                Reply::Connack(Err(why)) if matches!(why.code, reason::BAD_LOGIN | reason::NOT_AUTHORIZED) => {
+            let mut connection = Wire::open(stream, &hello);
+            match connection.log_in().await? {
+                Ok(granted) => Ok((connection, granted)),
+                Err(why) if matches!(why.code, reason::BAD_LOGIN | reason::NOT_AUTHORIZED) => {
                     bail!("the login is refused: {why}; put USER:PASSWORD@ in --url, or in WAYSTATION_URL")
                 }
-                Reply::Connack(Err(why)) => bail!("the connection is refused: {why}"),
-                _ => bail!("this is no MQTT broker"),
+                Err(why) => bail!("the connection is refused: {why}"),
             }
         };
         timeout(PATIENCE, log_in).await.map_err(|_| anyhow!("{}:{} does not answer", remote.host, remote.port))?
     }
 }
 
-impl Connection {
-    /// Writes, and waits for the next packet. It is safe to cancel.
-    async fn reply(&mut self) -> anyhow::Result<Reply> {
-        loop {
-            match self.decoder.next(&mut self.bytes.input).map_err(|fault| anyhow!("the broker sent {fault}"))? {
-                Some(Reply::Disconnect(why)) => bail!("the broker closed the connection: {why}"),
-                Some(reply) => return Ok(reply),
-                None => self.bytes.turn(true).await.map_err(|error| anyhow!("{}", Remote::fault(&error)))?,
-            }
-        }
-    }
-
-    async fn close(mut self) {
-        self.bytes.output.extend(client::DISCONNECT);
-        let _ = timeout(Duration::from_secs(1), self.bytes.close()).await;
+/// The next packet, unless the broker has sent DISCONNECT. It is safe to cancel.
+async fn reply(connection: &mut Wire) -> anyhow::Result<Reply> {
+    match connection.reply().await? {
+        Reply::Disconnect(why) => Err(Ending::HungUp(Some(why)).into()),
+        reply => Ok(reply),
     }
 }
 
@@ -171,11 +142,11 @@ impl Pub {
             "the message is larger than the gateway's limits.message_size"
         );
         let Reply::PubAck { reason: why, .. } =
-            timeout(PATIENCE, connection.reply()).await.context("the message is not acknowledged")??
+            timeout(PATIENCE, reply(&mut connection)).await.context("the message is not acknowledged")??
         else {
             bail!("the broker answered out of turn");
         };
-        connection.close().await;
+        connection.disconnect().await;
         match why.code {
             reason::SUCCESS => Ok(()),
             reason::NO_SUBSCRIBERS => {
@@ -188,7 +159,7 @@ impl Pub {
     }
 }
 
-/// No more than shows that it is too large.
+/// Reads at most `MAX_PACKET` bytes, which is enough to detect an oversized payload.
 fn read(input: impl Read) -> io::Result<Vec<u8>> {
     let mut payload = Vec::new();
     input.take(MAX_PACKET as u64).read_to_end(&mut payload).map(|_| payload)
@@ -209,7 +180,7 @@ impl Sub {
         while self.count.is_none_or(|count| received < count) {
             let reply = tokio::select! {
                 biased;
-                reply = connection.reply(), if Instant::now() < ping_at || !answered => reply?,
+                reply = reply(&mut connection), if Instant::now() < ping_at || !answered => reply?,
                 () = sleep_until(ping_at) => {
                     ensure!(std::mem::take(&mut answered), "the gateway has stopped answering");
                     connection.bytes.output.extend(client::PING);
@@ -241,12 +212,12 @@ impl Sub {
                 _ => {}
             }
         }
-        connection.close().await;
+        connection.disconnect().await;
         Ok(())
     }
 }
 
-/// One line for each, with nothing in it that could drive a terminal.
+/// Prints a message on one line with no terminal control characters, or with `raw` its payload as it is.
 fn show(Publish { topic, payload, .. }: &Publish, raw: bool) -> io::Result<()> {
     let mut out = io::stdout().lock();
     match std::str::from_utf8(payload) {

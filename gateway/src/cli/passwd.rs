@@ -11,8 +11,8 @@ use anyhow::{Context, anyhow, ensure};
 use clap::Args;
 use rustix::termios::{LocalModes, OptionalActions, tcgetattr, tcsetattr};
 use waystation_adapters::{
-    access::passwords::{self, Method},
-    text,
+    common::text,
+    engine::access::passwords::{self, Method},
 };
 
 use super::{create, say};
@@ -47,7 +47,7 @@ impl Passwd {
         );
         let entry = (!self.delete).then(|| self.entry()).transpose()?;
 
-        // Through any link, so that the link stays one.
+        // Resolve symbolic links, so that the target is replaced and the link is kept.
         let path = fs::canonicalize(&self.file).or_else(|_| std::path::absolute(&self.file))?;
         let folder = fs::File::open(path.parent().unwrap_or(Path::new("/")))
             .with_context(|| format!("cannot open the folder of {}", path.display()))?;
@@ -101,7 +101,7 @@ fn ask_twice() -> anyhow::Result<String> {
     Ok(first)
 }
 
-/// In one step, so that a power cut leaves the old file or the new one, with its owner and mode.
+/// Replaces a file atomically, keeping its owner and mode. A power cut leaves either the old file or the new one.
 pub fn replace(path: &Path, content: &str) -> anyhow::Result<()> {
     let draft = path.with_file_name(format!(".{}.tmp", path.file_name().unwrap_or_default().to_string_lossy()));
     let _ = fs::remove_file(&draft);

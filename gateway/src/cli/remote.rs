@@ -13,7 +13,10 @@ use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
 use hyper_util::rt::TokioIo;
 use serde::de::DeserializeOwned;
-use waystation_adapters::{broker::DeviceStatus, uplink::describe};
+use waystation_adapters::{
+    common::text::{describe, printable},
+    engine::broker::DeviceStatus,
+};
 
 use super::{ConfigFile, say};
 use crate::{
@@ -35,18 +38,6 @@ pub struct Remote {
 }
 
 #[derive(Args)]
-pub struct ShowStatus {
-    #[command(flatten)]
-    remote: Remote,
-    /// Print what /api/status says
-    #[arg(long)]
-    json: bool,
-    /// Show it anew every second, until Ctrl-C
-    #[arg(long)]
-    watch: bool,
-}
-
-#[derive(Args)]
 pub struct ShowDevices {
     #[command(flatten)]
     remote: Remote,
@@ -56,7 +47,7 @@ pub struct ShowDevices {
 }
 
 impl Remote {
-    /// The address, and the token to show there. The file's token goes to no other address than the file's.
+    /// The admin address and the token to send. The configuration's token is sent only to the configuration's address.
     fn destination(&self) -> anyhow::Result<(String, Option<String>)> {
         let from_file = self.file.source().and_then(|source| source.admin()).map(|(address, token)| match address {
             Some(address) if address.ip().is_unspecified() => {
@@ -72,7 +63,7 @@ impl Remote {
         Ok((address, std::env::var(TOKEN_VARIABLE).into_iter().chain(token).find(|token| !token.is_empty())))
     }
 
-    /// Sends a request, and gives the body of a successful answer as it comes. It has no time limit.
+    /// Sends a request with no time limit, and returns the body of a successful response as a stream.
     pub async fn open(&self, method: Method, path: &str, body: Bytes) -> anyhow::Result<Incoming> {
         let (address, token) = self.destination()?;
         let stream = tokio::net::TcpStream::connect(&address).await.map_err(|error| {
@@ -94,7 +85,7 @@ impl Remote {
             return Ok(body);
         }
         let said = body.collect().await?.to_bytes();
-        let said: Vec<String> = String::from_utf8_lossy(&said).trim().lines().map(summary::printable).collect();
+        let said: Vec<String> = String::from_utf8_lossy(&said).trim().lines().map(printable).collect();
         match head.status {
             StatusCode::UNAUTHORIZED => bail!("{}; set {TOKEN_VARIABLE}, or name its file with -c", said.concat()),
             status => bail!("{} ({status})", said.join("\n")),
@@ -102,7 +93,7 @@ impl Remote {
     }
 
     pub async fn request(&self, method: Method, path: &str) -> anyhow::Result<Bytes> {
-        // Only reading is given up on: a change that takes long should not be left half done.
+        // Only GET requests time out: a slow change should not be left half done.
         let patience = if method == Method::GET { PATIENCE } else { Duration::MAX };
         let exchange = async { Ok(self.open(method, path, Bytes::new()).await?.collect().await?.to_bytes()) };
         match tokio::time::timeout(patience, exchange).await {
@@ -116,20 +107,8 @@ impl Remote {
             .context("the answer is not a Waystation's of this version")
     }
 
-    async fn show_json(&self, path: &str) -> anyhow::Result<()> {
+    pub async fn show_json(&self, path: &str) -> anyhow::Result<()> {
         say(&format!("{:#}\n", self.ask::<serde_json::Value>(Method::GET, path).await?))
-    }
-}
-
-impl ShowStatus {
-    pub async fn run(self) -> anyhow::Result<()> {
-        if self.watch {
-            return super::watch::status(&self.remote, self.json).await;
-        }
-        if self.json {
-            return self.remote.show_json("/api/status").await;
-        }
-        say(&summary::render(&self.remote.ask(Method::GET, "/api/status").await?))
     }
 }
 

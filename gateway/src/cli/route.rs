@@ -4,14 +4,14 @@ use std::{ffi::OsString, io::Read, os::unix::ffi::OsStringExt, time::Duration};
 
 use anyhow::{Context, ensure};
 use clap::Args;
-use waystation_adapters::topic;
+use waystation_adapters::{
+    common::topic,
+    engine::routes::trial::{Input, Sent, Trial},
+};
 use waystation_store::{Fields, Hints};
 
 use super::{ConfigFile, say};
-use crate::{
-    admin::summary,
-    routes::trial::{Input, Sent, Trial},
-};
+use crate::admin::summary;
 
 #[derive(Args)]
 pub struct Route {

@@ -3,8 +3,6 @@
 use std::{io::IsTerminal, time::Duration};
 
 use clap::{Args, ValueEnum};
-use futures_util::future::OptionFuture;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::task::AbortOnDropHandle;
@@ -12,11 +10,9 @@ use tracing_subscriber::EnvFilter;
 use waystation_store::Store;
 
 use super::{ConfigFile, say};
-use crate::{config::Config, daemon::Gateway};
+use crate::{Gateway, config::BUILT_IN};
 
-/// Open files that connections may not take, so that the store and the uplinks always have some.
-const OWN_FILES: usize = 128;
-/// These libraries log what we report ourselves, once and with advice.
+/// Silences libraries whose errors the gateway already logs, once and with advice.
 const QUIET: &str = "lapin=off,amq_protocol_tcp=off,tcp_stream=off,sled=off,rtc_dtls=off,rustls=off,coap=off";
 
 const WHAT_NEXT: &str = "
@@ -69,23 +65,23 @@ impl Run {
         let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
         let mut hangup = signal(SignalKind::hangup())?;
 
-        let mut gateway = Gateway::start(self.load()?).await?;
-        tracing::info!(version = env!("CARGO_PKG_VERSION"), node = &*gateway.registry.broker.node.name, "ready");
+        let builder = match &self.file.config {
+            Some(path) => Gateway::builder().file(path),
+            None => Gateway::builder().named_yaml("the built-in configuration", BUILT_IN),
+        };
+        let gateway = builder.standalone().start().await?;
+        tracing::info!(version = env!("CARGO_PKG_VERSION"), node = gateway.node(), "ready");
         let _ = sd_notify::notify(false, &[NotifyState::Ready]);
-        let _watchdog = AbortOnDropHandle::new(tokio::spawn(feed_watchdog(gateway.registry.broker.store.clone())));
+        let _watchdog = AbortOnDropHandle::new(tokio::spawn(feed_watchdog(gateway.store().clone())));
         if self.file.config.is_none() {
             let _ = say(WHAT_NEXT);
         }
-        let mut reloads = gateway.reloads.take();
         let outcome = loop {
             tokio::select! {
                 _ = terminate.recv() => break Ok(()),
                 _ = interrupt.recv() => break Ok(()),
-                () = gateway.failure() => break Err(anyhow::anyhow!("a part of the gateway has failed; see above")),
-                _ = hangup.recv() => drop(self.reload(&mut gateway).await),
-                Some(Some(asker)) = OptionFuture::from(reloads.as_mut().map(|reloads| reloads.recv())) => {
-                    let _ = asker.send(self.reload(&mut gateway).await);
-                }
+                () = gateway.failed() => break Err(anyhow::anyhow!("a part of the gateway has failed; see above")),
+                _ = hangup.recv() => drop(gateway.reload().await),
             }
         };
         let _ = sd_notify::notify(false, &[NotifyState::Stopping]);
@@ -93,39 +89,11 @@ impl Run {
         tracing::info!("stopped");
         outcome
     }
-
-    async fn reload(&self, gateway: &mut Gateway) -> Result<Vec<String>, String> {
-        let reloaded = async { gateway.reload(self.load()?).await }.await.map_err(|error| format!("{error:#}"));
-        reloaded
-            .inspect_err(|cause| tracing::error!("the configuration is not reloaded, and the old one stays: {cause}"))
-    }
-
-    /// Raises the limit on open files as far as it goes, and fits the limits on connections to it.
-    fn load(&self) -> anyhow::Result<Config> {
-        let mut config = self.file.source()?.load()?;
-        let maximum = getrlimit(Resource::Nofile).maximum;
-        let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
-        let limits = &mut config.core.limits;
-        let (handshakes, room) = connections_within(getrlimit(Resource::Nofile).current, limits.handshakes);
-        limits.handshakes = handshakes;
-        if room < limits.connections {
-            tracing::info!("the system's limit on open files allows {room} connections; raise it for more");
-            limits.connections = room;
-        }
-        Ok(config)
-    }
 }
 
-/// How many handshakes, and how many connections beside them, a limit on open files has room for.
-pub fn connections_within(files: Option<u64>, handshakes: usize) -> (usize, usize) {
-    let files = files.and_then(|files| usize::try_from(files).ok()).unwrap_or(usize::MAX).saturating_sub(OWN_FILES);
-    let handshakes = handshakes.min(files / 8).max(1);
-    (handshakes, files.saturating_sub(2 * handshakes))
-}
-
-/// Tells systemd that the gateway lives each time an empty entry has come back from the journal's writer. That entry
-/// waits behind every write and sync before it, and costs none of its own, so a hung disk starves the watchdog and an
-/// idle card is left alone. A store that refuses is alive, and a restart would not help it.
+/// Pings systemd's watchdog each time the journal writer completes an empty entry. That entry queues behind all earlier
+/// writes and syncs but causes none itself, so a hung disk trips the watchdog and an idle SD card is not written to. A
+/// store that refuses messages counts as alive, since a restart would not help it.
 async fn feed_watchdog(store: Store) {
     let mut microseconds = 0;
     if !sd_notify::watchdog_enabled(false, &mut microseconds) {

@@ -1,4 +1,4 @@
-//! The commands that go on showing a running gateway: `tap`, and `status --watch`.
+//! The commands that continuously show a running gateway: `tap`, and `status --watch`.
 
 use std::{io::IsTerminal, time::Duration};
 
@@ -9,7 +9,7 @@ use http::Method;
 use http_body_util::BodyExt;
 use serde::Deserialize;
 use serde_json::value::RawValue;
-use waystation_adapters::topic;
+use waystation_adapters::common::{text::printable, topic};
 
 use super::{remote::Remote, say};
 use crate::admin::{summary, tap::HEARTBEAT_S};
@@ -32,7 +32,7 @@ pub struct Tap {
     count: Option<u64>,
 }
 
-/// An envelope, or word of those that were left out.
+/// A line of the tap: an envelope, or a count of missed messages.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 struct Line<'a> {
@@ -41,7 +41,7 @@ struct Line<'a> {
     #[serde(borrow)]
     data: Option<&'a RawValue>,
     data_base64: Option<String>,
-    /// A number. A sender's header of this name would be a string.
+    /// The count is a JSON number. A sender's header of this name would be a string.
     missed: serde_json::Value,
 }
 
@@ -52,7 +52,7 @@ impl Line<'_> {
                 .unwrap_or_else(|binary| format!("({} bytes, not text)", binary.as_bytes().len())),
             None => self.data.map_or("null", RawValue::get).into(),
         };
-        summary::printable(&format!("{}  {}  {}", self.time, self.subject, payload.replace(['\r', '\n', '\t'], " ")))
+        printable(&format!("{}  {}  {}", self.time, self.subject, payload.replace(['\r', '\n', '\t'], " ")))
     }
 }
 
@@ -91,7 +91,7 @@ impl Tap {
     }
 }
 
-/// Shows the status every second. Once the gateway has answered, it is waited for through a restart.
+/// Shows the status every second. After the gateway's first answer, keeps retrying through a restart.
 pub async fn status(remote: &Remote, json: bool) -> anyhow::Result<()> {
     let read = async || match json {
         true => Ok(format!("{}\n", remote.ask::<serde_json::Value>(Method::GET, "/api/status").await?)),
@@ -109,7 +109,7 @@ pub async fn status(remote: &Remote, json: bool) -> anyhow::Result<()> {
     }
 }
 
-/// On a terminal it is written over the last one, which does not flicker as clearing does, and is cut to fit.
+/// On a terminal, the frame is cut to fit and overwrites the previous one, since clearing the screen would flicker.
 fn frame(text: &str) -> String {
     if !std::io::stdout().is_terminal() {
         return format!("{text}\n");
@@ -117,4 +117,28 @@ fn frame(text: &str) -> String {
     let rows = rustix::termios::tcgetwinsize(std::io::stdout()).map_or(0, |size| usize::from(size.ws_row));
     let lines = text.lines().take(rows.checked_sub(1).unwrap_or(usize::MAX));
     format!("\x1b[H{}\x1b[J", lines.map(|line| format!("{line}\x1b[K\n")).collect::<String>())
+}
+
+#[derive(Args)]
+pub struct ShowStatus {
+    #[command(flatten)]
+    remote: Remote,
+    /// Print what /api/status says
+    #[arg(long)]
+    json: bool,
+    /// Show it anew every second, until Ctrl-C
+    #[arg(long)]
+    watch: bool,
+}
+
+impl ShowStatus {
+    pub async fn run(self) -> anyhow::Result<()> {
+        if self.watch {
+            return super::watch::status(&self.remote, self.json).await;
+        }
+        if self.json {
+            return self.remote.show_json("/api/status").await;
+        }
+        say(&summary::render(&self.remote.ask(Method::GET, "/api/status").await?))
+    }
 }

@@ -5,8 +5,7 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::{DEFAULT_ADMIN, error::Error, tree::Node};
-use crate::admin::Token;
+use super::{DEFAULT_ADMIN, Token, error::Error, tree::Node};
 
 const MAKE_ONE: &str = "make one with `openssl rand -hex 16`";
 
@@ -15,7 +14,7 @@ const MAKE_ONE: &str = "make one with `openssl rand -hex 16`";
 pub struct AdminSection {
     /// 127.0.0.1:8780 if not given.
     listen: Option<String>,
-    /// What the page and the API ask for. It is required on any address but loopback.
+    /// The token for the page and the API. Required on any address other than loopback.
     token: Option<String>,
 }
 

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use super::Source;
+use super::Files;
 
 pub struct Certificate {
     /// Such as `uplink cloud`.
@@ -11,7 +11,7 @@ pub struct Certificate {
     pub is_ca: bool,
 }
 
-impl Source {
+impl Files {
     pub fn certificates(&self) -> anyhow::Result<Vec<Certificate>> {
         let (root, mut found) = (self.part(|root| Ok(root.clone()))?, Vec::new());
         for kind in ["listener", "uplink"] {

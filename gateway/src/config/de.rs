@@ -34,6 +34,14 @@ impl Node {
     }
 }
 
+macro_rules! forward {
+    ($($narrow:ident => $wide:ident),*) => {
+        $(fn $narrow<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+            self.$wide(visitor)
+        })*
+    };
+}
+
 impl<'de> Deserializer<'de> for &Node {
     type Error = Error;
 
@@ -49,8 +57,25 @@ impl<'de> Deserializer<'de> for &Node {
         }
     }
 
-    fn deserialize_u16<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
-        self.deserialize_u64(visitor)
+    // The visitor checks the range.
+    forward! {
+        deserialize_u8 => deserialize_u64, deserialize_u16 => deserialize_u64, deserialize_u32 => deserialize_u64,
+        deserialize_i8 => deserialize_i64, deserialize_i16 => deserialize_i64, deserialize_i32 => deserialize_i64,
+        deserialize_f32 => deserialize_f64
+    }
+
+    fn deserialize_i64<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        let word = self.word()?;
+        let number = word.replace('_', "").parse();
+        visitor.visit_i64(number.map_err(|_| Error::at(self.place, format!("{word:?} is not a whole number")))?)
+    }
+
+    fn deserialize_newtype_struct<V: Visitor<'de>>(self, _: &str, visitor: V) -> Result<V::Value, Error> {
+        visitor.visit_newtype_struct(self)
+    }
+
+    fn deserialize_tuple<V: Visitor<'de>>(self, _: usize, visitor: V) -> Result<V::Value, Error> {
+        self.deserialize_seq(visitor)
     }
 
     fn deserialize_u64<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
@@ -90,8 +115,7 @@ impl<'de> Deserializer<'de> for &Node {
     }
 
     forward_to_deserialize_any! {
-        i8 i16 i32 i64 u8 u32 f32 char str string bytes byte_buf unit unit_struct newtype_struct tuple
-        tuple_struct identifier
+        char str string bytes byte_buf unit unit_struct tuple_struct identifier
     }
 }
 

@@ -2,20 +2,37 @@
 
 use std::fmt;
 
-use super::{hide::hide_secrets, tree::Place};
+use super::hide::hide_secrets;
+
+/// Lines and columns count from one.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Place {
+    /// Which of the configuration's files.
+    pub file: usize,
+    pub line: usize,
+    pub column: usize,
+}
+
+impl Place {
+    pub const START: Self = Self { file: 0, line: 1, column: 1 };
+}
 
 #[derive(Debug, Clone)]
 pub struct Error {
     pub place: Option<Place>,
     pub message: String,
     pub help: Option<String>,
-    /// A word that is not known, and those that are.
+    /// An unknown word, and the valid alternatives.
     unknown: Option<Box<(String, Vec<String>)>>,
 }
 
 impl Error {
+    pub fn new(message: impl fmt::Display) -> Self {
+        Self { place: None, message: message.to_string(), help: None, unknown: None }
+    }
+
     pub fn at(place: Place, message: impl fmt::Display) -> Self {
-        Self { place: Some(place), message: message.to_string(), help: None, unknown: None }
+        Self::new(message).near(place)
     }
 
     pub fn unknown<S: AsRef<str>>(what: &str, word: &str, known: impl IntoIterator<Item = S>) -> Self {
@@ -27,12 +44,12 @@ impl Error {
         Self { help: Some(help.to_string()), ..self }
     }
 
-    /// Sets the place, unless a nearer one is known.
+    /// Sets the place, unless the error already has a more precise one.
     pub fn near(self, place: Place) -> Self {
         Self { place: self.place.or(Some(place)), ..self }
     }
 
-    /// Adds keys that were allowed beside those of the struct that refused one.
+    /// Adds keys that are valid here but are read outside the struct that reported the unknown key.
     pub fn also_known(mut self, keys: &[&str]) -> Self {
         if let Some((_, known)) = self.unknown.as_deref_mut().filter(|_| self.message.starts_with("unknown key")) {
             known.extend(keys.iter().map(ToString::to_string));
@@ -53,10 +70,10 @@ impl Error {
         })
     }
 
-    /// The message under the file's name, with the line as it is written. Variables are not filled in there,
-    /// and secrets are hidden.
+    /// Formats the error with the file name and the source line. In that line, variables are not expanded and secrets
+    /// are hidden.
     pub fn render(&self, file: &str, text: &str) -> String {
-        let Place { line, column, .. } = self.place.unwrap_or(super::tree::Node::EMPTY.place);
+        let Place { line, column, .. } = self.place.unwrap_or(Place::START);
         let mut out = format!("{file}:{line}:{column}: {}", self.message);
         let lines: Vec<&str> = text.lines().take(line).collect();
         if let Some((source, before)) = lines.split_last().filter(|_| lines.len() == line) {
@@ -81,7 +98,7 @@ impl std::error::Error for Error {}
 
 impl serde::de::Error for Error {
     fn custom<T: fmt::Display>(message: T) -> Self {
-        Self { place: None, message: message.to_string(), help: None, unknown: None }
+        Self::new(message)
     }
 
     fn unknown_field(field: &str, expected: &'static [&'static str]) -> Self {

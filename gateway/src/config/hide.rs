@@ -1,16 +1,16 @@
-//! A line of the file as an error shows it: with a star for each character of what may be a secret.
+//! Masks possible secrets in a configuration line for an error message, with one asterisk per character.
 //!
-//! It works on the text, since the file may not parse and the key before a secret may be the misspelt one.
+//! Masking works on raw text, since the file may not parse and the key before a secret may be misspelt.
 
 use std::ops::Range;
 
-use waystation_adapters::uplink::secrets;
+use waystation_adapters::common::secrets;
 
 /// Every value under these is hidden.
 const SECRET_MAPS: [&str; 2] = ["headers", "tokens"];
 const SECRET_KEYS: [&str; 5] = ["password", "token", "secret", "authorization", "key"];
 
-/// `before` are the lines above it, which say what it is a part of.
+/// `before` is the preceding lines, which show which section `line` belongs to.
 pub fn hide_secrets(before: &[&str], line: &str) -> String {
     let mut hidden: Vec<Range<usize>> = Vec::new();
     let inside = parent(before, line);
@@ -62,18 +62,20 @@ fn is_like(word: &str, known: &[&str]) -> bool {
     !matches!(word.as_str(), "routing_key" | "passwords") && known.iter().any(is_near)
 }
 
-/// As `tls.key` does.
+/// Whether the value is a file name, as in `tls.key`, and so not a secret.
 fn names_a_file(key: &str, rest: &str) -> bool {
     key == "key" && rest[..value_len(rest, true)].contains('.')
 }
 
-/// A plain value in a flow map ends at a comma. Any other may hold one, so it is taken to run to the line's end.
+/// The length of a value. A plain value in a flow map ends at a comma. Any other value may contain commas, so it is
+/// assumed to run to the end of the line.
 fn value_len(rest: &str, in_flow: bool) -> usize {
     let is_plain = !rest.contains(['"', '\'', '{', '[']);
     rest.find([',', '}']).filter(|_| in_flow && is_plain).unwrap_or(rest.len())
 }
 
-/// The password, or else a user name that stands for a token, tokens in the path, and the query, in what follows `://`.
+/// The secret ranges in the text after `://`: the password (or a lone user name, which is a token), tokens in the path,
+/// and the query.
 fn in_url(rest: &str) -> impl Iterator<Item = Range<usize>> {
     let rest = rest.find("://").map_or(rest, |next| &rest[..next]);
     let login = rest.rfind('@').map(|end| rest[..end].find(':').map_or(0, |colon| colon + 1)..end);
@@ -92,7 +94,7 @@ fn password_len(rest: &str) -> Option<usize> {
     rest.split([' ', '"', '\'']).next()?.rfind('@').filter(|_| !rest.starts_with('/'))
 }
 
-/// The name of a variable is no secret, and shows which one is meant. Its default is.
+/// Whether `at` is in a variable's name. The name is not secret and helps the reader; a default value is secret.
 fn in_variable(line: &str, at: usize) -> bool {
     line.match_indices("${").any(|(start, _)| {
         let end = line[start..].find(['}', ' ']).into_iter().chain(line[start..].find(":-").map(|at| at + 1)).min();

@@ -1,23 +1,24 @@
-//! What systemd's unit gives the installed gateway, so that `check` and `doctor` in a shell see the same set-up.
+//! The store path and environment that the systemd unit gives the installed gateway, so that `check` and `doctor` see
+//! the same set-up from a shell.
 
 use std::{
     path::{Path, PathBuf},
     str::Chars,
 };
 
-use waystation_adapters::text;
+use waystation_adapters::common::text;
 
 pub const FILE: &str = "/etc/waystation/waystation.yaml";
 const FOLDER: &str = "/etc/waystation";
 const STORE: &str = "/var/lib/waystation";
 
-/// For a configuration in `folder` that names none.
+/// The default store path for a configuration in `folder`.
 pub fn store_path(folder: &Path) -> PathBuf {
     let otherwise = if folder == Path::new(FOLDER) { STORE } else { "waystation-data" };
     std::env::var_os("STATE_DIRECTORY").map_or(otherwise.into(), PathBuf::from)
 }
 
-/// From the environment, or else from the unit's `EnvironmentFile`.
+/// A variable's value, from the environment or else from the unit's `EnvironmentFile`.
 pub fn variable(folder: &Path, name: &str) -> Result<Option<String>, String> {
     match std::env::var(name) {
         Err(_) if folder == Path::new(FOLDER) => {
@@ -27,7 +28,7 @@ pub fn variable(folder: &Path, name: &str) -> Result<Option<String>, String> {
     }
 }
 
-/// systemd knows no byte-order mark and no UTF-16, so a value that they hide from it is an error here too.
+/// systemd does not support byte-order marks or UTF-16, so a variable that it would miss because of them is an error.
 fn in_file(bytes: &[u8], name: &str) -> Result<Option<String>, String> {
     // A comment may be in any encoding.
     let value = assigned(&String::from_utf8_lossy(bytes), name);
@@ -39,7 +40,7 @@ fn in_file(bytes: &[u8], name: &str) -> Result<Option<String>, String> {
     Ok(value)
 }
 
-/// The last line that sets `name` counts.
+/// The value from the last line that sets `name`.
 fn assigned(text: &str, name: &str) -> Option<String> {
     let (mut rest, mut found) = (text.trim_start(), None);
     while !rest.is_empty() {
@@ -57,7 +58,7 @@ fn assigned(text: &str, name: &str) -> Option<String> {
     found
 }
 
-/// With the quotes and backslashes of systemd.exec(5). Both can carry a value over a line's end.
+/// Reads a value using the quoting and backslash rules of systemd.exec(5). Both can continue it on the next line.
 fn read_value(letters: &mut Chars<'_>) -> String {
     let (mut value, mut len, mut quote, mut is_bare) = (String::new(), 0, None::<char>, false);
     while let Some(letter) = letters.next() {
@@ -71,7 +72,7 @@ fn read_value(letters: &mut Chars<'_>) -> String {
             (Some(_), _) => value.push(letter),
             (None, '\n' | '\r') => break,
             (None, '"' | '\'') if !is_bare => quote = Some(letter),
-            // It counts only if more follows.
+            // Unquoted whitespace is kept only if more of the value follows.
             (None, ' ' | '\t') => {
                 value.extend(is_bare.then_some(letter));
                 continue;

@@ -4,44 +4,52 @@ mod admin;
 mod certificates;
 mod de;
 mod error;
+mod expression;
+mod files;
 mod hide;
 pub mod installed;
+mod keys;
+#[cfg(test)]
+mod route_tests;
 mod routes;
 mod schema;
 mod schemes;
 mod shapes;
-mod source;
 mod stages;
 #[cfg(test)]
 mod tests;
+mod token;
 mod tree;
 mod trials;
 mod uplinks;
 mod variables;
 
-use std::{net::SocketAddr, path::PathBuf};
+use std::{
+    net::{Ipv4Addr, SocketAddr},
+    path::PathBuf,
+};
 
 use schemars::JsonSchema;
 use serde::Deserialize;
 use waystation_adapters::{
-    access::{Access, AccessSettings},
-    listener::Listener,
-    settings::{Limits, SettingError, Site, Size},
+    api::{
+        Source,
+        access::{Access, AccessSettings},
+        settings::{Limits, Site, Size},
+    },
+    engine::routes::{Routes, trial::Test},
 };
 use waystation_store::{Options, WhenFull};
 
 pub use self::{
     certificates::Certificate,
+    files::Files,
     schema::schema,
-    schemes::Carrier,
-    source::Source,
-    uplinks::{PathConfig, UplinkConfig},
+    schemes::{Carrier, Schemes},
+    token::Token,
+    uplinks::{PathConfig, Rates, Select, Timing, UplinkConfig},
 };
-use self::{error::Error, tree::Node};
-use crate::{
-    admin::Token,
-    routes::{Routes, trial::Test},
-};
+use self::{error::Error, schemes::setting_error, tree::Node};
 
 /// What `waystation run` uses when it is given no file.
 pub const BUILT_IN: &str = include_str!("built_in.yaml");
@@ -51,7 +59,7 @@ const SECTIONS: [&str; 8] = ["node", "store", "admin", "limits", "listeners", "u
 const ACCESS_KEYS: [&str; 9] =
     ["anonymous", "passwords", "acl", "tokens", "psk", "trusted", "tls", "unrouted", "quota"];
 const MAX_NAME: usize = 64;
-/// The journal holds larger records, but a message is in memory whole at several points of its way.
+/// The journal allows larger records, but a message is held whole in memory at several stages.
 const MAX_MESSAGE: u64 = 32 << 20;
 
 pub struct Config {
@@ -60,19 +68,20 @@ pub struct Config {
     pub uplinks: Vec<UplinkConfig>,
     pub routes: Routes,
     pub tests: Vec<Test>,
-    /// What is allowed, but probably not meant.
+    /// Settings that are valid but probably unintended.
     pub warnings: Vec<String>,
 }
 
-/// What a reload cannot change.
+/// The settings that a reload cannot change.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Core {
     pub node: String,
     pub store_path: PathBuf,
     pub max_size: u64,
     pub when_full: WhenFull,
-    /// `None` for the default address, which the gateway does without if it is taken.
     pub admin: Option<SocketAddr>,
+    /// Without `admin`, the default address is used if it is free.
+    pub tries_default_admin: bool,
     pub admin_token: Option<Token>,
     pub limits: Limits,
 }
@@ -80,7 +89,7 @@ pub struct Core {
 pub struct ListenerConfig {
     pub name: String,
     pub scheme: String,
-    pub listener: Box<dyn Listener>,
+    pub listener: Box<dyn Source>,
     pub access: Access,
     /// The keys that cannot change while its port is open.
     pub identity: Identity,
@@ -104,7 +113,7 @@ enum Policy {
     DropOldest,
 }
 
-impl Source {
+impl Files {
     fn config(&self, root: &Node) -> Result<Config, Error> {
         if let Some((key, _)) = root.split(&SECTIONS)?.1.pairs()?.first() {
             return Err(Error::unknown("key", key.word()?, SECTIONS).near(key.place));
@@ -122,8 +131,8 @@ impl Source {
         }
         let uplinks: Vec<UplinkConfig> =
             uplinks.pairs()?.iter().map(|(name, entry)| self.uplink(name, entry)).collect::<Result<_, _>>()?;
-        let lets_go = |uplink: &&UplinkConfig| uplink.handovers().any(|handover| handover.lets_go_to_anyone());
-        if let Some(uplink) = uplinks.iter().find(lets_go).filter(|_| built.iter().any(ListenerConfig::is_handover)) {
+        let releases = |uplink: &&UplinkConfig| uplink.handovers().any(|handover| handover.releases_to_any_train());
+        if let Some(uplink) = uplinks.iter().find(releases).filter(|_| built.iter().any(ListenerConfig::is_handover)) {
             let message = "two gateways that both take and give custody would hand every message back and forth";
             return Err(Error::at(root.get("uplinks").get(&uplink.name).place_of("release"), message)
                 .help("use on_receipt, or a fixed address"));
@@ -189,6 +198,7 @@ impl Source {
                 WhenFull::Refuse
             },
             admin,
+            tries_default_admin: true,
             admin_token,
             limits,
         })
@@ -197,7 +207,7 @@ impl Source {
     fn site(&self, name: &Node, entry: &Node, common: &[&str]) -> Result<Site, Error> {
         let (text, url) = (self::name(name)?, entry.get("url"));
         if let Some(written) = entry.text() {
-            // Whatever follows the host may be a secret, and so may a login.
+            // Do not echo a URL with a login or anything after the host, since either may be a secret.
             let example =
                 if written.contains(['@', '?']) || written.matches('/').count() > 2 { "…" } else { written };
             return Err(
@@ -226,11 +236,12 @@ impl Source {
         let site = self.site(name, entry, &ACCESS_KEYS)?;
         let (access, rest) = entry.split(&ACCESS_KEYS)?;
         let (url, own) = rest.split(&["url"])?;
-        let build =
-            schemes::find(schemes::LISTENERS, site.url.scheme()).map_err(|error| error.near(entry.get("url").place))?;
+        let build = self.schemes.sources.find(site.url.scheme()).map_err(|error| error.near(entry.get("url").place))?;
         let listener =
             build(&own, entry, &site).map_err(|error| error.also_known(&ACCESS_KEYS).also_known(&["url"]))?;
-        let access = access.read::<AccessSettings>()?.load(&site, listener.address(), listener.guard());
+        // A source without a port receives only local messages, so it gets the access rules for loopback.
+        let address = listener.address().unwrap_or((Ipv4Addr::LOCALHOST, 0).into());
+        let access = access.read::<AccessSettings>()?.load(&site, address, listener.guard());
         let access = access.map_err(|error| setting_error(entry, error))?;
         Ok(ListenerConfig {
             scheme: site.url.scheme().into(),
@@ -252,7 +263,7 @@ impl ListenerConfig {
     }
 
     fn clashes_with(&self, other: &Self) -> bool {
-        let (ours, theirs) = (self.listener.address(), other.listener.address());
+        let Some((ours, theirs)) = self.listener.address().zip(other.listener.address()) else { return false };
         let same_host = ours.ip() == theirs.ip()
             || (ours.is_ipv4() == theirs.is_ipv4() && (ours.ip().is_unspecified() || theirs.ip().is_unspecified()));
         ours.port() != 0 && ours.port() == theirs.port() && same_host && self.is_tcp() == other.is_tcp()
@@ -267,11 +278,4 @@ fn name(node: &Node) -> Result<&str, Error> {
         );
     }
     Ok(text)
-}
-
-fn setting_error(entry: &Node, error: SettingError) -> Error {
-    let (fault, help) =
-        error.message.rsplit_once("; ").map_or((&*error.message, None), |(fault, help)| (fault, Some(help)));
-    let located = Error::at(entry.place_of(error.key), format!("{}: {fault}", error.key));
-    help.into_iter().fold(located, Error::help)
 }

@@ -3,16 +3,18 @@
 use schemars::JsonSchema;
 use serde::Deserialize;
 use waystation_adapters::{
-    expr::{Expression, Place, Template},
-    settings::{Level, Period},
-    topic,
+    api::settings::{Level, Period},
+    common::{
+        expr::{Place, Template},
+        topic,
+    },
+    engine::routes::{Routes, Rule, Shape},
 };
 use waystation_store::Priority;
 
-use super::{error::Error, shapes, stages, tree::Node};
-use crate::routes::{Routes, Rule, Shape};
+use super::{error::Error, expression::expression, shapes, stages, tree::Node};
 
-/// What routes may name.
+/// The listener and uplink names that routes may refer to.
 pub struct Names<'a> {
     pub listeners: Vec<&'a str>,
     /// The handover listeners, which take commands for stations.
@@ -25,7 +27,7 @@ pub struct Names<'a> {
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct RouteKeys {
-    /// For status and the log. What a route remembers is kept under it.
+    /// Shown in the status and the log. The route's state is saved under this name.
     #[serde(default)]
     name: Option<String>,
     /// MQTT topic filters.
@@ -40,7 +42,7 @@ pub struct RouteKeys {
     /// Uplinks, and handover listeners for commands.
     #[serde(default)]
     to: Vec<String>,
-    /// Puts what the route makes into the local topic space.
+    /// Publishes the route's output to the local broker.
     #[serde(default)]
     publish: bool,
     #[serde(default)]
@@ -81,12 +83,6 @@ pub fn known(list: &Node, what: &str, names: &[&str]) -> Result<(), Error> {
         name if names.contains(&name) => Ok(()),
         name => Err(Error::unknown(what, name, names).help("define it first").near(item.place)),
     })
-}
-
-pub fn expression(node: &Node) -> Result<Expression, Error> {
-    let text = node.word()?.trim();
-    let bare = text.strip_prefix("{{").and_then(|text| text.strip_suffix("}}")).unwrap_or(text);
-    Expression::new(bare).map_err(|fault| Error::at(node.place, fault).help("write it like  payload.celsius > 55"))
 }
 
 fn rule(route: &Node, number: usize, names: &Names<'_>) -> Result<Rule, Error> {

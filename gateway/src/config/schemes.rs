@@ -1,86 +1,109 @@
-//! Which adapter each URL scheme picks. A new adapter is one line here.
+//! Maps URL schemes to sources and uplinks, both from the protocol registry and from an embedding program.
 
 use std::sync::Arc;
 
 use waystation_adapters::{
-    amqp, amqp10, coap, file, handover, http,
-    listener::{Listener, ListenerSettings},
-    mqtt, mqtt_sn,
-    settings::Site,
-    stomp,
-    uplink::{Uplink, UplinkSettings},
-    websocket, xmpp,
+    api::{
+        Source, SourceSettings,
+        handover::{HandoverPath, HandoverSettings},
+        settings::{SettingError, Site},
+        uplink::{Uplink, UplinkSettings},
+    },
+    protocols::{self, Registry},
 };
 
-use super::{error::Error, schema, setting_error, tree::Node, uplinks::FORWARDER_KEYS};
+use super::{error::Error, keys, tree::Node};
 
-/// Takes the adapter's own keys, and the whole entry to point into.
+/// The keys that the forwarder reads, whatever the protocol.
+pub const FORWARDER_KEYS: [&str; 5] =
+    ["timeout", "max_backoff", "min_priority", "max_bytes_per_s", "max_messages_per_s"];
+
+/// The arguments are the protocol's own keys, the whole entry (for error locations), and the site.
 type Build<T> = fn(&Node, &Node, &Site) -> Result<T, Error>;
 
-/// The schemes, what builds their adapter, and the schema of its keys.
-type Row<T> = (&'static [&'static str], Build<T>, fn() -> serde_json::Value);
+pub struct Schemes {
+    pub sources: Table<Box<dyn Source>>,
+    pub uplinks: Table<Carrier>,
+}
 
-pub type Table<T> = [Row<T>];
+pub struct Table<T> {
+    /// A later row overrides an earlier one.
+    pub rows: Vec<Row<T>>,
+    /// Schemes that this build lacks, with the feature that each needs.
+    missing: Vec<(protocols::Schemes, &'static str)>,
+}
 
-pub const LISTENERS: &Table<Box<dyn Listener>> = &[
-    listener::<mqtt::Settings>(&["mqtt", "mqtts"]),
-    listener::<mqtt_sn::Settings>(&["mqtt-sn"]),
-    listener::<coap::Settings>(&["coap", "coaps"]),
-    listener::<http::ListenerConfig>(&["http", "https"]),
-    listener::<handover::ListenerConfig>(&["handover"]),
-];
+pub struct Row<T> {
+    pub schemes: protocols::Schemes,
+    build: Build<T>,
+    /// The JSON Schema of its keys.
+    pub keys: fn() -> serde_json::Value,
+}
 
-pub const UPLINKS: &Table<Carrier> = &[
-    uplink::<amqp::Settings>(&["amqp", "amqps"]),
-    uplink::<http::UplinkConfig>(&["http", "https"]),
-    uplink::<mqtt::UplinkConfig>(&["mqtt", "mqtts", "mqtt+ws", "mqtt+wss"]),
-    uplink::<amqp10::Settings>(&["amqp10", "amqp10s"]),
-    uplink::<websocket::Settings>(&["ws", "wss"]),
-    uplink::<stomp::Settings>(&["stomp", "stomps"]),
-    uplink::<xmpp::Settings>(&["xmpp", "xmpps"]),
-    uplink::<coap::UplinkConfig>(&["coap", "coaps"]),
-    uplink::<file::Settings>(&["file"]),
-    (&["handover"], station, schema::of::<handover::UplinkConfig>),
-];
-
-/// What takes an uplink's queue away.
+/// What sends an uplink's queue.
 #[derive(Clone)]
 pub enum Carrier {
     Forwarder(Arc<dyn Uplink>),
-    Handover(handover::Handover),
+    Handover(Arc<dyn HandoverPath>),
 }
 
-const fn listener<S: ListenerSettings>(schemes: &'static [&'static str]) -> Row<Box<dyn Listener>> {
-    (
-        schemes,
-        |own, entry, site| own.read::<S>()?.build(site).map_err(|error| setting_error(entry, error)),
-        schema::of::<S>,
-    )
-}
-
-const fn uplink<S: UplinkSettings>(schemes: &'static [&'static str]) -> Row<Carrier> {
-    (
-        schemes,
-        |own, entry, site| {
-            own.read::<S>()?.build(site).map(Carrier::Forwarder).map_err(|error| setting_error(entry, error))
-        },
-        schema::of::<S>,
-    )
-}
-
-fn station(own: &Node, entry: &Node, site: &Site) -> Result<Carrier, Error> {
-    if let Some((key, _)) = entry.split(&FORWARDER_KEYS)?.0.split(&["min_priority"])?.1.pairs()?.first() {
-        return Err(
-            Error::at(key.place, "it has no effect on a handover, which paces itself by the link").help("remove it")
-        );
+impl Default for Schemes {
+    fn default() -> Self {
+        let mut schemes = Self {
+            sources: Table { rows: Vec::new(), missing: Vec::new() },
+            uplinks: Table { rows: Vec::new(), missing: Vec::new() },
+        };
+        protocols::register(&mut schemes);
+        schemes
     }
-    own.read::<handover::UplinkConfig>()?
-        .build(site)
-        .map(Carrier::Handover)
-        .map_err(|error| setting_error(entry, error))
 }
 
-pub fn find<T>(table: &Table<T>, scheme: &str) -> Result<Build<T>, Error> {
-    let found = table.iter().find(|(schemes, ..)| schemes.contains(&scheme)).map(|(_, build, _)| *build);
-    found.ok_or_else(|| Error::unknown("scheme", scheme, table.iter().flat_map(|(schemes, ..)| *schemes)))
+impl Registry for Schemes {
+    fn source<S: SourceSettings>(&mut self, schemes: protocols::Schemes) {
+        let build: Build<_> =
+            |own, entry, site| own.read::<S>()?.build(site).map_err(|error| setting_error(entry, error));
+        self.sources.rows.push(Row { schemes, build, keys: keys::of::<S> });
+    }
+
+    fn uplink<S: UplinkSettings>(&mut self, schemes: protocols::Schemes) {
+        let build: Build<_> = |own, entry, site| {
+            own.read::<S>()?.build(site).map(Carrier::Forwarder).map_err(|error| setting_error(entry, error))
+        };
+        self.uplinks.rows.push(Row { schemes, build, keys: keys::of::<S> });
+    }
+
+    fn handover<S: HandoverSettings>(&mut self, schemes: protocols::Schemes) {
+        let build: Build<_> = |own, entry, site| {
+            if let Some((key, _)) = entry.split(&FORWARDER_KEYS)?.0.split(&["min_priority"])?.1.pairs()?.first() {
+                let fault = "it has no effect on a handover, which paces itself by the link";
+                return Err(Error::at(key.place, fault).help("remove it"));
+            }
+            own.read::<S>()?.build_path(site).map(Carrier::Handover).map_err(|error| setting_error(entry, error))
+        };
+        self.uplinks.rows.push(Row { schemes, build, keys: keys::of::<S> });
+    }
+
+    fn missing(&mut self, is_source: bool, schemes: protocols::Schemes, feature: &'static str) {
+        if is_source { &mut self.sources.missing } else { &mut self.uplinks.missing }.push((schemes, feature));
+    }
+}
+
+impl<T> Table<T> {
+    pub fn find(&self, scheme: &str) -> Result<Build<T>, Error> {
+        let found = self.rows.iter().rfind(|row| row.schemes.contains(&scheme)).map(|row| row.build);
+        found.ok_or_else(|| match self.missing.iter().find(|(schemes, _)| schemes.contains(&scheme)) {
+            Some((_, feature)) => {
+                Error::new(format!("{scheme}: needs the Cargo feature {feature:?}, which this build lacks"))
+                    .help(format!("build with --features {feature}"))
+            }
+            None => Error::unknown("scheme", scheme, self.rows.iter().flat_map(|row| row.schemes)),
+        })
+    }
+}
+
+pub fn setting_error(entry: &Node, error: SettingError) -> Error {
+    let (fault, help) =
+        error.message.rsplit_once("; ").map_or((&*error.message, None), |(fault, help)| (fault, Some(help)));
+    let located = Error::at(entry.place_of(error.key), format!("{}: {fault}", error.key));
+    help.into_iter().fold(located, Error::help)
 }

@@ -5,16 +5,18 @@ use std::collections::BTreeMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, de::IgnoredAny};
 use waystation_adapters::{
-    expr::{Place, Template},
-    topic,
+    common::{
+        expr::{Place, Template},
+        topic,
+    },
+    engine::routes::{Body, Shape},
 };
 
 use super::{
     error::Error,
-    routes::expression,
+    expression::expression,
     tree::{Node, Value},
 };
-use crate::routes::{Body, Shape};
 
 const MAX_HEADERS: usize = 12;
 
@@ -23,7 +25,7 @@ const MAX_HEADERS: usize = 12;
 pub struct SetKeys {
     /// A template, such as `"alarms/{{ levels[1] }}"`.
     topic: Option<String>,
-    /// Templates. One that comes out empty is removed.
+    /// Templates. A header whose template renders as empty is removed.
     headers: BTreeMap<String, String>,
     /// A map or a list, which becomes JSON, or a text. Each value is a template.
     #[schemars(with = "Option<serde_json::Value>")]

@@ -4,13 +4,16 @@ use std::collections::BTreeMap;
 
 use schemars::JsonSchema;
 use serde::Deserialize;
-use waystation_adapters::{expr::Expression, settings::Period};
+use waystation_adapters::{
+    api::settings::Period,
+    common::expr::Expression,
+    engine::routes::stage::{Alarm, Kind, Silence, Stage, Summary, Thinning, Trigger},
+};
 
-use super::{error::Error, routes::expression, tree::Node};
-use crate::routes::stage::{Alarm, Kind, Silence, Stage, Summary, Thinning, Trigger};
+use super::{error::Error, expression::expression, tree::Node};
 
 pub const KEYS: [&str; 4] = ["on_change", "at_most_every", "summary", "alarm"];
-/// A window is saved as one small value.
+/// Limits a summary's values, because each window is saved as one small record.
 const MAX_VALUES: usize = 8;
 
 #[derive(Default, Deserialize, JsonSchema)]
@@ -18,7 +21,7 @@ const MAX_VALUES: usize = 8;
 pub struct ChangeKeys {
     /// An expression. The payload if not given.
     value: Option<String>,
-    /// How far the value must be from the last that was sent.
+    /// How much the value must differ from the last value sent.
     deadband: Option<f64>,
     /// After this long, the next reading is sent anyway.
     heartbeat: Option<Period>,
@@ -43,13 +46,13 @@ pub struct AlarmKeys {
     value: Option<String>,
     above: Option<f64>,
     below: Option<f64>,
-    /// With `above` or `below`: where the alarm ends.
+    /// With `above` or `below`: the value at which the alarm clears.
     clear: Option<f64>,
     rise: Option<f64>,
     drop: Option<f64>,
     /// With `rise` or `drop`.
     within: Option<Period>,
-    /// How long a topic may go unheard.
+    /// How long a topic may go without a message.
     silence: Option<Period>,
 }
 
@@ -71,9 +74,9 @@ pub fn read(route: &Node, filters: &[String]) -> Result<Option<Stage>, Error> {
                 .help("add `name: …`"))
         }
         Some(_) => Ok(Some(Stage::new(super::name(&route.get("name"))?, kind))),
-        // Only a name shows that it is the same route after a reload.
+        // Only a name identifies a route across reloads, so an unnamed route gets a random one.
         None => Ok(Some(Stage::new(
-            route.get("name").text().unwrap_or(&hex::encode(waystation_adapters::random::<8>())),
+            route.get("name").text().unwrap_or(&hex::encode(waystation_adapters::common::random::<8>())),
             kind,
         ))),
     }

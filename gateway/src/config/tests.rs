@@ -1,6 +1,6 @@
 use std::path::Path;
 
-use waystation_adapters::broker::Router;
+use waystation_adapters::engine::router::Router;
 use waystation_store::{Fields, Priority};
 
 use super::*;
@@ -13,7 +13,7 @@ fn lookup(name: &str) -> Result<Option<String>, String> {
 }
 
 fn load(text: &str) -> anyhow::Result<Config> {
-    Source::new("site.yaml", text, Path::new("/site")).load_with(&lookup)
+    Files::new("site.yaml", text, Path::new("/site")).load_with(&lookup)
 }
 
 fn error(text: &str) -> String {
@@ -108,12 +108,12 @@ fn file_saved_on_windows_loads_the_same() {
         utf16(text, u16::to_le_bytes),
     ] {
         std::fs::write(folder.path().join("a.yaml"), bytes).unwrap();
-        let core = Source::read(Some(&folder.path().join("a.yaml"))).unwrap().load().unwrap().core;
+        let core = Files::read(Some(&folder.path().join("a.yaml"))).unwrap().load().unwrap().core;
         assert_eq!((core.node.as_str(), core.max_size), ("Bahnhof-Süd", 1 << 20));
     }
     std::fs::write(folder.path().join("a.yaml"), b"\nnode: S\xfcd").unwrap();
     assert!(
-        Source::read(Some(&folder.path().join("a.yaml"))).err().unwrap().to_string().contains("line 2 is not UTF-8")
+        Files::read(Some(&folder.path().join("a.yaml"))).err().unwrap().to_string().contains("line 2 is not UTF-8")
     );
 }
 
@@ -150,7 +150,7 @@ fn every_route_that_matches_applies_and_an_uplink_gets_one_copy() {
 fn conf_d_adds_to_the_file_and_secrets_come_from_files() {
     let folder = tempfile::tempdir().unwrap();
     let write = |name: &str, text: &str| std::fs::write(folder.path().join(name), text).unwrap();
-    let load = || Source::read(Some(&folder.path().join("a.yaml"))).unwrap().load().map_err(|error| error.to_string());
+    let load = || Files::read(Some(&folder.path().join("a.yaml"))).unwrap().load().map_err(|error| error.to_string());
     std::fs::create_dir(folder.path().join("conf.d")).unwrap();
     write("a.yaml", "node: ${file:name}\nuplinks: { one: { url: 'file:1' } }\nroutes: [{ match: a, to: one }]");
     write("conf.d/20.yml", "routes: [{ name: last, match: c, to: two }]\nstore: { path: '${file:none:-elsewhere}' }");

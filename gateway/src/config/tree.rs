@@ -4,30 +4,24 @@ use std::collections::HashMap;
 
 use granit_parser::{Event, Marker, Parser, ScalarStyle};
 
-use super::{error::Error, variables};
+use super::{
+    error::{Error, Place},
+    variables,
+};
 
 const MAX_DEPTH: usize = 32;
-/// Bounds what aliases can make of a small file.
+/// Limits how far YAML aliases can expand a small file.
 const MAX_NODES: usize = 1_000_000;
-
-/// Lines and columns count from one.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Place {
-    /// Which of the configuration's files.
-    pub file: usize,
-    pub line: usize,
-    pub column: usize,
-}
 
 #[derive(Debug, Clone)]
 pub struct Node {
     pub place: Place,
     pub value: Value,
-    /// It is text whatever it looks like. This matters only in payloads.
+    /// A quoted scalar is a string even if it looks like a number or a boolean. This matters only in payloads.
     pub is_quoted: bool,
 }
 
-/// Scalars stay text until a setting asks for a type, so a key of digits or a host called `no` is unharmed.
+/// Scalars stay strings until a setting asks for a type, so an all-digit key or a host called `no` is not converted.
 #[derive(Debug, Clone, PartialEq)]
 pub enum Value {
     Null,
@@ -44,7 +38,7 @@ impl PartialEq for Node {
 }
 
 impl Node {
-    pub const EMPTY: Self = Self::new(Place { file: 0, line: 1, column: 1 }, Value::Null);
+    pub const EMPTY: Self = Self::new(Place::START, Value::Null);
 
     pub const fn new(place: Place, value: Value) -> Self {
         Self { place, value, is_quoted: false }
@@ -118,7 +112,7 @@ impl Node {
         Ok(root.unwrap_or(Self::EMPTY))
     }
 
-    /// Refuses a key that is given twice, and takes in what `<<` names.
+    /// Rejects duplicate keys, and applies YAML merge keys (`<<`).
     fn merged(self) -> Result<Self, Error> {
         let Value::Map(pairs) = self.value else { return Ok(self) };
         let (merges, mut pairs): (Vec<_>, Vec<_>) = pairs.into_iter().partition(|(key, _)| key.text() == Some("<<"));
@@ -156,7 +150,7 @@ impl Node {
         if let Value::Text(text) = &self.value { Some(text) } else { None }
     }
 
-    /// An empty section has none.
+    /// The pairs of a map. An empty section has none.
     pub fn pairs(&self) -> Result<&[(Self, Self)], Error> {
         match &self.value {
             Value::Map(pairs) => Ok(pairs),
@@ -190,7 +184,7 @@ impl Node {
         self.entry(key).is_some_and(|(_, value)| value.value != Value::Null)
     }
 
-    /// As JSON. What is not quoted and reads as a number, `true` or `false` is one.
+    /// Converts to JSON. An unquoted number, `true` or `false` becomes that JSON type.
     pub fn json(&self) -> Result<serde_json::Value, Error> {
         match &self.value {
             Value::Null => Ok(serde_json::Value::Null),
@@ -206,7 +200,7 @@ impl Node {
         self.pairs().ok()?.iter().find(|(found, _)| found.text() == Some(key))
     }
 
-    /// The place of the deepest key of a path such as `tls.ca` that is there.
+    /// The place of the deepest existing key along a dotted path such as `tls.ca`.
     pub fn place_of(&self, path: &str) -> Place {
         let (key, rest) = path.split_once('.').unwrap_or((path, ""));
         match self.entry(key) {
@@ -218,7 +212,7 @@ impl Node {
         }
     }
 
-    /// This map, with those pairs of another whose keys it lacks.
+    /// This map, plus the pairs of `other` whose keys this map lacks.
     pub fn inheriting(&self, other: &Self) -> Result<Self, Error> {
         let more = other.pairs()?.iter().filter(|(key, _)| key.text().is_some_and(|key| self.entry(key).is_none()));
         Ok(Self::new(self.place, Value::Map(self.pairs()?.iter().chain(more).cloned().collect())))

@@ -6,18 +6,18 @@ use schemars::JsonSchema;
 use serde::{Deserialize, de::IgnoredAny};
 use serde_json::Value as Json;
 use waystation_adapters::{
-    settings::{Level, Period},
-    topic,
+    api::settings::{Level, Period},
+    common::topic,
+    engine::routes::trial::{DEAD, Expected, Input, LOCAL, Step, Test},
 };
 use waystation_store::{Fields, Hints};
 
 use super::{
-    Source,
+    Files,
     error::Error,
     routes::{Names, known},
     tree::Node,
 };
-use crate::routes::trial::{DEAD, Expected, Input, LOCAL, Step, Test};
 
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
@@ -33,7 +33,7 @@ pub struct StepKeys {
     /// The first listener if not given.
     from: Option<String>,
     client: String,
-    /// All that is sent, in any order. `[]` is nothing.
+    /// Every message that must be sent, in any order. `[]` expects none.
     expect: Option<Vec<ExpectedKeys>>,
 }
 
@@ -44,7 +44,7 @@ struct ExpectedKeys {
     to: String,
     #[serde(default)]
     topic: Option<String>,
-    /// A map need name only some of its members.
+    /// If this is a map, only the members that it lists are compared.
     #[serde(default)]
     #[schemars(with = "Option<Json>")]
     payload: Option<IgnoredAny>,
@@ -54,7 +54,7 @@ struct ExpectedKeys {
     priority: Option<Level>,
 }
 
-impl Source {
+impl Files {
     pub(super) fn tests(&self, section: &Node, names: &Names<'_>) -> Result<Vec<Test>, Error> {
         let read = |(number, test): (usize, &Node)| {
             let (own, rest) = test.split(&["name", "steps"])?;
@@ -101,7 +101,7 @@ impl Source {
         };
         let expected = |(keys, node): (ExpectedKeys, &Node)| {
             known(&node.get("to"), "uplink", &[&names.destinations()[..], &[LOCAL, DEAD]].concat())?;
-            // A text is compared as what it says, so that JSON may be written either way.
+            // A string that holds JSON is parsed first, so expected JSON may be written as a string or as YAML.
             let said = node.get("payload").text().and_then(|text| serde_json::from_str(text).ok());
             let payload = keys.payload.map(|_| said.map_or_else(|| node.get("payload").json(), Ok)).transpose()?;
             let headers = keys.headers.into_iter().collect();

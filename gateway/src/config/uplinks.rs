@@ -1,27 +1,27 @@
 //! An entry under `uplinks`: one path, or several that share its queue.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use schemars::JsonSchema;
 use serde::Deserialize;
 use waystation_adapters::{
-    settings::{Level, Period, Size},
-    uplink::secrets,
+    api::{
+        handover::HandoverPath,
+        settings::{Level, Period, Size},
+    },
+    common::secrets,
 };
 use waystation_store::Priority;
 
 use super::{
-    Carrier, Source,
+    Carrier, Files,
     error::Error,
-    schemes,
+    schemes::FORWARDER_KEYS,
     tree::{Node, Value},
 };
-use crate::forwarder::{Rates, Select, Timing};
 
 const CHOICE_KEYS: [&str; 3] = ["paths", "select", "probe_every"];
 const CAP_KEYS: [&str; 2] = ["max_bytes_per_s", "max_messages_per_s"];
-/// Those that the forwarder reads, whatever the protocol.
-pub const FORWARDER_KEYS: [&str; 5] = ["timeout", "max_backoff", "min_priority", CAP_KEYS[0], CAP_KEYS[1]];
 const MAX_PATHS: usize = 16;
 
 pub struct UplinkConfig {
@@ -44,6 +44,30 @@ pub struct PathConfig {
     pub least: Priority,
 }
 
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Rates {
+    /// Counts topic and payload bytes.
+    pub bytes: Option<f64>,
+    pub messages: Option<f64>,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Timing {
+    /// How long to wait for an outstanding answer while the far end is silent.
+    pub timeout: Duration,
+    pub max_backoff: Duration,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Select {
+    /// The first path that works.
+    #[default]
+    Order,
+    /// The path that confirms fastest.
+    Fastest,
+}
+
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct ChoiceKeys {
@@ -55,13 +79,13 @@ pub struct ChoiceKeys {
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct ForwarderKeys {
-    /// How long the far end may stay silent while it owes an answer. 20s if not given.
+    /// How long to wait for an outstanding answer while the far end is silent. 20s if not given.
     timeout: Option<Period>,
     /// The longest pause between attempts to connect. 5s if not given.
     max_backoff: Option<Period>,
     /// Lower priorities are left in the queue.
     min_priority: Option<Level>,
-    /// Of topics and payloads.
+    /// Counts topic and payload bytes.
     max_bytes_per_s: Option<Size>,
     max_messages_per_s: Option<f64>,
 }
@@ -76,7 +100,7 @@ impl UplinkConfig {
         self.paths.iter().any(|path| matches!(&path.carrier, Carrier::Forwarder(uplink) if uplink.subscribes()))
     }
 
-    pub fn handovers(&self) -> impl Iterator<Item = &waystation_adapters::handover::Handover> {
+    pub fn handovers(&self) -> impl Iterator<Item = &Arc<dyn HandoverPath>> {
         self.paths
             .iter()
             .filter_map(|path| if let Carrier::Handover(handover) = &path.carrier { Some(handover) } else { None })
@@ -95,7 +119,7 @@ fn rates(entry: &Node) -> Result<Rates, Error> {
     }
 }
 
-impl Source {
+impl Files {
     pub(super) fn uplink(&self, name: &Node, entry: &Node) -> Result<UplinkConfig, Error> {
         let (choice, listed) =
             (entry.split(&CHOICE_KEYS).map_or(Node::EMPTY, |(choice, _)| choice), entry.get("paths"));
@@ -148,8 +172,7 @@ impl Source {
         let site = self.site(name, entry, &FORWARDER_KEYS)?;
         secrets::remember_url(&site.url);
         let (common, rest) = entry.split(&FORWARDER_KEYS)?;
-        let build =
-            schemes::find(schemes::UPLINKS, site.url.scheme()).map_err(|error| error.near(entry.get("url").place))?;
+        let build = self.schemes.uplinks.find(site.url.scheme()).map_err(|error| error.near(entry.get("url").place))?;
         let carrier = build(&rest.split(&["url"])?.1, entry, &site)
             .map_err(|error| error.also_known(&FORWARDER_KEYS).also_known(&["url", "paths"]))?;
         let (ForwarderKeys { timeout, max_backoff, min_priority, .. }, mut url) = (common.read()?, site.url.clone());

@@ -2,14 +2,14 @@
 //! They are filled in after parsing, so a value stays one value whatever
 //! it holds, and a comment may name a variable that is not set. `$${` is a literal `${`.
 
-/// Gives a variable's value, or with `file:` before a path the file's. An error is why that cannot be read.
+/// Returns a variable's value, or a file's contents for `file:PATH`. An error says why the value cannot be read.
 pub type Lookup<'a> = &'a dyn Fn(&str) -> Result<Option<String>, String>;
 
-/// Stand-ins from the private use area for what YAML would act on inside `${…}`, one character for one.
+/// Private-use characters that replace YAML's special characters inside `${…}`, one for one.
 const MASKS: [(char, char); 6] =
     [('{', '\u{f8f0}'), ('}', '\u{f8f1}'), (',', '\u{f8f2}'), ('[', '\u{f8f3}'), (']', '\u{f8f4}'), ('#', '\u{f8f5}')];
 
-/// Hides the braces of variables, which `{ key: ${NAME} }` would otherwise take for a map's.
+/// Masks the braces of variables, which YAML would otherwise parse as a nested map in `{ key: ${NAME} }`.
 pub fn mask(text: &str) -> String {
     let (mut masked, mut rest) = (String::new(), text);
     while let Some(start) = rest.find("${") {
@@ -56,7 +56,7 @@ pub fn expand(masked: &str, lookup: Lookup<'_>) -> Result<String, String> {
     Ok(out + rest)
 }
 
-/// Whether a variable between these two is in the `user:password@` part of a URL.
+/// Whether a variable between `before` and `after` is in the `user:password@` part of a URL.
 fn is_login(before: &str, after: &str) -> bool {
     let started = before.split_once("://").is_some_and(|(_, login)| !login.contains(['/', '@']));
     started && after.split_once('@').is_some_and(|(login, _)| !login.contains('/'))

@@ -5,17 +5,13 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-/// A batch holds this long's worth at most, and this much of unused time may be made up for.
+use crate::config::Rates;
+
+/// A batch holds at most this much time's worth of the rate, and at most this much idle time is credited.
 const BURST: Duration = Duration::from_millis(100);
 
-#[derive(Debug, Clone, Copy, Default, PartialEq)]
-pub struct Rates {
-    /// Of topics and payloads.
-    pub bytes: Option<f64>,
-    pub messages: Option<f64>,
-}
-
-/// Each batch is paid for after it is sent, so a message larger than the rate still goes, and the mean holds.
+/// A rate limiter that charges for each batch after it is sent. A message larger than the rate is therefore still sent,
+/// and the mean rate holds.
 pub struct Cap {
     rates: Rates,
     paid_until: Mutex<Instant>,
@@ -26,12 +22,12 @@ impl Cap {
         Self { rates, paid_until: Mutex::new(Instant::now()) }
     }
 
-    /// When the next batch may go.
+    /// When the next batch may be sent.
     pub fn free_at(&self) -> Instant {
         *self.paid_until.lock()
     }
 
-    /// Cuts the most messages and bytes of a batch down to a burst.
+    /// Lowers a batch's message and byte limits to what the rates allow in one `BURST`.
     pub fn fit(&self, (messages, bytes): (usize, usize)) -> (usize, usize) {
         let fit = |most: usize, rate: Option<f64>| {
             rate.map_or(most, |rate| most.min((rate * BURST.as_secs_f64()).ceil() as usize))

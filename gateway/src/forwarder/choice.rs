@@ -1,57 +1,46 @@
-//! Which of an uplink's paths carries each priority. It owns no socket and no clock.
+//! Decides which of an uplink's paths carries each priority. This module uses no socket and no clock.
 //!
-//! A priority is on one path at a time, and moves only when that path has nothing of it in flight. So a switch keeps
-//! the order.
+//! A priority is on one path at a time, and moves only when that path has no message of that priority in flight.
+//! Switching paths therefore preserves message order.
 //!
-//! A handover is one of the paths, and is up while a train takes messages. A train may be offline for hours, so the best
-//! other path that is up also takes high priority, and whatever has waited in custody.
+//! A handover is one of the paths, and is up while a train accepts messages. A train may be offline for hours, so the
+//! best other path that is up also sends high priority, and the messages that have waited in a train's custody.
 
 use std::time::Duration;
 
-use schemars::JsonSchema;
-use serde::Deserialize;
-use waystation_adapters::handover::PathState;
+use waystation_adapters::api::handover::PathState;
 use waystation_store::{Offer, Priorities, Priority};
+
+use crate::config::Select;
 
 /// At the start, a better path has this long to connect before a worse one is used.
 const HEAD_START: Duration = Duration::from_secs(2);
-/// A path that has failed must stay connected for this long before it takes over from one that works. It doubles
-/// with each failure, until the path has carried traffic for [`FORGIVEN_AFTER`] without one.
+/// A path that has failed must stay connected for this long before it takes over from a working path. The time doubles
+/// with each failure, until the path has carried traffic for [`FAILURES_RESET_AFTER`] without failing.
 const HOLD_OFF: Duration = Duration::from_secs(2);
 const MAX_HOLD_OFF: Duration = Duration::from_secs(120);
-const FORGIVEN_AFTER: Duration = Duration::from_secs(60);
+const FAILURES_RESET_AFTER: Duration = Duration::from_secs(60);
 /// A path is measured over this long.
-const STINT: Duration = Duration::from_secs(1);
-/// A path takes the lead by costing less than this share of the leader's, twice running.
+const SAMPLE_TIME: Duration = Duration::from_secs(1);
+/// A path becomes the leader when its cost is below this fraction of the leader's in two consecutive samples.
 const MARGIN: f64 = 0.7;
-/// Added to each confirmation from idle, so that differences too small to matter decide nothing.
+/// Added to the busy time whenever a path starts from idle, so that tiny latency differences do not switch paths.
 const NOISE: Duration = Duration::from_millis(5);
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize, JsonSchema)]
-#[serde(rename_all = "lowercase")]
-pub enum Select {
-    /// The first path that works.
-    #[default]
-    Order,
-    /// The path that confirms fastest.
-    Fastest,
-}
-
-/// What a path did in its last stint.
+/// A path's performance in its last sample.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Measure {
     pub confirm_time: Duration,
-    /// While it had something in flight.
+    /// Throughput over the time in which the path had messages in flight.
     pub bytes_per_s: f64,
-    /// Seconds of waiting for each byte. That is the confirmation time under light load, and the throughput under
-    /// heavy.
+    /// Seconds of waiting per byte. This reflects confirmation time under light load, and throughput under heavy load.
     cost: f64,
 }
 
 #[derive(Default)]
-struct Stint {
+struct Sample {
     began: Option<Duration>,
-    /// Since when it has had something in flight, as far as `busy` does not cover that.
+    /// The start of the in-flight time that has not yet been added to `busy`.
     busy_since: Option<Duration>,
     busy: Duration,
     starts: u32,
@@ -67,10 +56,10 @@ pub struct Path {
     /// `None` until its first connection has succeeded or failed.
     up: Option<bool>,
     failures: u32,
-    /// From when it may take over from a path that works.
-    trusted_at: Duration,
+    /// The earliest time at which this path may take over from a working path.
+    hold_off_until: Duration,
     carrying_since: Option<Duration>,
-    stint: Stint,
+    sample: Sample,
     pub measure: Option<Measure>,
     probe_at: Duration,
     wins: u32,
@@ -80,15 +69,15 @@ pub struct Choice {
     select: Select,
     probe_every: Duration,
     pub paths: Vec<Path>,
-    /// By priority: the path that should carry it, and the one that has some of it in flight.
+    /// By priority: the path that should carry it (`chosen`), and the path with its messages in flight (`holder`).
     chosen: [Option<usize>; 3],
     holder: [Option<usize>; 3],
     /// Which path is the handover, and the priorities whose receipts are overdue.
     handover: Option<usize>,
     overdue: Priorities,
-    /// By priority: the best path but the handover.
+    /// By priority: the best path other than the handover.
     direct: [Option<usize>; 3],
-    /// Under [`Select::Fastest`], the best so far and the one that is being measured against it.
+    /// Under [`Select::Fastest`]: the best path so far, and the path being measured against it.
     leader: usize,
     probing: Option<usize>,
     /// The path that the bulk of the traffic takes, and why.
@@ -96,7 +85,7 @@ pub struct Choice {
 }
 
 impl Choice {
-    /// Each path has its name and its least priority. Times count from now.
+    /// `paths` gives each path's name and minimum priority. All times are measured from this call.
     pub fn new(select: Select, probe_every: Duration, paths: impl IntoIterator<Item = (String, Priority)>) -> Self {
         let paths = paths.into_iter().map(|(name, least)| Path { name, least, ..Path::default() }).collect();
         Self {
@@ -114,13 +103,13 @@ impl Choice {
         }
     }
 
-    /// No train is waited for at the start.
+    /// Marks the handover path. It starts as down, so that other paths do not wait for a train at startup.
     pub fn with_handover(mut self, handover: Option<usize>) -> Self {
         handover.inspect(|at| self.paths[*at].up = Some(false));
         Self { handover, ..self }
     }
 
-    /// A train that comes and goes is no failure, so a handover is used as soon as it is up.
+    /// Updates the handover's state. A train leaving is not a failure, so a handover has no hold-off.
     pub fn handover_is(&mut self, state: PathState) {
         if let Some(at) = self.handover {
             self.paths[at].up = Some(state.is_up);
@@ -145,15 +134,15 @@ impl Choice {
     /// What a path may take of the messages that are in nobody's custody.
     pub fn allowed(&self, at: usize) -> Priorities {
         Priorities::of(|priority| {
-            // An alarm does not wait on an experiment.
+            // High priority is never sent on a path that is being probed.
             let probe = self.probing.filter(|probe| priority < Priority::High && self.paths[*probe].least <= priority);
             probe.or(self.chosen[priority as usize]) == Some(at)
                 && self.holder[priority as usize].is_none_or(|holder| holder == at)
         })
     }
 
-    /// Whether another path could take what this one holds.
-    pub fn has_stand_in(&self, at: usize) -> bool {
+    /// Whether another path is up and could take this path's messages.
+    pub fn has_fallback(&self, at: usize) -> bool {
         self.paths.iter().enumerate().any(|(other, path)| other != at && path.up == Some(true))
     }
 
@@ -161,22 +150,22 @@ impl Choice {
         let path = &mut self.paths[at];
         let hold_off = path.failures.checked_sub(1).map(|more| (HOLD_OFF * (1 << more.min(8))).min(MAX_HOLD_OFF));
         if path.up.replace(true) != Some(true) {
-            path.trusted_at = now + hold_off.unwrap_or_default();
+            path.hold_off_until = now + hold_off.unwrap_or_default();
         }
     }
 
-    /// Attempts to connect count as one failure together with the loss of the connection.
+    /// Records a failure. A lost connection and the failed reconnects after it count as one failure.
     pub fn failed(&mut self, at: usize) {
         let path = &mut self.paths[at];
         path.failures += u32::from(path.up.replace(false) != Some(false));
-        (path.carrying_since, path.stint, path.wins) = (None, Stint::default(), 0);
+        (path.carrying_since, path.sample, path.wins) = (None, Sample::default(), 0);
         self.probing.take_if(|probe| *probe == at);
     }
 
-    /// The priorities of which a path has leases.
+    /// Records the priorities for which a path holds leases.
     pub fn holds(&mut self, at: usize, held: Priorities) {
         for priority in Priority::ALL {
-            // A path that sends what is in custody does not hold up the handover.
+            // A direct path that resends messages in custody does not block the handover.
             let takes_it = !self.is_handed_over(priority) || self.handover == Some(at);
             let holder = &mut self.holder[priority as usize];
             if !held.contains(priority) {
@@ -188,30 +177,30 @@ impl Choice {
     }
 
     pub fn sent(&mut self, at: usize, now: Duration) {
-        let stint = &mut self.paths[at].stint;
-        stint.began.get_or_insert(now);
-        stint.starts += u32::from(stint.busy_since.is_none());
-        stint.busy_since.get_or_insert(now);
+        let sample = &mut self.paths[at].sample;
+        sample.began.get_or_insert(now);
+        sample.starts += u32::from(sample.busy_since.is_none());
+        sample.busy_since.get_or_insert(now);
     }
 
     pub fn confirmed(&mut self, at: usize, bytes: usize, took: Duration, is_idle: bool, now: Duration) {
         let path = &mut self.paths[at];
-        if now - *path.carrying_since.get_or_insert(now) >= FORGIVEN_AFTER {
+        if now - *path.carrying_since.get_or_insert(now) >= FAILURES_RESET_AFTER {
             path.failures = 0;
         }
-        let stint = &mut path.stint;
-        stint.busy += now - std::mem::replace(&mut stint.busy_since, (!is_idle).then_some(now)).unwrap_or(now);
-        (stint.bytes, stint.batches, stint.confirm_times) =
-            (stint.bytes + bytes, stint.batches + 1, stint.confirm_times + took);
-        if stint.began.is_some_and(|began| now - began >= STINT) {
-            self.end_stint(at, now);
+        let sample = &mut path.sample;
+        sample.busy += now - std::mem::replace(&mut sample.busy_since, (!is_idle).then_some(now)).unwrap_or(now);
+        (sample.bytes, sample.batches, sample.confirm_times) =
+            (sample.bytes + bytes, sample.batches + 1, sample.confirm_times + took);
+        if sample.began.is_some_and(|began| now - began >= SAMPLE_TIME) {
+            self.end_sample(at, now);
         }
     }
 
-    fn end_stint(&mut self, at: usize, now: Duration) {
+    fn end_sample(&mut self, at: usize, now: Duration) {
         let path = &mut self.paths[at];
-        let next = Stint { busy_since: path.stint.busy_since, ..Stint::default() };
-        let Stint { busy, starts, bytes, batches, confirm_times, .. } = std::mem::replace(&mut path.stint, next);
+        let next = Sample { busy_since: path.sample.busy_since, ..Sample::default() };
+        let Sample { busy, starts, bytes, batches, confirm_times, .. } = std::mem::replace(&mut path.sample, next);
         let measure = Measure {
             confirm_time: confirm_times / batches.max(1),
             bytes_per_s: bytes as f64 / busy.as_secs_f64().max(1e-6),
@@ -222,18 +211,18 @@ impl Choice {
             let has_won = self.paths[self.leader].measure.is_some_and(|leader| measure.cost < leader.cost * MARGIN);
             let path = &mut self.paths[at];
             (path.wins, path.probe_at) = if has_won { (path.wins + 1, now) } else { (0, now + self.probe_every) };
-            // Each failure weighs on one probe less, or a path that is only probed would never be forgiven.
+            // Each probe cancels one failure. Otherwise a path that is only probed would keep its penalty forever.
             path.failures = path.failures.saturating_sub(1);
             if path.wins == 2 {
                 self.paths[self.leader].probe_at = now + self.probe_every;
                 self.paths.iter_mut().for_each(|path| path.wins = 0);
                 self.leader = at;
             }
-            self.paths[self.leader].stint = Stint::default();
+            self.paths[self.leader].sample = Sample::default();
         } else if self.select == Select::Fastest && at == self.leader && self.probing.is_none() {
-            // Only now, so that both are measured under the same load.
+            // Probe right after the leader's sample, so that both paths are measured under the same load.
             let is_due = |path: &Path| {
-                path.up == Some(true) && path.least < Priority::High && path.probe_at.max(path.trusted_at) <= now
+                path.up == Some(true) && path.least < Priority::High && path.probe_at.max(path.hold_off_until) <= now
             };
             let others = self
                 .paths
@@ -241,11 +230,11 @@ impl Choice {
                 .enumerate()
                 .filter(|(other, path)| *other != at && Some(*other) != self.handover && is_due(path));
             self.probing = others.min_by_key(|(_, path)| path.probe_at).map(|(other, _)| other);
-            self.probing.inspect(|probe| self.paths[*probe].stint = Stint::default());
+            self.probing.inspect(|probe| self.paths[*probe].sample = Sample::default());
         }
     }
 
-    /// Chooses anew, and returns when that should be done again if nothing else happens.
+    /// Recomputes the choice of paths, and returns when to call this again if no event occurs first.
     pub fn update(&mut self, now: Duration) -> Option<Duration> {
         let mut ranking: Vec<usize> = (0..self.paths.len()).collect();
         if self.select == Select::Fastest {
@@ -253,7 +242,7 @@ impl Choice {
                 if *at == self.leader { 0.0 } else { self.paths[*at].measure.map_or(f64::MAX, |measure| measure.cost) }
             };
             ranking.sort_by(|one, other| cost(one).total_cmp(&cost(other)));
-            // Its receipts come later than any confirmation.
+            // The handover ranks last, since receipts take longer than any direct path's confirmations.
             ranking.sort_by_key(|at| Some(*at) == self.handover);
         }
         for priority in Priority::ALL {
@@ -267,14 +256,15 @@ impl Choice {
         if carrier != self.in_use.as_ref().map(|(at, _)| *at) {
             self.in_use = carrier.map(|at| (at, self.reason(at, &ranking)));
         }
-        // A leader that has failed must win its place back.
+        // A leader that has failed becomes leader again only by winning probes.
         self.leader = carrier.unwrap_or(self.leader);
         self.probing.take_if(|probe| *probe == self.leader);
-        let times = self.paths.iter().map(|path| if path.up.is_some() { path.trusted_at } else { HEAD_START });
+        let times = self.paths.iter().map(|path| if path.up.is_some() { path.hold_off_until } else { HEAD_START });
         times.filter(|time| *time > now).min()
     }
 
-    /// The first of `ranking` that is up and takes the priority. One that has failed lately waits, unless it is `in_use`.
+    /// The first path in `ranking` that is up and accepts the priority. A path in its hold-off is chosen only if it is
+    /// `in_use` or no other path qualifies.
     fn best(
         &self,
         priority: Priority,
@@ -285,7 +275,7 @@ impl Choice {
         let is_up = |at: &usize| self.paths[*at].up == Some(true);
         let is_awaited = |at: &usize| self.paths[*at].up.is_none() && now < HEAD_START;
         let mut fit = ranking.filter(|at| self.paths[*at].least <= priority && (is_up(at) || is_awaited(at)));
-        let trusted = fit.clone().find(|at| Some(*at) == in_use || self.paths[*at].trusted_at <= now);
+        let trusted = fit.clone().find(|at| Some(*at) == in_use || self.paths[*at].hold_off_until <= now);
         trusted.or_else(|| fit.next()).filter(is_up)
     }
 

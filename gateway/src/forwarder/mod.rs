@@ -1,33 +1,28 @@
 //! Takes one uplink's queue to the far end over one path, whatever the protocol.
 //!
-//! A message leaves the queue in two places only, both in [`Forwarder::settle`]: when the far end has
-//! confirmed it, and when it has been written to the dead letters. On every other way its lease is dropped,
-//! and it is sent again.
+//! A message leaves the queue in two places only, both in [`Forwarder::settle`]: when the far end has confirmed it, and
+//! when it has been written to the dead letters. In every other case its lease is dropped, and it is sent again.
 //!
-//! `pace` decides how much is in flight, and `cap` how much goes in a second. The paths of one uplink meet in a
-//! `junction`, where `choice` says which carries what.
+//! `pace` limits how much is in flight, and `cap` how much is sent per second. The paths of one uplink share a
+//! `selector`, in which `choice` decides which path carries each priority.
 
 mod cap;
 mod choice;
-mod junction;
 mod pace;
+mod selector;
 
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
-use waystation_adapters::uplink::{Answer, Fault, Health, Home, Link, Outage, State, Uplink};
+use waystation_adapters::api::uplink::{Answer, Fault, Health, Link, Outage, State, Uplink, UplinkContext};
 use waystation_store::{Lease, Priorities, Queue, Turns, Unmoved};
 
 use self::{cap::Cap, pace::Pace};
-pub use self::{
-    cap::Rates,
-    choice::{Choice, Select},
-    junction::Junction,
-    pace::Timing,
-};
+pub use self::{choice::Choice, selector::PathSelector};
+use crate::config::{Rates, Timing};
 
-/// How long a stopping forwarder waits for the answers that it is owed, which saves repeats.
+/// How long a stopping forwarder waits for outstanding answers, to avoid sending duplicates later.
 const LINGER: Duration = Duration::from_secs(2);
 const WATCH_EVERY: Duration = Duration::from_millis(200);
 /// Small batches are cut from one read of this many messages.
@@ -36,28 +31,28 @@ const MAX_UNMOVED: usize = 100_000;
 
 pub struct Forwarder {
     uplink: Arc<dyn Uplink>,
-    home: Home,
+    context: UplinkContext,
     queue: Queue,
     health: Arc<Health>,
-    junction: Arc<Junction>,
-    /// Which of the junction's paths this is.
+    selector: Arc<PathSelector>,
+    /// This path's index in the path selector.
     path: usize,
     timing: Timing,
     pace: Pace,
     cap: Cap,
     turns: Turns,
-    /// Sending has failed, so a mere connection does not show that the uplink works again.
-    doubted: bool,
-    /// Rejected messages that a full store could not move to the dead letters. They are passed over until then.
+    /// A send has failed, so a successful connect alone does not mark the uplink as online.
+    send_failed: bool,
+    /// Rejected messages that a full store could not move to the dead letters. They are skipped until `unmoved_until`.
     unmoved: Vec<Unmoved>,
     unmoved_until: Instant,
 }
 
 /// A batch that has been sent and not answered.
-struct Flight {
+struct InflightBatch {
     lease: Lease,
     bytes: usize,
-    /// All bytes in flight when it was sent, its own too.
+    /// Total bytes in flight when this batch was sent, including the batch itself.
     load: usize,
     sent: Instant,
 }
@@ -65,8 +60,8 @@ struct Flight {
 impl Forwarder {
     pub fn new(
         uplink: Arc<dyn Uplink>,
-        home: Home,
-        (junction, path): (Arc<Junction>, usize),
+        context: UplinkContext,
+        (selector, path): (Arc<PathSelector>, usize),
         timing: Timing,
         rates: Rates,
     ) -> Self {
@@ -74,14 +69,14 @@ impl Forwarder {
             pace: Pace::new(uplink.window(), timing),
             cap: Cap::new(rates),
             turns: Turns::default(),
-            queue: home.queue.clone(),
-            health: Arc::clone(&home.health),
+            queue: context.queue.clone(),
+            health: Arc::clone(&context.health),
             uplink,
-            home,
-            junction,
+            context,
+            selector,
             path,
             timing,
-            doubted: false,
+            send_failed: false,
             unmoved: Vec::new(),
             unmoved_until: Instant::now(),
         }
@@ -89,7 +84,7 @@ impl Forwarder {
 
     pub async fn run(mut self, stop: CancellationToken) {
         while let Some(connected) =
-            stop.run_until_cancelled(timeout(self.timing.timeout, self.uplink.connect(&self.home))).await
+            stop.run_until_cancelled(timeout(self.timing.timeout, self.uplink.connect(&self.context))).await
         {
             let ended = match connected {
                 Ok(Ok(link)) => self.forward(link, &stop).await,
@@ -97,7 +92,7 @@ impl Forwarder {
                 Ok(Err(Fault::Rejected(cause))) => Err(Outage::new(cause)),
                 Err(_) => Err(self.silence()),
             };
-            self.junction.tell(|choice, _| {
+            self.selector.tell(|choice, _| {
                 choice.holds(self.path, Priorities::default());
                 if ended.is_err() {
                     choice.failed(self.path);
@@ -115,30 +110,30 @@ impl Forwarder {
         Outage::new(format!("timed out: no answer within {}", humantime::format_duration(self.timing.timeout)))
     }
 
-    /// Uses one connection until it is spent. `Ok` means that the next may follow at once.
+    /// Forwards over one connection until it ends. `Ok` means that reconnecting needs no backoff.
     async fn forward(&mut self, mut link: Box<dyn Link>, stop: &CancellationToken) -> Result<(), Outage> {
-        if !self.doubted || self.queue.stats().held == 0 {
+        if !self.send_failed || self.queue.stats().held == 0 {
             self.health.online();
         }
-        self.junction.tell(|choice, now| choice.connected(self.path, now));
-        let (mut flights, mut ahead) = (VecDeque::<Flight>::new(), None::<Lease>);
-        // Once either is set nothing more is sent, and the answers that are owed are collected.
+        self.selector.tell(|choice, now| choice.connected(self.path, now));
+        let (mut inflight, mut ahead) = (VecDeque::<InflightBatch>::new(), None::<Lease>);
+        // Once either is set, nothing more is sent and the loop only collects outstanding answers.
         let (mut outage, mut stop_by) = (None::<Outage>, None::<Instant>);
         let (mut heard, mut watch, mut progress) = (Instant::now(), Instant::now(), 0);
         loop {
             let ending = outage.is_some() || stop_by.is_some();
-            if ending && (flights.is_empty() || stop_by.is_some_and(|by| by <= Instant::now())) {
+            if ending && (inflight.is_empty() || stop_by.is_some_and(|by| by <= Instant::now())) {
                 return outage.map_or(Ok(()), Err);
             }
-            let bytes: usize = flights.iter().map(|flight| flight.bytes).sum();
-            let leases = || flights.iter().map(|flight| &flight.lease).chain(&ahead);
+            let bytes: usize = inflight.iter().map(|flight| flight.bytes).sum();
+            let leases = || inflight.iter().map(|flight| &flight.lease).chain(&ahead);
             let held = Priorities::of(|priority| leases().any(|lease| lease.priority() == priority));
-            self.junction.tell(|choice, _| choice.holds(self.path, held));
+            self.selector.tell(|choice, _| choice.holds(self.path, held));
             let has_next = async {
                 if ahead.is_none() {
-                    self.junction.work_for(self.path).await;
+                    self.selector.work_for(self.path).await;
                 }
-                let free_at = self.cap.free_at().max(self.junction.cap.free_at());
+                let free_at = self.cap.free_at().max(self.selector.cap.free_at());
                 if free_at > Instant::now() {
                     sleep_until(free_at).await;
                 }
@@ -146,43 +141,43 @@ impl Forwarder {
             tokio::select! {
                 biased;
                 () = stop.cancelled(), if stop_by.is_none() => stop_by = Some(Instant::now() + LINGER),
-                () = has_next, if !ending && self.pace.has_room(flights.len(), bytes) => {
+                () = has_next, if !ending && self.pace.has_room(inflight.len(), bytes) => {
                     if let Some(lease) = self.next_batch(&mut ahead, held).await?.filter(|lease| !lease.is_empty()) {
-                        flights.push_back(self.launch(lease, &mut *link, bytes));
+                        inflight.push_back(self.send_batch(lease, &mut *link, bytes));
                     }
                 }
                 answered = link.answer() => {
                     heard = Instant::now();
-                    match (answered, flights.pop_front()) {
+                    match (answered, inflight.pop_front()) {
                         (Ok(answers), Some(flight)) => {
-                            outage = self.settle(flight, answers, link.is_gateway(), flights.is_empty()).await.err().or(outage);
+                            outage = self.settle(flight, answers, link.is_gateway(), inflight.is_empty()).await.err().or(outage);
                         }
                         (Err(Fault::Rejected(reason)), Some(flight)) => {
                             ahead = None;
-                            self.narrow_down(flight, std::mem::take(&mut flights), reason).await?;
+                            self.narrow_down(flight, std::mem::take(&mut inflight), reason).await?;
                             if !link.survives_rejection() {
                                 return outage.map_or(Ok(()), Err);
                             }
                         }
                         (Err(Fault::Outage(lost)), flight) => {
-                            self.doubted |= flight.is_some();
+                            self.send_failed |= flight.is_some();
                             return Err(outage.unwrap_or(lost));
                         }
-                        (_, None) => return Err(Outage::new("the far end answered what it was not asked")),
+                        (_, None) => return Err(Outage::new("the far end answered while no batch was in flight")),
                     }
                 }
-                () = sleep_until(self.unmoved_until), if !self.unmoved.is_empty() && flights.is_empty() => {
+                () = sleep_until(self.unmoved_until), if !self.unmoved.is_empty() && inflight.is_empty() => {
                     self.unmoved.clear();
                 }
-                () = sleep_until(watch), if !flights.is_empty() => {
+                () = sleep_until(watch), if !inflight.is_empty() => {
                     watch = Instant::now() + WATCH_EVERY;
                     let blocked = link.blocked().inspect(|cause| self.health.down(State::Blocked, cause));
                     let has_moved = std::mem::replace(&mut progress, link.progress()) != progress;
-                    if has_moved || (blocked.is_some() && !self.junction.choice().has_stand_in(self.path)) {
+                    if has_moved || (blocked.is_some() && !self.selector.choice().has_fallback(self.path)) {
                         heard = Instant::now();
-                    } else if flights.front().is_some_and(|oldest| self.is_overdue(oldest, heard)) {
+                    } else if inflight.front().is_some_and(|oldest| self.is_overdue(oldest, heard)) {
                         self.pace.timed_out();
-                        self.doubted = true;
+                        self.send_failed = true;
                         return Err(outage.or(blocked.map(Outage::new)).unwrap_or_else(|| self.silence()));
                     }
                 }
@@ -190,15 +185,15 @@ impl Forwarder {
         }
     }
 
-    fn is_overdue(&self, oldest: &Flight, heard: Instant) -> bool {
+    fn is_overdue(&self, oldest: &InflightBatch, heard: Instant) -> bool {
         let largest = oldest.lease.iter().map(|item| item.message.payload.len()).max().unwrap_or(0);
-        oldest.sent.max(heard).elapsed() > self.pace.patience(largest)
+        oldest.sent.max(heard).elapsed() > self.pace.answer_timeout(largest)
     }
 
-    /// `None` if there is nothing that this path may take. It `held` these priorities already.
+    /// The next batch, or `None` if this path may take nothing. `held` is the priorities it already has leases for.
     async fn next_batch(&mut self, ahead: &mut Option<Lease>, held: Priorities) -> Result<Option<Lease>, Outage> {
         let read = ahead.as_ref().map(Lease::priority);
-        let (offer, priority) = self.junction.tell(|choice, _| {
+        let (offer, priority) = self.selector.tell(|choice, _| {
             let offer = choice.offer(self.path);
             let queued = self.queue.offered(offer);
             let waits = |priority| queued.contains(priority) || (read == Some(priority) && offer.contains(priority));
@@ -206,7 +201,7 @@ impl Forwarder {
             choice.holds(self.path, Priorities::of(|priority| held.contains(priority) || next == Some(priority)));
             (offer, next)
         });
-        let (count, bytes) = self.junction.cap.fit(self.cap.fit(self.pace.batch()));
+        let (count, bytes) = self.selector.cap.fit(self.cap.fit(self.pace.batch()));
         let mut batch = match (ahead.take().filter(|_| read == priority), priority) {
             (Some(lease), _) => lease,
             (None, Some(priority)) => {
@@ -220,20 +215,20 @@ impl Forwarder {
         Ok(Some(batch))
     }
 
-    fn launch(&self, lease: Lease, link: &mut dyn Link, in_flight: usize) -> Flight {
+    fn send_batch(&self, lease: Lease, link: &mut dyn Link, in_flight: usize) -> InflightBatch {
         link.send(lease.iter().map(|item| item.message.clone()).collect());
         let (content, sent) =
             (lease.iter().map(|item| item.message.topic.len() + item.message.payload.len()).sum(), Instant::now());
-        [&self.cap, &self.junction.cap].into_iter().for_each(|cap| cap.charge(lease.len(), content, sent));
-        self.junction.tell(|choice, now| choice.sent(self.path, now));
+        [&self.cap, &self.selector.cap].into_iter().for_each(|cap| cap.charge(lease.len(), content, sent));
+        self.selector.tell(|choice, now| choice.sent(self.path, now));
         let bytes = lease.iter().map(|item| item.message.weight()).sum();
-        Flight { lease, bytes, load: in_flight + bytes, sent }
+        InflightBatch { lease, bytes, load: in_flight + bytes, sent }
     }
 
-    /// An error is the cause for which some of the messages must be sent again.
+    /// Applies the far end's answers to a batch. An error gives the reason why some messages must be sent again.
     async fn settle(
         &mut self,
-        Flight { mut lease, bytes, load, sent }: Flight,
+        InflightBatch { mut lease, bytes, load, sent }: InflightBatch,
         answers: Vec<Answer>,
         by_gateway: bool,
         is_last: bool,
@@ -257,7 +252,7 @@ impl Forwarder {
             }
         }
         if !moves.is_empty() {
-            self.pace.acquit();
+            self.pace.end_bisect();
         }
         for moved in moves {
             let Err(unmoved) = moved.await else { continue };
@@ -273,10 +268,10 @@ impl Forwarder {
                 outage = outage.or(Some(Outage::new(cause)));
             }
         }
-        self.doubted = outage.is_some();
+        self.send_failed = outage.is_some();
         if outage.is_none() {
             self.pace.settled(count);
-            self.junction.tell(|choice, now| choice.confirmed(self.path, bytes, sent.elapsed(), is_last, now));
+            self.selector.tell(|choice, now| choice.confirmed(self.path, bytes, sent.elapsed(), is_last, now));
             if confirmed > 0 {
                 self.health.online();
             }
@@ -286,12 +281,18 @@ impl Forwarder {
         outage.map_or(Ok(()), Err)
     }
 
-    /// One of the unanswered messages is rejected. If it was alone it is known; otherwise they go again in halves.
-    async fn narrow_down(&mut self, oldest: Flight, others: VecDeque<Flight>, reason: String) -> Result<(), Outage> {
+    /// Handles a rejection that does not say which in-flight message caused it. A single message is dead-lettered;
+    /// several are sent again in halves to find the rejected one.
+    async fn narrow_down(
+        &mut self,
+        oldest: InflightBatch,
+        others: VecDeque<InflightBatch>,
+        reason: String,
+    ) -> Result<(), Outage> {
         match oldest.lease.len() + others.iter().map(|flight| flight.lease.len()).sum::<usize>() {
             1 => self.settle(oldest, vec![Answer::Rejected(reason)], false, true).await,
             messages => {
-                self.pace.suspect(messages);
+                self.pace.start_bisect(messages);
                 Ok(())
             }
         }

@@ -1,11 +1,12 @@
-//! Judges a line by what it sees from outside.
+//! Checks a simulated line's invariants, using only externally visible behaviour.
 //!
-//! - **Safety.** When a gateway deletes a message as delivered, all that the routes downstream owed for it has reached a
-//!   far end, or is on the disk of a gateway that took it over HTTP or `on_custody`.
-//! - **Progress.** In the end every acknowledged reading has arrived, or has left by a way that the operator chose.
+//! - **Safety.** When a gateway deletes a message as delivered, everything that downstream routes must produce from it
+//!   has reached a far end, or is on the disk of a gateway that took it over HTTP or `on_custody`.
+//! - **Progress.** Every acknowledged reading eventually arrives, or is dropped in a way that the operator chose.
 //!
-//! On the way it holds that different messages never share an id, that a summary counts a reading once, that nothing is
-//! dropped for a lower priority, and that nothing circles at full speed or waits beside a far end that is up.
+//! The checker also verifies that different messages never share an id, that a summary counts a reading once, that no
+//! message is dropped to make room for a lower priority, and that no message loops at full speed or stays queued while
+//! a far end is up.
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap, HashSet},
@@ -20,17 +21,17 @@ use super::{
     setup::{Path, Setup, UPLINKS},
 };
 
-/// One gateway may queue one message this often.
+/// How many times one gateway may put the same message in a queue.
 const MAX_ROUNDS: usize = 40;
 /// How long a reading may wait while its uplink has a far end that is up, in milliseconds.
 const MAX_WAIT: u64 = 25_000;
 
-/// On whose word a sender deletes.
+/// The condition under which a sender deletes its copy.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Terms {
+enum Release {
     /// The receiver's disk is enough.
     Keeps,
-    Receipt,
+    Acknowledgement,
 }
 
 #[derive(Clone)]
@@ -45,23 +46,23 @@ type Queue = String;
 #[derive(Default)]
 struct Gateway {
     setups: Vec<Rc<Setup>>,
-    /// By uplink: whom it has been able to hand to.
-    receivers: [BTreeSet<(usize, Terms)>; 2],
+    /// By uplink: every gateway that it has been configured to send to.
+    receivers: [BTreeSet<(usize, Release)>; 2],
     held: BTreeMap<Queue, BTreeMap<(Priority, u64), Held>>,
     exits: BTreeMap<Queue, [u64; 7]>,
-    /// What open windows count, as route, sensor and sum.
+    /// The open summary windows, as route, sensor and sum.
     windows: Vec<(String, String, u64)>,
-    /// The setups and listeners under which its routes have seen each.
+    /// For each item: the setups and listeners under which it was routed.
     routed: HashMap<Item, BTreeSet<(usize, String)>>,
-    /// The queues that each has been in, and under which setup.
+    /// For each item: the queues that it has been in, and under which setup.
     queued: BTreeMap<Item, Vec<(Queue, Option<usize>)>>,
-    /// The summaries that it has made, with their queues.
+    /// The summaries that this gateway has made, with their queues.
     summaries: BTreeMap<Item, BTreeSet<Queue>>,
     arrived: HashSet<(usize, Item)>,
-    /// What has left a queue by a way that the operator chose, or with a lost disk.
+    /// Items dropped from a queue in a way that the operator chose, or lost with a disk.
     dropped: HashSet<(Queue, Item)>,
     lost_windows: Vec<(String, String, u64)>,
-    /// Of the messages that wait for the next sync: the highest priority that may be dropped for them.
+    /// The highest priority that may be evicted to make room for the messages awaiting the next sync.
     may_drop: Option<Option<Priority>>,
 }
 
@@ -70,7 +71,7 @@ pub struct Checker {
     gateways: Vec<Gateway>,
     ids: HashMap<Id, Item>,
     acknowledged: Vec<(usize, Item)>,
-    /// With no item, it is part of every history.
+    /// Events as time, item and text. An event with no item appears in every message's history.
     history: Vec<(u64, Option<Item>, String)>,
     failure: Option<(Option<Item>, String)>,
     pub now: u64,
@@ -115,10 +116,10 @@ impl Checker {
             receivers.extend(paths.iter().flat_map(|path| {
                 match path {
                     Path::FarEnd { .. } => Vec::new(),
-                    Path::Http(other) => vec![(*other, Terms::Keeps)],
+                    Path::Http(other) => vec![(*other, Release::Keeps)],
                     Path::Handover { trains, on_custody } => trains
                         .iter()
-                        .map(|train| (*train, if *on_custody { Terms::Keeps } else { Terms::Receipt }))
+                        .map(|train| (*train, if *on_custody { Release::Keeps } else { Release::Acknowledgement }))
                         .collect(),
                 }
             }));
@@ -159,7 +160,7 @@ impl Checker {
         gateway.lost_windows.append(&mut gateway.windows);
     }
 
-    /// Looks at a gateway's disk after each thing that it does. After a start, its counts begin anew.
+    /// Inspects a gateway's store after each action. `has_started` means that a restart has reset its counters.
     pub fn observe(&mut self, at: usize, store: &Store, has_started: bool) {
         if has_started {
             self.gateways[at].exits.clear();
@@ -186,7 +187,7 @@ impl Checker {
         });
     }
 
-    /// Takes in what is new in a queue. Returns what has left it, with the ways that were counted meanwhile.
+    /// Records a queue's new messages. Returns those that have left, with the exit reasons counted since the last call.
     fn compare(
         &mut self,
         at: usize,
@@ -262,7 +263,7 @@ impl Checker {
         let uplink = (0..UPLINKS.len()).find(|uplink| uplink_queue(*uplink) == queue);
         let is_for_room = !exits.is_empty() && exits.iter().all(|exit| matches!(exit, Exit::Evicted | Exit::Released));
         match (uplink, exits) {
-            // A move that the power cut interrupted may have reached the disk. It excuses nothing.
+            // A move interrupted by the power cut may have reached the disk. The message is not marked as dropped.
             (_, []) if has_started => {}
             (_, []) => self.fail(Some(&item), format!("it has left g{at} {queue} uncounted")),
             _ if exits.contains(&Exit::Damaged) => self.fail(Some(&item), format!("g{at} takes its disk for damaged")),
@@ -282,25 +283,27 @@ impl Checker {
         }
     }
 
-    /// `asking` has those whose word the answer would be used for, which therefore cannot be its ground.
-    fn has_left_safely(&self, at: usize, uplink: usize, item: &Item, asking: &mut Vec<(usize, Item, Terms)>) -> bool {
+    /// `asking` is the stack of checks in progress. They cannot justify this one, which prevents circular reasoning.
+    fn has_left_safely(&self, at: usize, uplink: usize, item: &Item, asking: &mut Vec<(usize, Item, Release)>) -> bool {
         let gateway = &self.gateways[at];
         gateway.arrived.contains(&(uplink, item.clone()))
-            || gateway.receivers[uplink].iter().any(|(other, terms)| self.owes_nothing(*other, item, *terms, asking))
+            || gateway.receivers[uplink]
+                .iter()
+                .any(|(other, release)| self.owes_nothing(*other, item, *release, asking))
     }
 
-    fn owes_nothing(&self, at: usize, item: &Item, terms: Terms, asking: &mut Vec<(usize, Item, Terms)>) -> bool {
-        let (gateway, question) = (&self.gateways[at], (at, item.clone(), terms));
+    fn owes_nothing(&self, at: usize, item: &Item, release: Release, asking: &mut Vec<(usize, Item, Release)>) -> bool {
+        let (gateway, question) = (&self.gateways[at], (at, item.clone(), release));
         let Some(visits) = gateway.routed.get(item).filter(|_| !asking.contains(&question)) else { return false };
         asking.push(question);
         let is_paid = visits.iter().any(|(setup, via)| {
             let mut debts = gateway.setups[*setup].debts(item, via);
-            // One that started here and has come back goes on only as it is.
+            // A message that originated here and has come back is only forwarded unchanged.
             let is_as_it_is = |debt: &Debt| matches!(debt, Debt::Queued { item: it, .. } | Debt::UnlessHeldBack { item: it, .. } if it == item);
             if via != "sensors" && visits.iter().any(|(_, via)| via == "sensors") && debts.iter().any(is_as_it_is) {
                 debts.retain(is_as_it_is);
             }
-            debts.iter().all(|debt| self.is_paid(at, *setup, item, debt, terms, asking))
+            debts.iter().all(|debt| self.is_paid(at, *setup, item, debt, release, asking))
         });
         asking.pop();
         is_paid
@@ -312,10 +315,10 @@ impl Checker {
         setup: usize,
         cause: &Item,
         debt: &Debt,
-        terms: Terms,
-        asking: &mut Vec<(usize, Item, Terms)>,
+        release: Release,
+        asking: &mut Vec<(usize, Item, Release)>,
     ) -> bool {
-        let (gateway, keeps) = (&self.gateways[at], terms == Terms::Keeps);
+        let (gateway, keeps) = (&self.gateways[at], release == Release::Keeps);
         let mut is_sent = |uplink: usize, item: &Item| {
             (keeps && gateway.holds(|queue| queue.ends_with(&format!("/{}", UPLINKS[uplink])), item))
                 || self.has_left_safely(at, uplink, item, asking)
@@ -348,19 +351,19 @@ impl Checker {
         }
     }
 
-    /// A far end of this uplink has been up `since` then, and takes the priorities from `least` up.
+    /// Checks for stuck messages, given a far end that has been up from `since` and takes priority `least` and above.
     pub fn far_end_is_up(&mut self, at: usize, uplink: usize, least: Priority, since: u64) {
         let gateway = &self.gateways[at];
         let slots = gateway.held.get(&uplink_queue(uplink)).into_iter().flatten();
         let mut waiting =
             slots.filter(|((priority, _), held)| *priority >= least && self.now - held.since.max(since) > MAX_WAIT);
-        // One that has come round in a ring may rest.
+        // A message that has come back around a ring is allowed to wait.
         if let Some((_, Held { item, .. })) = waiting.find(|(_, held)| gateway.queued[&held.item].len() == 1) {
             self.fail(Some(&item.clone()), format!("it waits at g{at} {} though a far end is up", UPLINKS[uplink]));
         }
     }
 
-    /// A message that some uplink or summary still has.
+    /// Finds a gateway that still has a message in an uplink queue, or an open summary window.
     pub fn waiting(&self) -> Option<(usize, Option<Item>)> {
         self.gateways.iter().enumerate().find_map(|(at, gateway)| {
             let queued = gateway
@@ -373,16 +376,17 @@ impl Checker {
         })
     }
 
-    /// Once the faults have long stopped.
+    /// Checks the progress invariant. Call this long after the faults have stopped.
     pub fn check_progress(&mut self) {
         if let Some((at, item)) = self.waiting() {
             self.fail(item.as_ref(), format!("it never leaves g{at}"));
         }
         for (at, item) in self.acknowledged.clone() {
-            if !self.owes_nothing(at, &item, Terms::Keeps, &mut Vec::new()) {
+            if !self.owes_nothing(at, &item, Release::Keeps, &mut Vec::new()) {
                 self.fail(Some(&item), "it was acknowledged, and has neither arrived nor been counted".into());
             }
-            // A gateway keeps no fate for its own readings, and a new route is a new count.
+            // Skip the origin, which records no fate for its own readings, and reconfigured gateways, where a new route
+            // counts again.
             let others =
                 (0..self.gateways.len()).filter(|other| *other != at && self.gateways[*other].setups.len() == 1);
             if let Some(other) = others.into_iter().find(|other| self.counts_twice(*other, &item)) {

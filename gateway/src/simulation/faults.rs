@@ -1,12 +1,11 @@
-//! What sensors, operators and bad luck do to the line.
+//! Random events on the line: sensor traffic, operator actions and failures.
 
 use std::{rc::Rc, sync::atomic::Ordering};
 
 use serde_json::json;
 use waystation_adapters::{
-    Draft, Verdict,
-    broker::{Broker, SubscribeOptions, Terms},
-    http::Event,
+    api::{Draft, Verdict, events::Event},
+    engine::broker::{Broker, ConnectOptions, SubscribeOptions},
 };
 use waystation_store::{Hints, QueueKind, disk::SimDisk};
 
@@ -18,7 +17,7 @@ use super::{
 };
 
 impl Line {
-    /// Does something, or nothing, before a step.
+    /// May inject a random event before a step.
     pub fn act(&mut self) {
         let count = self.nodes.len();
         let (at, other) = (self.rng.usize(..count), self.rng.usize(..count));
@@ -41,21 +40,21 @@ impl Line {
                 self.nodes[at].machine.clock_error.store(error, Ordering::Relaxed);
             }
             93..96 => _ = self.submit(at, &format!("c/{}/lamp", self.nodes[other].machine.name), 10, false),
-            96 => self.hoard(at),
+            96 => self.fill_store(at),
             97..100 => self.clear_retained(at),
             _ => {}
         }
     }
 
     /// Every link is up from now on, and no power fails.
-    pub fn calm_down(&mut self) {
+    pub fn stop_faults(&mut self) {
         self.checker.note(None, "the faults stop".into());
         self.nodes.iter().for_each(|node| node.machine.disk.lose_power_at(u64::MAX));
         self.cut.clear();
-        self.is_rough = false;
+        self.has_faults = false;
     }
 
-    /// A `user` posts them as CloudEvents, with ids that look like a gateway's.
+    /// Sends readings to a gateway. With `user`, they are posted as CloudEvents with ids that look like a gateway's.
     fn send_readings(&mut self, at: usize, user: Option<&str>) {
         let origin = user.map_or_else(|| self.nodes[at].machine.name.clone(), String::from);
         let (sensor, client) =
@@ -83,17 +82,17 @@ impl Line {
                 Draft::new(topic.as_str().into(), payload.to_string().into(), Hints { qos: 1, ..Hints::default() })
             });
         }
-        let mut receipt = client.submit(drafts);
+        let mut acknowledgement = client.submit(drafts);
         self.settle(at);
-        let taken = items.into_iter().zip(receipt.try_take().unwrap()).filter(|(_, verdict)| verdict.is_ok());
+        let taken = items.into_iter().zip(acknowledgement.try_take().unwrap()).filter(|(_, verdict)| verdict.is_ok());
         taken.for_each(|(item, _)| self.checker.acknowledged(at, item));
     }
 
     fn submit(&mut self, at: usize, topic: &str, size: usize, retain: bool) -> Verdict {
         let draft = Draft::new(topic.into(), vec![b'h'; size].into(), Hints { qos: 1, retain, ..Hints::default() });
-        let mut receipt = self.nodes[at].client("sensors", "office").submit(vec![draft]);
+        let mut acknowledgement = self.nodes[at].client("sensors", "office").submit(vec![draft]);
         self.settle(at);
-        receipt.try_take().unwrap()[0]
+        acknowledgement.try_take().unwrap()[0]
     }
 
     fn toggle(&mut self, link: (usize, Option<usize>)) {
@@ -101,7 +100,7 @@ impl Line {
         self.checker.note(None, format!("link {link:?} is {}", if is_cut { "cut" } else { "up" }));
     }
 
-    /// Another takes its place, under its name or a new one.
+    /// Loses a gateway for good. A replacement starts under the same name or a new one.
     fn lose(&mut self, at: usize) {
         self.settle(at);
         self.checker.note(None, format!("g{at} is lost"));
@@ -139,7 +138,7 @@ impl Line {
         }
     }
 
-    /// Its routes change, or its uplinks, or all.
+    /// Reloads a gateway with new routes, new uplinks, or a whole new setup.
     fn reload(&mut self, at: usize) {
         let (old, new) =
             (Setup::clone(&self.nodes[at].machine.setup), Setup::draw(&mut self.rng, at, self.nodes.len()));
@@ -154,16 +153,16 @@ impl Line {
         self.settle(at);
     }
 
-    /// Tries to fill a small store with retained messages, or with those of sessions that never return.
-    fn hoard(&mut self, at: usize) {
+    /// Tries to fill a small store with retained messages, or with messages for sessions that never reconnect.
+    fn fill_store(&mut self, at: usize) {
         let retain = self.rng.bool();
         self.checker.note(None, format!("g{at} is flooded for {}", if retain { "retaining" } else { "sessions" }));
         for session in (0..5).filter(|_| !retain) {
             let client = self.nodes[at].client("sensors", &format!("session-{session}"));
-            let terms = Terms { clean_start: false, expiry: u32::MAX, will: None, window: 1 };
+            let terms = ConnectOptions { clean_start: false, expiry: u32::MAX, will: None, window: 1 };
             let options = SubscribeOptions {
                 qos: 1,
-                retain_handling: waystation_adapters::broker::RetainHandling::Never,
+                retain_handling: waystation_adapters::engine::broker::RetainHandling::Never,
                 ..SubscribeOptions::default()
             };
             drop(
@@ -186,7 +185,7 @@ impl Line {
         }
     }
 
-    /// They can fill a store or a quota, and then wait for the operator.
+    /// Dead letters can fill a store or a quota, and stay until the operator purges them.
     pub fn purge_dead_letters(&mut self) {
         for at in 0..self.nodes.len() {
             let store = self.nodes[at].store().clone();
@@ -196,7 +195,7 @@ impl Line {
         }
     }
 
-    /// With its uplinks' queues and its dead letters empty, it takes messages.
+    /// Checks that a gateway accepts messages once its uplink queues and dead letters are empty.
     pub fn check_room(&mut self, at: usize) {
         if let Err(refused) = self.submit(at, "c/nobody/lamp", 3000, false) {
             self.checker.fail(None, format!("g{at} stays full: {refused}"));

@@ -9,7 +9,7 @@ use std::{
 
 use fastrand::Rng;
 use futures_util::FutureExt;
-use waystation_adapters::{envelope, handover::Destination, http::Event};
+use waystation_adapters::{api::events::Event, common::envelope, protocols::handover::Destination};
 use waystation_store::{Lease, Priorities, QueueKind, WhenFull, disk::SimDisk};
 
 use super::{
@@ -21,7 +21,7 @@ use super::{
 
 const STEP: u64 = 250;
 
-/// Between two gateways, or with `None` between one and the far ends.
+/// A link between two gateways, or with `None` between a gateway and the far ends.
 pub type Link = (usize, Option<usize>);
 
 struct Datagram {
@@ -38,8 +38,8 @@ pub struct Line {
     pub nodes: Vec<Node>,
     pub checker: Checker,
     pub cut: BTreeSet<Link>,
-    /// Links lose a little, and far ends reject a few messages.
-    pub is_rough: bool,
+    /// While set, links lose some traffic and far ends reject a few messages.
+    pub has_faults: bool,
     /// How many readings each origin has sent on each topic.
     pub sent: BTreeMap<(String, usize), u64>,
     in_the_air: Vec<Datagram>,
@@ -59,7 +59,7 @@ impl Line {
             nodes: Vec::new(),
             checker: Checker::new(count),
             cut: BTreeSet::new(),
-            is_rough: true,
+            has_faults: true,
             sent: BTreeMap::new(),
             in_the_air: Vec::new(),
         };
@@ -88,7 +88,7 @@ impl Line {
         self.checker.observe(at, node.store(), false);
     }
 
-    /// Starts it anew from what its disk has kept.
+    /// Restarts a gateway from what its disk has kept.
     pub fn restart(&mut self, at: usize, machine: Machine) {
         self.nodes[at] = Node::start(machine, &self.clock);
         self.checker.observe(at, self.nodes[at].store(), true);
@@ -124,7 +124,7 @@ impl Line {
     }
 
     fn loses(&mut self) -> bool {
-        self.is_rough && self.rng.u8(..25) == 0
+        self.has_faults && self.rng.u8(..25) == 0
     }
 
     fn deliver(&mut self, Datagram { link: (station_at, train_at), station: from, is_to_train, bytes }: Datagram) {
@@ -192,12 +192,12 @@ impl Line {
                 self.nodes[at].parts.uplinks[number].paths[place] = Running::Direct(direct);
             }
             Running::Handover { station, address, trains } => {
-                station.allow(uplink.junction.tell_of_handover(place, station.path_state()));
+                station.allow(uplink.selector.tell_of_handover(place, station.path_state()));
                 station.advance(self.clock.now());
-                uplink.junction.tell_of_handover(place, station.path_state());
+                uplink.selector.tell_of_handover(place, station.path_state());
                 while let Some((destination, bytes)) = station.poll_transmit() {
                     let hears = |train: &&usize| {
-                        [Destination::Lookout, Destination::Train(train_address(**train))].contains(&destination)
+                        [Destination::Discovery, Destination::Train(train_address(**train))].contains(&destination)
                     };
                     let datagram = |train: &usize| Datagram {
                         link: (at, *train),
@@ -214,10 +214,10 @@ impl Line {
         }
     }
 
-    /// One batch at a time. It is read in one step, reaches the other end in the next, and is answered in the third.
+    /// Forwards one batch at a time, in three steps: the batch is read, reaches the other end, and is answered.
     fn forward(&mut self, at: usize, number: usize, place: usize, direct: &mut Direct) {
         let (now, uplink) = (self.clock.millis(), &self.nodes[at].parts.uplinks[number]);
-        let (queue, junction) = (uplink.queue.clone(), Arc::clone(&uplink.junction));
+        let (queue, selector) = (uplink.queue.clone(), Arc::clone(&uplink.selector));
         let path = self.nodes[at].machine.setup.uplinks[number][place].clone();
         let peer = if let Path::Http(peer) = path { Some(peer) } else { None };
         let mut has_failed = !self.is_up(at, peer) || (direct.flight.is_some() && self.loses());
@@ -247,25 +247,25 @@ impl Line {
         if has_failed || now < direct.retry_at {
             direct.retry_at = if has_failed { now + 1000 } else { direct.retry_at };
             direct.connected_since = None;
-            return junction.tell(|choice, _| {
+            return selector.tell(|choice, _| {
                 choice.holds(place, Priorities::NONE);
                 choice.failed(place);
             });
         }
         let since = *direct.connected_since.get_or_insert_with(|| {
-            junction.tell(|choice, now| choice.connected(place, now));
+            selector.tell(|choice, now| choice.connected(place, now));
             now
         });
         if let (Path::FarEnd { least }, true) = (path, now.is_multiple_of(5000)) {
             self.checker.far_end_is_up(at, number, least, since);
         }
         if direct.flight.is_none() {
-            let offer = junction.tell(|choice, now| {
+            let offer = selector.tell(|choice, now| {
                 choice.update(now);
                 choice.offer(place)
             });
             let priority = direct.turns.next(queue.offered(offer));
-            junction.tell(|choice, _| choice.holds(place, Priorities::of(|other| priority == Some(other))));
+            selector.tell(|choice, _| choice.holds(place, Priorities::of(|other| priority == Some(other))));
             let lease = priority
                 .map(|priority| queue.try_lease_offered(offer, priority, 32 >> direct.halvings, 1 << 20).unwrap());
             direct.flight = lease.filter(|lease| !lease.is_empty()).map(|lease| (lease, None));
@@ -273,14 +273,15 @@ impl Line {
     }
 
     fn offer_to_far_end(&mut self, at: usize, uplink: usize, item: Item) -> bool {
-        let is_taken = !(self.is_rough && item.content == Content::Value(1007));
+        let is_taken = !(self.has_faults && item.content == Content::Value(1007));
         if is_taken {
             self.checker.arrived(at, uplink, item);
         }
         is_taken
     }
 
-    /// As the HTTP uplink and listener do: in envelopes, with the most hops of any, and all are refused if one is.
+    /// Posts a batch as the HTTP uplink and listener do: as envelopes, with the batch's highest hop count. If one
+    /// message is refused, all are.
     fn post(&mut self, peer: usize, lease: &Lease) -> Vec<bool> {
         let (client, hops) =
             (self.nodes[peer].client("web", "gateway"), lease.iter().map(|item| item.message.hops()).max());
@@ -289,9 +290,9 @@ impl Line {
             envelope::write(&item.message, false, &mut json);
             Event::structured(&json).unwrap().into_relayed(&client, None, false, hops).unwrap()
         });
-        let mut receipt = client.submit(drafts.collect());
+        let mut acknowledgement = client.submit(drafts.collect());
         self.settle(peer);
-        vec![receipt.try_take().unwrap().iter().all(Result::is_ok); lease.len()]
+        vec![acknowledgement.try_take().unwrap().iter().all(Result::is_ok); lease.len()]
     }
 
     pub fn is_drained(&self) -> bool {

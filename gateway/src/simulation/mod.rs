@@ -1,8 +1,9 @@
-//! A whole line in virtual time: the real configuration, intake, routes, store, choice of path and handover, on
-//! simulated disks and links. A seed draws the line, its routes and its faults.
+//! A whole line in virtual time: the real configuration, intake, routes, store, path selection and handover, on
+//! simulated disks and links. A seed determines the line, its routes and its faults.
 //!
-//! `setup` draws a gateway's configuration, `node` runs one, `line` joins them, and `faults` does things to them. The
-//! `checker` sees only what is routed, what the queues hold and what far ends get, and judges that by its `model`.
+//! `setup` generates a gateway's configuration, `node` runs a gateway, `line` connects gateways, and `faults` injects
+//! events. The `checker` sees only what is routed, what the queues hold and what far ends receive, and compares that
+//! with the `model`.
 //!
 //! `SEEDS=10000 tests/run simulation` tries more lines, and `SEED=7 tests/run simulation` replays one.
 
@@ -25,14 +26,14 @@ const MAX_CALM_STEPS: usize = 2400;
 
 /// Returns a digest of all that happened, or what went wrong and that message's history.
 fn run(seed: u64) -> Result<u64, String> {
-    // The product's own random numbers too.
+    // Seed the product's own random numbers too.
     fastrand::seed(seed);
     let mut line = Line::new(seed);
     for _ in 0..ROUGH_STEPS {
         line.act();
         line.step()?;
     }
-    line.calm_down();
+    line.stop_faults();
     for step in 1..=MAX_CALM_STEPS {
         if step % 160 == 0 {
             line.purge_dead_letters();

@@ -1,4 +1,4 @@
-//! What a gateway's routes owe for a message, worked out from its `setup` without the product's code.
+//! The outputs that a gateway's routes must produce for a message, derived from its `setup` without the product's code.
 
 use std::fmt;
 
@@ -7,10 +7,10 @@ use waystation_store::{Fields, Priority};
 
 use super::setup::{Kind, Route, Setup};
 
-/// Readings of one origin and topic. Each has a digit of its own in base 4, so a summary's sum says which it counts.
+/// Readings per origin and topic. Each has its own base-4 digit, so a summary's sum shows which readings it counted.
 pub const READINGS_PER_SENSOR: u64 = 16;
 
-/// A message, known by what it says and not by its id.
+/// A message, identified by its content and not by its id.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Item {
     pub origin: String,
@@ -36,7 +36,7 @@ pub enum Debt {
         uplink: usize,
         item: Item,
     },
-    /// The same, unless the route has held it back.
+    /// Like `Queued`, unless the route has held the message back.
     UnlessHeldBack {
         uplink: usize,
         item: Item,
@@ -72,7 +72,7 @@ impl Item {
         Self { origin: message.origin.to_string(), topic: message.topic.to_string(), content }
     }
 
-    /// Its value, if it is a reading as its sensor sent it.
+    /// The item's value, if it is an unmodified sensor reading.
     pub fn reading(&self) -> Option<u64> {
         match self.content {
             Content::Value(value) if self.topic.starts_with("t/") => Some(value),
@@ -80,7 +80,7 @@ impl Item {
         }
     }
 
-    /// How often it counts a reading, if it is a summary.
+    /// How many times this item counts `reading`, if this item is a summary.
     pub fn counts(&self, reading: &Self) -> u64 {
         let is_its = self.origin == reading.origin && self.topic.starts_with(&reading.topic);
         match (&self.content, reading.reading()) {
@@ -89,7 +89,7 @@ impl Item {
         }
     }
 
-    /// Whether it belongs in the history of `other`.
+    /// Whether this item belongs in the history of `other`.
     pub fn concerns(&self, other: &Self) -> bool {
         let sensor = |item: &Self| (item.origin.clone(), item.topic.chars().next_back(), item.content.clone());
         sensor(self) == sensor(other) || self.counts(other) > 0
@@ -117,7 +117,7 @@ impl Setup {
         self.routes.iter().filter(applies).filter(|route| route.kind != Kind::LocalAlarm).chain(base)
     }
 
-    /// For a message that came in on the listener `via`.
+    /// The outputs required for a message that came in on the listener `via`.
     pub fn debts(&self, item: &Item, via: &str) -> Vec<Debt> {
         let mut debts = Vec::new();
         for route in self.matching(item, via) {

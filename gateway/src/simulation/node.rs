@@ -1,6 +1,7 @@
 //! One running gateway, put together as the daemon does, but with no sockets, tasks or threads.
 
 use std::{
+    any::Any,
     net::SocketAddr,
     path::Path as Folder,
     pin::pin,
@@ -15,11 +16,18 @@ use std::{
 use futures_util::FutureExt;
 use parking_lot::Mutex;
 use waystation_adapters::{
-    Client, Ingress,
-    access::{Identity, Proof},
-    broker::{self, Broker, Effects, Feed, Passage, Route, Router},
-    handover::{Logbook, Station, TimeSource, Train},
-    uplink::{Health, Home},
+    api::{
+        Client, Ingress,
+        access::{Identity, Proof},
+        uplink::{Health, UplinkContext},
+    },
+    engine::{
+        broker::{self, Broker, Feed},
+        contacts::ContactLog,
+        router::{Effects, Route, RouteContext, Router},
+        routes::Routes,
+    },
+    protocols::handover::{Handover, Station, TimeSource, Train},
 };
 use waystation_store::{Fields, Lease, Options, Queue, Run, Store, Turns, WhenFull, disk::SimDisk};
 
@@ -28,9 +36,8 @@ use super::{
     setup::{Path, Setup},
 };
 use crate::{
-    config::{Carrier, Config, Source},
-    forwarder::Junction,
-    routes::Routes,
+    config::{Carrier, Config, Files},
+    forwarder::PathSelector,
 };
 
 /// 2027-01-01, in milliseconds since 1970.
@@ -75,7 +82,7 @@ pub struct Parts {
 
 pub struct Uplink {
     pub queue: Queue,
-    pub junction: Arc<Junction>,
+    pub selector: Arc<PathSelector>,
     pub paths: Vec<Running>,
 }
 
@@ -90,9 +97,9 @@ pub struct Direct {
     pub connected_since: Option<u64>,
     pub retry_at: u64,
     pub turns: Turns,
-    /// How often a batch is halved, since a gateway has asked for the last ones again.
+    /// How many times the batch size is halved because a gateway asked for recent batches to be retried.
     pub halvings: u32,
-    /// With whether each message was taken, once it has reached the other end.
+    /// The batch in flight and, once it has reached the other end, whether each message was accepted.
     pub flight: Option<(Lease, Option<Vec<bool>>)>,
 }
 
@@ -103,11 +110,11 @@ struct Spy {
 }
 
 impl Router for Spy {
-    fn route(&self, message: &Fields, passage: &Passage<'_>, effects: &mut Effects) -> Route {
-        if !message.topic.starts_with(['c', 'h']) && passage.only.is_none() {
-            self.routed.lock().push((Item::of(message), passage.sender.via.into()));
+    fn route(&self, message: &Fields, context: &RouteContext<'_>, effects: &mut Effects) -> Route {
+        if !message.topic.starts_with(['c', 'h']) && context.only.is_none() {
+            self.routed.lock().push((Item::of(message), context.sender.via.into()));
         }
-        self.routes.route(message, passage, effects)
+        self.routes.route(message, context, effects)
     }
 
     fn has_effects(&self) -> bool {
@@ -140,11 +147,11 @@ impl Clock {
 impl Machine {
     fn config(&self) -> Config {
         let yaml = self.setup.yaml(&self.name);
-        Source::new("simulation", &yaml, Folder::new("/")).load().unwrap_or_else(|error| panic!("{error:#}"))
+        Files::new("simulation", &yaml, Folder::new("/")).load().unwrap_or_else(|error| panic!("{error:#}"))
     }
 }
 
-/// Runs what waits for nothing but the store.
+/// Runs a future to completion. The future must wait only on the store.
 pub fn finish<T>(store: &Store, work: impl Future<Output = T>) -> T {
     let mut work = pin!(work);
     (0..100).find_map(|_| work.as_mut().now_or_never().ok_or_else(|| store.commit()).ok()).unwrap()
@@ -199,7 +206,7 @@ impl Node {
 
 impl Parts {
     fn start(config: Config, setup: &Setup, broker: &Arc<Broker>, clock: &Clock) -> Self {
-        broker.mailbags.set_listeners(&[setup.listener]);
+        broker.command_queues().set_listeners(&[setup.listener]);
         let listeners: Vec<Ingress> = config
             .listeners
             .into_iter()
@@ -208,12 +215,12 @@ impl Parts {
         let ingress = listeners.iter().find(|ingress| ingress.name() == setup.listener).unwrap().clone();
         let train = Train::new(vec!["77".repeat(32).parse().unwrap()], TimeSource::Always, ingress);
         let uplinks = config.uplinks.iter().zip(&setup.uplinks).map(|(uplink, paths)| {
-            let home = Home::new(broker, &uplink.name, Health::new(&uplink.name));
+            let context = UplinkContext::new(broker, &uplink.name, Health::new(&uplink.name));
             let paths = uplink.paths.iter().zip(paths).map(|(config, path)| match (&config.carrier, path) {
                 (Carrier::Handover(handover), Path::Handover { trains, .. }) => Running::Handover {
-                    station: Box::new(handover.station(
-                        home.clone(),
-                        Logbook::open(&broker.store, &uplink.name),
+                    station: Box::new((&**handover as &dyn Any).downcast_ref::<Handover>().unwrap().station(
+                        context.clone(),
+                        ContactLog::open(&broker.store, &uplink.name),
                         clock.now(),
                     )),
                     address: (fastrand::u32(..).to_be_bytes(), 1).into(),
@@ -221,7 +228,7 @@ impl Parts {
                 },
                 _ => Running::Direct(Direct::default()),
             });
-            Uplink { paths: paths.collect(), junction: Junction::new(&broker.store, uplink), queue: home.queue }
+            Uplink { paths: paths.collect(), selector: PathSelector::new(&broker.store, uplink), queue: context.queue }
         });
         Self { uplinks: uplinks.collect(), listeners, train }
     }

@@ -8,18 +8,18 @@ use waystation_store::Priority;
 
 pub const TOPICS: usize = 4;
 pub const UPLINKS: [&str; 2] = ["u0", "u1"];
-/// What routes make, which every gateway passes on.
+/// Topic filters for the routes' output, which every gateway forwards.
 const MADE: &str = "r/#, p/#, alarms/#, t/+/summary";
 const KEY: &str = "7777777777777777777777777777777777777777777777777777777777777777";
 
 #[derive(Debug, Clone)]
 pub struct Setup {
-    /// That of its handover listener.
+    /// The name of the gateway's handover listener.
     pub listener: &'static str,
     pub unrouted: Option<&'static str>,
     pub has_quota: bool,
     pub uplinks: [Vec<Path>; 2],
-    /// It takes what routes make, and the readings too unless it has a typo.
+    /// The route that forwards the other routes' output, and the readings too unless `has_typo` is set.
     pub base: Route,
     pub has_typo: bool,
     pub routes: Vec<Route>,
@@ -35,7 +35,7 @@ pub enum Path {
 #[derive(Debug, Clone)]
 pub struct Route {
     pub name: String,
-    /// With none, every topic's readings.
+    /// `None` matches the readings of every topic.
     pub topic: Option<usize>,
     pub from: Option<&'static str>,
     /// `when` the reading's level is above this.
@@ -144,7 +144,7 @@ impl Path {
         let has_handover = matches!(paths[0], Self::Handover { .. });
         match rng.u8(..8) {
             0..3 if !has_handover => paths.push(to_gateway(rng, &others, true)),
-            // It takes whatever has waited in custody, so it must not lead back.
+            // This path sends messages that have waited in custody, so it must not lead back.
             0 if has_handover => paths.push(to_gateway(rng, &further, false)),
             3 => paths.push(far_end),
             4 => paths.push(Self::FarEnd { least: Priority::High }),
@@ -153,7 +153,7 @@ impl Path {
         paths
     }
 
-    /// A handover that `is_alone` sends again soon, since nothing else would.
+    /// A handover that is the uplink's only path (`is_alone`) resends early, since no other path would.
     fn yaml(&self, is_alone: bool) -> String {
         match self {
             Self::FarEnd { least } => format!("{{ url: 'http://127.0.0.1:9', min_priority: {} }}", least.name()),

@@ -18,7 +18,7 @@ use std::{
 
 use rustix::io::Errno;
 
-use super::{Keyed, KeyedChanges, real::sync_path};
+use super::{Keyed, KeyedChanges};
 
 const DIGEST_KEY: &[u8] = b"\xffdigest";
 /// sled's files may reach this, plus eight times the pairs' own size, before they are written anew.
@@ -58,9 +58,9 @@ impl SledState {
     pub fn load_copy(&self, scratch: &Path) -> io::Result<Option<Keyed>> {
         let mut copy = Self::new(scratch);
         for generation in self.generations()? {
-            // A file that a worn card cannot give is left out or short, which the digest then shows as damage.
+            // A file that cannot be read from a worn card is missing or short in the copy, and the digest detects that.
             match copy_folder(&self.folder(generation), &copy.folder(generation)) {
-                Err(error) if blames_no_data(&error) => return Err(error),
+                Err(error) if is_environment_error(&error) => return Err(error),
                 _ => {}
             }
         }
@@ -76,7 +76,7 @@ impl SledState {
                     self.adopt(database);
                     return Ok(Some(state));
                 }
-                Err(error) if blames_no_data(&error) => return Err(error),
+                Err(error) if is_environment_error(&error) => return Err(error),
                 Err(error) => cause = cause.or(Some((generation, error))),
             }
         }
@@ -209,13 +209,14 @@ impl Database {
     }
 }
 
-/// Setting the state aside for one of these would lose sessions for nothing.
-fn blames_no_data(error: &io::Error) -> bool {
+/// Whether the error comes from the environment and not from damage. Discarding the state would then lose sessions
+/// needlessly.
+fn is_environment_error(error: &io::Error) -> bool {
     let is_short_of = [Errno::MFILE, Errno::NFILE, Errno::NOMEM].map(Some).contains(&Errno::from_io_error(error));
     super::is_full(error) || is_locked(error) || is_short_of || error.kind() == io::ErrorKind::PermissionDenied
 }
 
-/// sled gives this no kind of its own.
+/// sled has no error kind for a locked database.
 fn is_locked(error: &io::Error) -> bool {
     error.to_string().contains("could not acquire lock")
 }
@@ -253,4 +254,8 @@ fn sync_files(folder: &Path) -> io::Result<()> {
 
 fn guarded<T>(work: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
     catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| Err(io::Error::other("sled panicked")))
+}
+
+pub(super) fn sync_path(path: &Path) -> io::Result<()> {
+    fs::File::open(path)?.sync_all()
 }

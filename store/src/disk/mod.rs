@@ -1,4 +1,4 @@
-//! All that the store asks of a disk, so that tests can lose, tear and fail it.
+//! The store's interface to a disk, so that tests can inject lost writes, torn writes and errors.
 
 use std::{collections::BTreeMap, io};
 
@@ -43,7 +43,7 @@ pub trait File: Send + Sync {
     /// Fills `buffer`, short only at the end of the file.
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize>;
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()>;
-    /// Takes `len` bytes of the disk without writing them.
+    /// Allocates `len` bytes without writing them.
     fn allocate(&self, len: u64) -> io::Result<()>;
     fn truncate(&self, len: u64) -> io::Result<()>;
     /// `fdatasync`.

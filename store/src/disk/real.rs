@@ -10,6 +10,7 @@ use std::{
 use parking_lot::Mutex;
 use rustix::{fs::FallocateFlags, io::Errno};
 
+use super::keyed::sync_path;
 use super::{Disk, File, Keyed, KeyedChanges, Space, keyed::SledState};
 use crate::{FORMAT, OpenError, journal::segment};
 
@@ -67,11 +68,7 @@ pub(super) fn list(folder: &Path) -> io::Result<Vec<(String, u64)>> {
     Ok(files)
 }
 
-pub(super) fn sync_path(path: &Path) -> io::Result<()> {
-    fs::File::open(path)?.sync_all()
-}
-
-/// Makes a folder. One that its parent has not recorded takes every synced file in it along in a power cut.
+/// Creates a folder and syncs its parents. Otherwise a power cut could lose the folder with every synced file in it.
 pub fn create_durably(folder: &Path) -> io::Result<()> {
     let folder = std::path::absolute(folder)?;
     let missing = folder.ancestors().take_while(|path| !path.exists()).count();
@@ -83,7 +80,7 @@ fn stated_format(root: &Path) -> Option<u64> {
     fs::read_to_string(root.join("FORMAT")).ok()?.lines().next()?.strip_prefix(FORMAT_PREFIX)?.trim().parse().ok()
 }
 
-/// The segments' own word, for when `FORMAT` is missing or garbled.
+/// The format stated in the segment headers, for when `FORMAT` is missing or garbled.
 fn segment_format(journal: &Path) -> Option<u64> {
     let format = |entry: fs::DirEntry| {
         let mut header = [0; segment::HEADER_LEN as usize];

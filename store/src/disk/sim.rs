@@ -8,10 +8,10 @@ use super::{Disk, File, Keyed, KeyedChanges, Space};
 
 /// Clones are the same disk.
 #[derive(Clone)]
-pub struct SimDisk(Arc<Mutex<Platter>>);
+pub struct SimDisk(Arc<Mutex<Medium>>);
 
 #[derive(Default)]
-struct Platter {
+struct Medium {
     inodes: Vec<Inode>,
     names: BTreeMap<String, usize>,
     synced_names: BTreeMap<String, usize>,
@@ -36,7 +36,7 @@ struct Inode {
 
 impl Default for SimDisk {
     fn default() -> Self {
-        Self(Arc::new(Mutex::new(Platter { capacity: 1 << 40, ..Platter::default() })))
+        Self(Arc::new(Mutex::new(Medium { capacity: 1 << 40, ..Medium::default() })))
     }
 }
 
@@ -52,8 +52,8 @@ impl SimDisk {
     }
 
     pub fn has_power(&self) -> bool {
-        let platter = self.0.lock();
-        platter.power_fails_at.is_none_or(|at| platter.operations <= at)
+        let medium = self.0.lock();
+        medium.power_fails_at.is_none_or(|at| medium.operations <= at)
     }
 
     /// The operation with this number fails, once.
@@ -81,7 +81,7 @@ impl SimDisk {
     /// The disk as it is found after a power cut. Of what was not synced, any part may have survived.
     pub fn after_power_cut(&self, seed: u64) -> Self {
         let (old, mut rng) = (self.0.lock(), fastrand::Rng::with_seed(seed));
-        let mut new = Platter { state: old.state.clone(), capacity: old.capacity, ..Platter::default() };
+        let mut new = Medium { state: old.state.clone(), capacity: old.capacity, ..Medium::default() };
         let mut names = old.names.clone();
         names.retain(|name, _| old.synced_names.contains_key(name) || rng.bool());
         for (name, inode) in &old.synced_names {
@@ -104,18 +104,18 @@ impl SimDisk {
         Self(Arc::new(Mutex::new(new)))
     }
 
-    fn operate(&self) -> io::Result<MutexGuard<'_, Platter>> {
-        let mut platter = self.0.lock();
-        let number = platter.operations;
-        platter.operations += 1;
-        if platter.power_fails_at.is_some_and(|at| number >= at) || platter.error_at == Some(number) {
+    fn operate(&self) -> io::Result<MutexGuard<'_, Medium>> {
+        let mut medium = self.0.lock();
+        let number = medium.operations;
+        medium.operations += 1;
+        if medium.power_fails_at.is_some_and(|at| number >= at) || medium.error_at == Some(number) {
             return Err(io::Error::other("simulated disk fault"));
         }
-        Ok(platter)
+        Ok(medium)
     }
 }
 
-impl Platter {
+impl Medium {
     fn free(&self) -> u64 {
         self.capacity.saturating_sub(self.names.values().map(|inode| self.inodes[*inode].len()).sum())
     }
@@ -133,15 +133,15 @@ impl Inode {
 
 impl Disk for SimDisk {
     fn list(&self) -> io::Result<Vec<(String, u64)>> {
-        let platter = self.0.lock();
-        Ok(platter.names.iter().map(|(name, inode)| (name.clone(), platter.inodes[*inode].len())).collect())
+        let medium = self.0.lock();
+        Ok(medium.names.iter().map(|(name, inode)| (name.clone(), medium.inodes[*inode].len())).collect())
     }
 
     fn create(&self, name: &str) -> io::Result<Box<dyn File>> {
-        let mut platter = self.operate()?;
-        let inode = platter.inodes.len();
-        platter.inodes.push(Inode::default());
-        platter.names.insert(name.into(), inode);
+        let mut medium = self.operate()?;
+        let inode = medium.inodes.len();
+        medium.inodes.push(Inode::default());
+        medium.names.insert(name.into(), inode);
         Ok(Box::new(SimFile { disk: self.clone(), inode }))
     }
 
@@ -151,9 +151,9 @@ impl Disk for SimDisk {
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        let mut platter = self.operate()?;
-        let inode = platter.names.remove(from).ok_or(io::ErrorKind::NotFound)?;
-        platter.names.insert(to.into(), inode);
+        let mut medium = self.operate()?;
+        let inode = medium.names.remove(from).ok_or(io::ErrorKind::NotFound)?;
+        medium.names.insert(to.into(), inode);
         Ok(())
     }
 
@@ -162,14 +162,14 @@ impl Disk for SimDisk {
     }
 
     fn sync_folder(&self) -> io::Result<()> {
-        let mut platter = self.operate()?;
-        platter.synced_names = platter.names.clone();
+        let mut medium = self.operate()?;
+        medium.synced_names = medium.names.clone();
         Ok(())
     }
 
     fn space(&self) -> io::Result<Space> {
-        let platter = self.0.lock();
-        Ok(Space { free: platter.free(), total: platter.capacity })
+        let medium = self.0.lock();
+        Ok(Space { free: medium.free(), total: medium.capacity })
     }
 
     fn load_state(&self) -> io::Result<Option<Keyed>> {
@@ -178,24 +178,24 @@ impl Disk for SimDisk {
 
     // Each of these counts as two operations: a commit can fail before it takes effect, or after.
     fn update_state(&self, changes: &KeyedChanges) -> io::Result<()> {
-        let mut platter = self.operate()?;
-        platter.need(1)?;
-        let state = platter.state.as_mut().ok_or(io::ErrorKind::NotFound)?;
+        let mut medium = self.operate()?;
+        medium.need(1)?;
+        let state = medium.state.as_mut().ok_or(io::ErrorKind::NotFound)?;
         for (key, value) in changes {
             match value {
                 Some(value) => state.insert(key.clone(), value.clone()),
                 None => state.remove(key),
             };
         }
-        drop(platter);
+        drop(medium);
         self.operate().map(drop)
     }
 
     fn replace_state(&self, state: &Keyed) -> io::Result<()> {
-        let mut platter = self.operate()?;
-        platter.need(1)?;
-        platter.state = Some(state.clone());
-        drop(platter);
+        let mut medium = self.operate()?;
+        medium.need(1)?;
+        medium.state = Some(state.clone());
+        drop(medium);
         self.operate().map(drop)
     }
 }
@@ -207,30 +207,30 @@ struct SimFile {
 
 impl File for SimFile {
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
-        let platter = self.disk.0.lock();
-        if offset < platter.worn.end && platter.worn.start < offset + buffer.len() as u64 {
+        let medium = self.disk.0.lock();
+        if offset < medium.worn.end && medium.worn.start < offset + buffer.len() as u64 {
             return Err(rustix::io::Errno::IO.into());
         }
-        let rest = platter.inodes[self.inode].data.get(offset as usize..).unwrap_or_default();
+        let rest = medium.inodes[self.inode].data.get(offset as usize..).unwrap_or_default();
         let len = rest.len().min(buffer.len());
         buffer[..len].copy_from_slice(&rest[..len]);
         Ok(len)
     }
 
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
-        let mut platter = self.disk.operate()?;
+        let mut medium = self.disk.operate()?;
         let end = offset as usize + bytes.len();
-        platter.need((end as u64).saturating_sub(platter.inodes[self.inode].len()))?;
-        let data = &mut platter.inodes[self.inode].data;
+        medium.need((end as u64).saturating_sub(medium.inodes[self.inode].len()))?;
+        let data = &mut medium.inodes[self.inode].data;
         data.resize(end.max(data.len()), 0);
         data[offset as usize..end].copy_from_slice(bytes);
         Ok(())
     }
 
     fn allocate(&self, len: u64) -> io::Result<()> {
-        let mut platter = self.disk.operate()?;
-        platter.need(len)?;
-        platter.inodes[self.inode].allocated = len;
+        let mut medium = self.disk.operate()?;
+        medium.need(len)?;
+        medium.inodes[self.inode].allocated = len;
         Ok(())
     }
 
@@ -241,9 +241,9 @@ impl File for SimFile {
 
     fn sync(&self) -> io::Result<()> {
         let result = self.disk.operate().map(drop);
-        let mut platter = self.disk.0.lock();
-        let ignored = platter.syncs_ignored;
-        let inode = &mut platter.inodes[self.inode];
+        let mut medium = self.disk.0.lock();
+        let ignored = medium.syncs_ignored;
+        let inode = &mut medium.inodes[self.inode];
         inode.sync_failed |= result.is_err();
         if !inode.sync_failed && !ignored {
             inode.synced.clone_from(&inode.data);

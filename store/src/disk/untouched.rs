@@ -1,7 +1,7 @@
-//! A store's folder that is read and never written, such as that on the card of a dead Pi.
+//! Read-only access to a store's folder, such as one on the SD card of a dead Pi.
 //!
-//! What recovery would cut or remove is left where it is: the index passes over it all the same. sled writes as it
-//! opens, so it is given a copy of its files.
+//! Recovery's truncations and deletions are ignored, and the index skips that data anyway. sled writes as it opens, so
+//! it is given a copy of its files.
 
 use std::{
     fs, io,

@@ -1,5 +1,5 @@
-//! Which train has which messages, and what its answers mean for them. They stay in the queue, parked, until a receipt
-//! comes or another path delivers them.
+//! Tracks which train has custody of which messages, and applies the trains' answers. The messages stay parked in the
+//! queue until a receipt arrives or another path delivers them.
 //!
 //! A record is saved with the next checkpoint. If a crash loses it, its messages are simply sent again.
 
@@ -28,14 +28,14 @@ const PACKED: u8 = 0x80;
 struct Record {
     train: String,
     priority: Priority,
-    /// What the train was told that they had made.
+    /// The hop count that the train was told for these messages.
     hops: u32,
     /// On the store's clock.
     since: Duration,
     bytes: u64,
     ordinals: RangeSet,
     ids: IdSet,
-    /// Of its last change. A question asked before that cannot show that the train has lost it.
+    /// The serial of the record's last change. An answer to an earlier question cannot show that the train lost it.
     serial: u64,
 }
 
@@ -72,7 +72,7 @@ pub struct Receipts<'a> {
 }
 
 impl Record {
-    /// One for more messages of the same handover.
+    /// An empty record for more messages of the same handover.
     fn sibling(&self) -> Self {
         Self { train: self.train.clone(), bytes: 0, ordinals: RangeSet::default(), ids: IdSet::default(), ..*self }
     }
@@ -116,7 +116,7 @@ impl Record {
 }
 
 impl Drop for Custody {
-    /// Parking lasts only as long as its owner, so that a queue whose uplink changes kind is sent in full.
+    /// Unparks all messages, so that a queue whose uplink changes kind is sent in full.
     fn drop(&mut self) {
         self.records.values().for_each(|record| self.queue.unpark(record.priority, &record.ordinals));
     }
@@ -137,7 +137,7 @@ impl Custody {
         Self { store: store.clone(), queue: queue.clone(), prefix, resend_after, records, serial: 0, counted: None }
     }
 
-    /// It grows with each change.
+    /// A counter that grows with each change.
     pub fn serial(&self) -> u64 {
         self.serial
     }
@@ -152,11 +152,11 @@ impl Custody {
         Some(self.store.clock().saturating_sub(oldest.since))
     }
 
-    /// The train has confirmed that it holds these.
+    /// Records that `train` has confirmed custody of the leased messages, and parks them.
     pub fn take(&mut self, train: &str, lease: Lease) {
         let hops = lease.iter().map(|item| item.message.hops()).max().unwrap_or(0);
         let (priority, since) = (lease.priority(), self.store.clock());
-        // A record has one time, so what joins it is sent again that much too early.
+        // A record has one timestamp, so messages that join it later are resent early by the difference.
         let may_join = |record: &Record| {
             (&*record.train, record.priority, record.hops) == (train, priority, hops)
                 && since < record.since + (self.resend_after / 100).min(Duration::from_secs(900))
@@ -213,7 +213,7 @@ impl Custody {
         Ok(deleted)
     }
 
-    /// Any train's receipt counts, but only the one that has a message can reject it or show that it has lost it.
+    /// Any train's receipt counts, but only the train with custody can reject a message or show that it was lost.
     fn settle_record(&mut self, number: u64, receipts: Receipts<'_>) -> io::Result<u64> {
         let (record, standing) = (&self.records[&number], receipts.standing);
         let (priority, hops) = (record.priority, record.hops);
@@ -224,7 +224,7 @@ impl Custody {
         let mut again = IdSet::default();
         if is_custodian || (is_current && self.store.clock() >= record.since + self.resend_after) {
             again = record.ids.intersection(receipts.covered);
-            // What this very train still holds is not sent to it again, however long the cloud takes.
+            // Messages that this train still holds are not resent to it, however long the cloud takes.
             [&standing.held, &confirmed, &rejected].into_iter().for_each(|known| again.subtract(known));
         }
         if confirmed.is_empty() && rejected.is_empty() && again.is_empty() {
@@ -252,8 +252,8 @@ impl Custody {
         Ok(deleted)
     }
 
-    /// For each train, how many messages it has and since when, unless that is as it was. Messages that have left the
-    /// queue by other ways are forgotten.
+    /// For each train, how many messages it holds and since when, or `None` if nothing changed since the last call.
+    /// Messages that left the queue in other ways are forgotten.
     pub fn by_train(&mut self) -> Option<BTreeMap<String, (u64, Duration)>> {
         let state = Some((self.serial, self.queue.stats().held));
         if std::mem::replace(&mut self.counted, state) == state {

@@ -1,21 +1,21 @@
-//! What has become of each message that came from another gateway. Receipts, repeats and custody are all decided here.
-//! It has no socket and no clock.
+//! Tracks the fate of each message that came from another gateway. Receipts, deduplication and custody are all decided
+//! here. This module uses no socket and no clock.
 //!
 //! # Invariants
 //!
-//! 1. Every queued copy of such a message, everything that a route made of it and every open summary that counts it is
-//!    a debt on its id. A debt is added when its record is on disk, and is taken off once, when it leaves.
+//! 1. Each id has a reference count, its debts: one for every queued copy of the message, everything that a route made
+//!    of it, and every open summary that counts it. A debt is added when its record is on disk, and is removed exactly
+//!    once, when the copy leaves its queue.
 //! 2. An id is [`Fate::Settled`] only if all its records are on disk and every debt was confirmed.
-//! 3. An id with a debt or a dead letter is never forgotten. To forget any other costs a repeat and nothing else.
-//! 4. Each copy counts the hops that it has made between gateways. A gateway deletes its copy on the word of another
-//!    only if that one's copy has made more hops, or has reached a far end. So gateways cannot rely on each other in a
-//!    circle.
+//! 3. An id with a debt or a dead letter is never forgotten. Forgetting any other id can only cause a duplicate.
+//! 4. Each copy counts its hops between gateways. A gateway deletes its copy on another gateway's confirmation only if
+//!    the other's copy has made more hops or has reached a far end. So gateways cannot rely on each other in a cycle.
 //! 5. Fates change with the queues, under one lock, and are saved in the same checkpoint.
 //!
 //! # Parts
 //!
-//! This file has the rules. A record's `tag` says whose debt it is, the `table` holds a state for each id, and `custody`
-//! is the sender's side: which train has which messages, and what its answers mean.
+//! This file has the rules. A record's `tag` names the id that it is a debt on, and the `table` holds a state for each
+//! id. `custody` is the sender's side: which train has which messages, and what the train's answers mean.
 
 mod custody;
 mod table;
@@ -47,7 +47,7 @@ pub enum Fate {
     Gone,
 }
 
-/// What a sender is told of some ids. One in none of the sets is [`Fate::Gone`].
+/// The fates reported to a sender for a set of ids. An id in none of the sets is [`Fate::Gone`].
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Standing {
     /// [`Fate::Owed`].
@@ -61,20 +61,20 @@ pub struct Standing {
 /// What to do with a message that arrives under an id from elsewhere.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Admission {
-    /// Take it.
+    /// The id is new: store the message.
     New,
-    /// Take it again: its first copy is gone or rejected. The marks say what the routes' stages did with that copy.
+    /// Store the message again: its first copy is gone or rejected. The marks are the stages' decisions on that copy.
     Again(Vec<Mark>),
-    /// It has made more hops than our copy, so its sender may be the gateway that we rely on. Queue it again for those
-    /// uplinks that have passed our copy on, or take it again if the routes lead elsewhere by now.
+    /// The message has made more hops than our copy, so its sender may be the gateway that we rely on. Queue it again
+    /// for the uplinks that passed our copy on, or store it again if the routes have changed since.
     Returned(PassedOn, Vec<Mark>),
-    /// Drop it.
+    /// A duplicate: drop the message.
     Repeat,
-    /// It is new, and as many foreign ids are owed as can be followed.
+    /// The id is new, but the limit on tracked foreign ids is reached.
     Overflow,
 }
 
-/// The uplinks that have given a message to another gateway, as a Bloom filter. A false match costs a repeat.
+/// The uplinks that passed a message to another gateway, as a Bloom filter. A false positive causes a duplicate.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct PassedOn(pub(crate) u64);
 
@@ -87,7 +87,7 @@ impl PassedOn {
         self.covers(Self::default().with(queue.stored()))
     }
 
-    /// Whether these queues are all that it has.
+    /// Whether `queues` include every uplink in the filter.
     pub fn is_within<'a>(self, queues: impl IntoIterator<Item = &'a QueueName>) -> bool {
         queues.into_iter().fold(Self::default(), |all, queue| all.with(queue.stored())).covers(self)
     }
@@ -119,12 +119,12 @@ impl Leaving {
     }
 }
 
-/// A summary's window that counts messages from other gateways. It is one debt on each, until its own are paid.
+/// A summary window that counts messages from other gateways. It is one debt on each until its own debts are cleared.
 #[derive(Default)]
 pub(crate) struct Window {
-    /// Being open is one of its debts.
+    /// An open window has one extra debt, which closing it removes.
     pub state: State,
-    /// By the stage that counted them.
+    /// The counted ids, by the stage that counted them.
     pub messages: BTreeMap<u32, IdSet>,
     /// Windows whose summaries it counts.
     pub windows: BTreeSet<u64>,
@@ -134,7 +134,7 @@ pub(crate) struct Window {
 pub(crate) struct Fates {
     pub table: Table,
     pub windows: BTreeMap<u64, Window>,
-    /// Those that differ from the last checkpoint.
+    /// The windows that changed since the last checkpoint.
     pub changed_windows: BTreeSet<u64>,
 }
 
@@ -151,12 +151,12 @@ impl State {
         }
     }
 
-    /// Whether its fate here may be all that keeps a copy which has made `hops` from being lost.
+    /// Whether our copy may depend on a sender's copy that has made `hops`, so that the sender must not delete it.
     fn may_rely_on(&self, hops: u32) -> bool {
         hops >= self.hops && (self.debts > 0 || !self.passed_on.is_empty())
     }
 
-    /// All records of a copy are on disk, and this is the last.
+    /// Applies the last record of a copy, once all of that copy's records are on disk.
     fn take(&mut self, tag: &Tag) {
         let earlier = self.dead.saturating_sub(tag.dead_letters);
         self.dead -= earlier;
@@ -171,7 +171,7 @@ impl State {
                 self.marks.retain(|known| known.stage != mark.stage);
                 self.marks.push(*mark);
             } else {
-                // A summary that has counted the first copy passed over this one, and may have been lost since.
+                // A summary counted the first copy and skipped this one, and that summary may since have been lost.
                 self.is_whole &= self.marks.contains(mark);
             }
         }
@@ -187,8 +187,8 @@ impl State {
         }
     }
 
-    /// Nothing says which copy a dead letter is of. So it counts as an earlier one's if it is sent again, and as the
-    /// last one's if it is lost.
+    /// A dead letter does not record which copy it came from. A retried one is attributed to an earlier copy, and a
+    /// lost one to the latest copy.
     fn remove_dead_letter(&mut self, exit: Exit) {
         self.is_whole &= exit == Exit::Confirmed || self.dead == 0;
         match self.earlier_dead.checked_sub(1) {
@@ -203,14 +203,14 @@ impl Fates {
         self.table.get(id).map_or(Fate::Gone, State::fate)
     }
 
-    /// Whether it is rejected, and is still among the dead letters, and no copy of it depends on another gateway.
+    /// Whether the message is rejected, is still a dead letter, and has no copy that depends on another gateway.
     pub fn is_dead_letter(&self, id: Id) -> bool {
         self.table
             .get(id)
             .is_some_and(|state| state.fate() == Fate::Rejected && state.dead > 0 && state.passed_on.is_empty())
     }
 
-    /// `hops` counts the one that has brought it here.
+    /// Decides what to do with a relayed message. `hops` includes the hop to this gateway.
     pub fn admit(&self, id: Id, hops: u32) -> Admission {
         let Some(state) = self.table.get(id) else {
             return if self.table.has_room_for(id) { Admission::New } else { Admission::Overflow };
@@ -222,7 +222,7 @@ impl Fates {
         }
     }
 
-    /// The same for one of our own dead letters that is routed anew.
+    /// Like [`Self::admit`], for one of our dead letters that is routed again.
     pub fn readmit(&self, id: Id) -> Admission {
         match self.table.get(id) {
             Some(state) if state.dead > 0 => Admission::Again(state.marks.clone()),
@@ -248,13 +248,13 @@ impl Fates {
         standing
     }
 
-    /// The hops that a queued copy counts as having made: the most of any copy that was dropped in its favour.
+    /// The effective hop count of a queued copy: the highest among it and the duplicates dropped in its favour.
     pub fn hops(&self, tag: &Tag) -> u32 {
         let state = tag.own_id().and_then(|id| self.table.get(id));
         state.map_or(tag.hops, |state| state.hops.max(tag.hops))
     }
 
-    /// Takes in a record that is on disk, with a copy in each of `queues`. It is `in_doubt` if a record before it in
+    /// Applies a record that is on disk, with a copy in each of `queues`. `in_doubt` means that an earlier record of
     /// the same write is missing.
     pub fn stored<'a>(&mut self, tag: &Tag, queues: impl Iterator<Item = &'a str>, in_doubt: bool) {
         let Some(subject) = tag.subject else { return };
@@ -298,7 +298,7 @@ impl Fates {
         });
     }
 
-    /// For when it is not known which debts still stand. Every id that had one is gone, so its sender sends it again.
+    /// Marks every id that has a debt as gone, so that its sender resends it. Used when the debts cannot be trusted.
     pub fn write_off(&mut self) {
         while let Some(key) = self.windows.keys().next().copied() {
             self.change(Subject::Window(key), |state| state.is_whole = false);
@@ -310,7 +310,7 @@ impl Fates {
         });
     }
 
-    /// Returns whether that is a new debt.
+    /// Adds `subject` to a window, and returns whether that is a new debt.
     fn join(&mut self, subject: Subject, Join { window, stage }: Join) -> bool {
         if matches!(subject, Subject::Window(key) if !self.windows.contains_key(&key)) {
             return false;
@@ -351,7 +351,8 @@ impl Fates {
         }
     }
 
-    /// What it counted shares its fate. If its summary did not arrive, their repeats are to be counted anew.
+    /// Passes a window's fate to everything that it counted. If the summary was not delivered, resent messages are
+    /// counted again.
     fn end_window(&mut self, key: u64, exit: Exit) {
         let Some(window) = self.windows.remove(&key) else { return };
         for (stage, ids) in window.messages {

@@ -1,5 +1,5 @@
-//! A state for each id. The ids of a run that have the same state are one set, so the cost follows neither their
-//! number nor their order.
+//! A state for each id. The ids of a run that share a state are one set, so the cost does not depend on their number or
+//! their order.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -9,9 +9,9 @@ use crate::{
     wire::{Malformed, Put, Reader},
 };
 
-/// Pieces of sets that are remembered with nothing owed: at least 64 ids each, and any number of consecutive ones.
+/// How many [`RangeSet`] pieces of ids without debts are kept. A piece covers at least 64 ids, or any consecutive run.
 const MAX_PIECES: usize = 100_000;
-/// The same for foreign ids, which take a piece each.
+/// The same limit for foreign ids, which take one piece each.
 const MAX_FOREIGN: usize = 50_000;
 /// Foreign ids that may be owed at one time.
 const MAX_FOREIGN_OWED: usize = 100_000;
@@ -63,9 +63,9 @@ impl State {
 #[derive(Default)]
 pub struct Table {
     runs: foldhash::HashMap<u64, Run>,
-    /// Our own kind of id, and foreign ones.
+    /// One pool for Waystation ids, and one for foreign ids.
     pools: [Pool; 2],
-    /// By run: its sender holds nothing below this counter. Those are the first to be forgotten.
+    /// By run: the sender holds no id below this counter, so those ids are forgotten first.
     floors: BTreeMap<u64, u64>,
     /// Runs that differ from the last checkpoint.
     pub changed: BTreeSet<u64>,
@@ -84,7 +84,7 @@ struct Run {
 struct Pool {
     /// The runs that have something to forget, by time of last change.
     by_age: BTreeMap<u64, u64>,
-    /// What may be forgotten, in pieces.
+    /// How many pieces may be forgotten.
     pieces: usize,
     pinned_runs: usize,
 }
@@ -167,7 +167,7 @@ impl Table {
         }
     }
 
-    /// Changes the run of `id`, and keeps its pool's sums.
+    /// Edits the run of `id`, and updates its pool's totals.
     fn edit(&mut self, id: Id, edit: impl FnOnce(&mut Run)) {
         let run = self.runs.entry(id.run).or_insert_with(|| Run { is_foreign: id.is_foreign(), ..Run::default() });
         let pool = &mut self.pools[usize::from(run.is_foreign)];
@@ -192,7 +192,7 @@ impl Table {
         self.changed.insert(id.run);
     }
 
-    /// Past a bound, ids are forgotten: those below a floor, and then the lowest of the run that was changed least lately.
+    /// Forgets ids when over a limit: first those below a floor, then the lowest of the least recently changed run.
     fn trim(&mut self) {
         while self.pools[0].pieces > MAX_PIECES
             && let Some((run, floor)) = self.floors.pop_first()

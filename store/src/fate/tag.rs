@@ -1,11 +1,11 @@
-//! The part of a record that says whom it is owed to, and whose quota it counts against.
+//! The part of a record that says whose fate depends on it, and whose quota it counts against.
 
 use crate::{
     Id, QueueKind,
     wire::{Malformed, Put, Reader},
 };
 
-/// What a record is owed for.
+/// The message or window whose fate depends on a record.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Subject {
     /// A message from another gateway.
@@ -14,8 +14,8 @@ pub enum Subject {
     Window(u64),
 }
 
-/// What one stage of the routes did with a message. It is kept while the message may be taken again, so that a repeat gets the
-/// same treatment and changes nothing that the stage remembers.
+/// One route stage's decision on a message. It is kept while the message may be resent, so that the resent copy gets
+/// the same treatment and does not change the stage's state.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Mark {
     pub stage: u32,
@@ -45,17 +45,17 @@ pub struct Join {
 pub enum Role {
     #[default]
     Part = 0,
-    /// It is the last record of a copy that is taken.
+    /// The last record of an accepted copy.
     Take = 1,
-    /// The same, for a dead letter that is routed anew.
+    /// Like `Take`, for a dead letter that is routed again.
     Retry = 2,
-    /// It is a copy that has come back.
+    /// A copy that has come back from another gateway.
     Return = 3,
-    /// Subscribers get it and nothing keeps it.
+    /// The message goes to subscribers and is not stored.
     Show = 4,
-    /// Its window has closed.
+    /// The record closes its subject, a window.
     Close = 5,
-    /// It repeats a copy that is on its way to the disk. It is never written.
+    /// A duplicate of a copy that is being written to disk. This role is never written.
     Repeat = 6,
 }
 
@@ -68,7 +68,7 @@ pub struct Tag {
     pub hops: u32,
     /// Only persistent sessions keep the subject, so their copies are debts.
     pub is_for_sessions: bool,
-    /// It has come round in a ring, and waits before it goes on to a gateway.
+    /// The message came back through a routing loop, and is delayed before it goes to a gateway.
     pub is_circling: bool,
     /// With [`Role::Take`]: the dead letters in this record and those before it.
     pub dead_letters: u32,
@@ -123,12 +123,12 @@ impl Tag {
         kind == QueueKind::Uplink || (kind == QueueKind::Session && self.is_for_sessions)
     }
 
-    /// Whether anything must hear of it when a copy leaves its queue.
+    /// Whether a fate or an account must be updated when a copy leaves its queue.
     pub fn is_followed(&self) -> bool {
         self.subject.is_some() || self.account.is_some()
     }
 
-    /// Only what stays true of a queued copy.
+    /// Keeps only the fields that apply to a queued copy.
     pub fn of_copy(self) -> Self {
         let Self { subject, is_own, hops, is_for_sessions, account, bytes, .. } = self;
         Self { subject, is_own, hops, is_for_sessions, account, bytes, ..Self::default() }

@@ -44,6 +44,14 @@ impl<'a> Group<'a> {
         self.written().all(|entry| entry.housekeeping)
     }
 
+    /// Such a group may exceed `max_size` by one segment, since other housekeeping can fill the store to its last
+    /// block.
+    pub fn deletes_retained(self) -> bool {
+        self.0.last().is_some_and(|entry| {
+            entry.count_of(QueueKind::Retained) > 0 && entry.message().is_some_and(|message| message.payload.is_empty())
+        })
+    }
+
     pub fn dead_letters(self) -> u32 {
         self.0.iter().map(|entry| entry.count_of(QueueKind::Dead)).sum()
     }
@@ -60,13 +68,13 @@ impl<'a> Group<'a> {
         }
     }
 
-    /// The id under which it asks to be taken, if it came from elsewhere.
+    /// The id and tag by which the group is deduplicated, if its message came from another node.
     pub fn claim(self) -> Option<(Id, &'a Tag)> {
         let tag = self.0.last()?.tag.as_deref().filter(|tag| tag.role != Role::Part)?;
         Some((tag.own_id()?, tag))
     }
 
-    /// Its account, the most that this may hold, and what the group would add.
+    /// The group's account, that account's limit, and the bytes that the group would add.
     fn charge(self) -> Option<(u64, u64, u64)> {
         let (account, limit) = self.0.iter().find_map(|entry| entry.tag.as_ref()?.account.zip(entry.quota))?;
         let waits = |entry: &&Entry| entry.targets.iter().any(|target| target.queue.kind().counts_for_quota());
@@ -98,7 +106,7 @@ impl Taken {
         Some(Outcome::Refused(if bytes > limit { Refusal::TooLarge } else { Refusal::OverQuota }))
     }
 
-    /// The submitter has asked the fates before. If their answer has changed since, it must try again.
+    /// Deduplicates at commit time. If the fate changed since the submitter checked it, the submitter must retry.
     fn judge_repeat(&self, id: Id, tag: &Tag, index: &Index) -> Option<Outcome> {
         let again = Some(Outcome::Refused(Refusal::Busy));
         if let Some(&(role, hops)) = self.ids.get(&id) {

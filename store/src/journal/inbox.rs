@@ -58,7 +58,7 @@ impl Inbox {
         Ok(())
     }
 
-    /// Blocks until there is work, and returns false once there never will be.
+    /// Blocks until there is work. Returns false once the inbox is closed and empty.
     pub fn wait(&self) -> bool {
         let mut waiting = self.waiting.lock();
         self.arrived.wait_while(&mut waiting, |waiting| waiting.submissions.is_empty() && !waiting.closed);

@@ -38,9 +38,9 @@ const SETTLE: u8 = 3;
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Record<'a> {
     pub tracked: bool,
-    /// It is the first of those that shared a sync.
+    /// This is the first record of a group commit.
     pub opens_write: bool,
-    /// It belongs with the record before it.
+    /// This record is in the same group as the previous one.
     pub chained: bool,
     /// On the store's clock, in milliseconds.
     pub stored_at: u64,
@@ -186,7 +186,7 @@ impl<'a> StoredChange<'a> {
     }
 }
 
-/// A number that later ones are counted on from must leave room for them.
+/// Reads a number below `limit`, so that counting on from it cannot overflow.
 fn below(limit: u64, input: &mut Reader<'_>) -> Result<u64, Malformed> {
     Some(input.varint()?).filter(|number| *number < limit).ok_or(Malformed)
 }

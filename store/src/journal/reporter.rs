@@ -1,7 +1,7 @@
 //! Tells submitters what became of their entries, in the order of submission.
 //!
-//! For hundreds of submitters that takes milliseconds, in which the disk would stand still. So a large commit is
-//! reported by a second thread while the writer goes on to the next sync. A small one saves itself the detour.
+//! With hundreds of submitters, reporting takes milliseconds during which the disk would be idle. So a second thread
+//! reports a large commit while the writer starts the next sync. The writer reports a small commit itself.
 
 use std::{
     io,
@@ -19,7 +19,7 @@ use crate::Report;
 /// From this many submitters, reporting takes longer than waking a thread.
 const MANY: usize = 32;
 
-/// What one commit owes its submitters.
+/// The reports and callbacks of one commit.
 pub struct Reports(pub Vec<(Report, Callback)>);
 
 impl Reports {
@@ -30,7 +30,7 @@ impl Reports {
 
 pub struct Reporter {
     to_thread: mpsc::SyncSender<Reports>,
-    /// Commits that the thread has been given and has not finished. None may be overtaken.
+    /// Commits that the thread has not finished reporting. A later commit must not be reported before them.
     unfinished: Arc<AtomicUsize>,
 }
 

@@ -24,8 +24,8 @@ pub fn format_of(header: [u8; HEADER_LEN as usize]) -> Option<u16> {
     header.starts_with(MAGIC).then(|| u16::from_be_bytes([header[6], header[7]]))
 }
 
-/// `FIRST-LAST-GENERATION-SALT.wsj`, in hex. A rewrite merges the segments `first..=last` under a higher
-/// generation, so after a crash the names alone tell which file replaces which.
+/// `FIRST-LAST-GENERATION-SALT.wsj`, in hex. Compaction merges the segments `first..=last` under a higher generation,
+/// so after a crash the names alone tell which file replaces which.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct SegmentName {
     pub first: u32,

@@ -74,7 +74,8 @@ impl Writer {
         if self.shared.index.lock().has_room(batch.iter().map(|submission| submission.weight).sum(), limits) {
             return;
         }
-        // By the highest priority that may be dropped for them. Nothing is dropped for a group that will not be written.
+        // Bytes needed, by the highest priority that may be evicted for them. Groups that will not be written do not
+        // count.
         let mut needed = BTreeMap::<Option<Priority>, u64>::new();
         let (index, mut taken) = (self.shared.index.lock(), Taken::default());
         for group in batch.iter().flat_map(|submission| Group::all(&submission.entries)) {
@@ -87,7 +88,7 @@ impl Writer {
         let mut bytes = 0;
         for (displaced, more) in needed.into_iter().rev() {
             bytes += more;
-            self.shared.keeper.lock().make_room(&self.shared, bytes.min(limits.largest), displaced);
+            self.shared.maintenance.lock().make_room(&self.shared, bytes.min(limits.largest), displaced);
         }
     }
 
@@ -126,8 +127,8 @@ impl Writer {
     fn fit(&self, index: &mut Index, group: Group<'_>) -> Outcome {
         let limits = &self.shared.limits;
         if group.is_housekeeping() {
-            // It may use the room that new messages leave free: refusing it would stop the draining.
-            let fits = index.used < limits.max;
+            // Housekeeping may use the headroom that new messages cannot: refusing it would stop the queues draining.
+            let fits = index.used < limits.max + if group.deletes_retained() { limits.segment } else { 0 };
             index.full |= !fits;
             return if fits { Outcome::Stored } else { Outcome::Refused(Refusal::Full) };
         }
@@ -252,8 +253,8 @@ impl Writer {
     }
 }
 
-/// While a copy that has come back was being written, a further uplink may have passed our own on. Its sender must then
-/// keep it, and try again.
+/// While a returned copy was being written, another uplink may have passed our own copy on. The returned copy is then
+/// refused, so that its sender keeps it and retries.
 fn check_returns(index: &Index, report: &mut Report) {
     for (entry, outcome) in report.entries.iter().zip(&mut report.outcomes) {
         if let Some(tag) = entry.tag.as_deref().filter(|tag| matches!(tag.role, Role::Return | Role::Repeat))

@@ -9,16 +9,19 @@ use std::{
 use bytesize::ByteSize;
 use rustix::process::{Resource, getrlimit};
 use waystation_adapters::{
-    envelope::format_time,
-    handover::{EARLIEST_TIME, TimeSource},
-    tls,
-    uplink::describe,
+    common::{
+        clock::{self, EARLIEST_TIME},
+        envelope::format_time,
+        text::describe,
+    },
+    net::tls,
 };
 
 use super::{Finding, nearest_existing};
 use crate::{
-    cli::{medium::Medium, run::connections_within},
+    cli::medium::Medium,
     config::{Certificate, Config, Core},
+    runtime::file_limit::connections_within,
     status::Status,
 };
 
@@ -61,7 +64,7 @@ pub fn disk(core: &Core) -> Vec<Finding> {
     vec![kind, speed, space(core, folder)]
 }
 
-/// Appends and syncs as the journal does, in a file with no name. At least one, sorted.
+/// Times appends and syncs like the journal's, in an unnamed temporary file. Returns at least one time, sorted.
 fn sync_times(folder: &Path) -> io::Result<Vec<Duration>> {
     let (mut file, mut times, started) = (tempfile::tempfile_in(folder)?, Vec::new(), Instant::now());
     while times.is_empty() || (times.len() < SYNCS && started.elapsed() < SYNC_TIME) {
@@ -111,7 +114,7 @@ pub fn clock(config: &Config, status: Option<&Status>) -> Finding {
         Some(error) => Finding::warning("clock", seen(&format!("{error:+.0} s off the last train's")), advice),
         None if now < EARLIEST_TIME && is_station => Finding::warning("clock", seen("which is in the past"), advice),
         None if now < EARLIEST_TIME => Finding::fault("clock", seen("which is in the past"), advice),
-        None if TimeSource::WhenSynchronized.is_good() => Finding::ok("clock", seen("set from the network")),
+        None if clock::is_synchronized() => Finding::ok("clock", seen("set from the network")),
         None if Path::new("/sys/class/rtc/rtc0").exists() => Finding::ok("clock", seen("with a hardware clock")),
         None => Finding::warning("clock", seen("with no hardware clock, and not set by systemd-timesyncd"), advice),
     }

@@ -1,6 +1,6 @@
-//! `waystation doctor`: whether this machine can keep the promise, and what to do where it cannot.
+//! `waystation doctor`: checks whether this machine can store and deliver messages reliably, and suggests fixes.
 //!
-//! It leaves a running gateway alone, and asks it about its ports and uplinks.
+//! A running gateway is not disturbed: the command asks it for the state of its ports and uplinks.
 
 mod machine;
 mod network;
@@ -13,12 +13,11 @@ use std::{
 use anyhow::{anyhow, ensure};
 use clap::Args;
 use http::Method;
-use waystation_adapters::uplink::secrets;
+use waystation_adapters::common::{secrets, text::printable};
 
 use super::{remote::Remote, say};
 use crate::{
-    admin::summary::printable,
-    config::{Source, installed},
+    config::{Files, installed},
     status::Status,
 };
 
@@ -65,14 +64,14 @@ impl Finding {
 impl Doctor {
     pub async fn run(mut self) -> anyhow::Result<()> {
         let file = &mut self.remote.file.config;
-        // A folder that may not be entered counts, so that the error says so.
+        // Treat an inaccessible folder as containing the file, so that the permission error is reported.
         if file.is_none() && Path::new(installed::FILE).try_exists().unwrap_or(true) {
             *file = Some(installed::FILE.into());
         }
         let name =
             file.as_ref().map_or("the built-in one; name a file with -c".into(), |path| path.display().to_string());
         let is_installed = file.as_deref() == Some(Path::new(installed::FILE));
-        let source = Source::read(file.as_deref()).map_err(|error| match is_installed {
+        let source = Files::read(file.as_deref()).map_err(|error| match is_installed {
             true => anyhow!("{error:#}; run it as the gateway's user: sudo -u waystation waystation doctor"),
             false => error,
         })?;

@@ -1,4 +1,4 @@
-//! Ports and uplinks: from a running gateway's own word, or else by trying them.
+//! Checks ports and uplinks, using a running gateway's status or else by trying them.
 
 use std::{
     io,
@@ -12,9 +12,9 @@ use futures_util::future::join_all;
 use rustix::fs::{Access, access};
 use url::Url;
 use waystation_adapters::{
-    broker::{Broker, Node},
-    file,
-    uplink::{Health, Home, State, describe},
+    api::uplink::{Health, State, UplinkContext},
+    common::{settings::written_path, text::describe},
+    engine::broker::{Broker, Node},
 };
 use waystation_store::{Options, Store, WhenFull};
 
@@ -80,11 +80,13 @@ fn subject(uplink: &UplinkConfig, path: &PathConfig) -> String {
 }
 
 pub fn try_ports(config: &Config) -> Vec<Finding> {
-    let listeners =
-        config.listeners.iter().map(|own| (format!("listener {}", own.name), own.listener.address(), own.is_tcp()));
+    let listeners = config
+        .listeners
+        .iter()
+        .filter_map(|own| Some((format!("listener {}", own.name), own.listener.address()?, own.is_tcp())));
     let admin = config.core.admin.or(DEFAULT_ADMIN.parse().ok()).map(|address| {
         let finding = try_port("admin".into(), address, true);
-        // The gateway starts without an address that nobody asked for.
+        // Only a warning: if no admin address is configured, the gateway starts even when the default is in use.
         let is_optional = config.core.admin.is_none() && finding.level == Level::Fault;
         Finding { level: if is_optional { Level::Warning } else { finding.level }, ..finding }
     });
@@ -134,9 +136,9 @@ async fn try_path(broker: &Arc<Broker>, uplink: &UplinkConfig, path: &PathConfig
             return Finding::warning(subject, "not tried, since only a gateway meets trains", later);
         }
     };
-    // Connecting would make the file, and perhaps as another user than the gateway's.
+    // Connecting would create the file, perhaps with an owner other than the gateway's user.
     if path.url.to_ascii_lowercase().starts_with("file:") {
-        let file = folder.join(file::written_path(&path.url));
+        let file = folder.join(written_path(&path.url));
         return match access(nearest_existing(&file), Access::WRITE_OK) {
             Ok(()) => Finding::ok(subject, "it can be written"),
             Err(error) => {
@@ -144,13 +146,13 @@ async fn try_path(broker: &Arc<Broker>, uplink: &UplinkConfig, path: &PathConfig
             }
         };
     }
-    let home = Home::new(broker, &uplink.name, Health::new(&uplink.name));
-    let home = path.name.as_ref().map_or_else(|| home.clone(), |name| home.for_path(name, Health::new(name)));
+    let context = UplinkContext::new(broker, &uplink.name, Health::new(&uplink.name));
+    let context = path.name.as_ref().map_or_else(|| context.clone(), |name| context.for_path(name, Health::new(name)));
     let started = Instant::now();
     let attempt = async {
         match path.url.parse::<Url>().ok().filter(|url| url.scheme() == "coap") {
             Some(url) => ping(&url).await.map_err(|error| describe(&error)),
-            None => carrier.connect(&home).await.map(drop).map_err(|fault| fault.to_string()),
+            None => carrier.connect(&context).await.map(drop).map_err(|fault| fault.to_string()),
         }
     };
     match tokio::time::timeout(path.timing.timeout, attempt).await {

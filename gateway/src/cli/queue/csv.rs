@@ -1,18 +1,18 @@
-//! Messages as rows that a spreadsheet shows and never runs.
+//! Messages as CSV rows, escaped so that a spreadsheet never evaluates them as formulas.
 
 use anyhow::anyhow;
 use base64::{Engine, prelude::BASE64_STANDARD as BASE64};
-use waystation_adapters::envelope;
+use waystation_adapters::common::envelope;
 
 use crate::admin::queue::Held;
 
-/// Without the byte-order mark Excel takes the file for a code page.
+/// Without the byte-order mark, Excel decodes the file with a legacy code page.
 pub const HEADER: &str = "\u{feff}id,source,topic,time,time_quality,content_type,payload,payload_base64,reason\r\n";
 const ATTRIBUTES: [&str; 6] = ["id", "source", "subject", "time", envelope::TIME_QUALITY, "datacontenttype"];
 /// Where a spreadsheet that expects another separator starts a new cell, quotes or not.
 const BREAKS: [char; 4] = [';', '\t', '\r', '\n'];
 
-/// `payload` is for reading. Where that is not the payload byte for byte, `payload_base64` is.
+/// The `payload` column is for people to read. Where it differs from the exact bytes, `payload_base64` holds them.
 pub fn row(held: &Held) -> anyhow::Result<String> {
     let (attributes, payload) = envelope::read(held.event.get().as_bytes()).map_err(|fault| anyhow!(fault))?;
     let text = std::str::from_utf8(&payload).map(inert).unwrap_or_default();

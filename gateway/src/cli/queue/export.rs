@@ -18,7 +18,7 @@ use super::{
     progress, queue_name,
 };
 use crate::{
-    admin::queue::{Held, Stretch, is_an_uplinks},
+    admin::queue::{Held, Stretch, is_uplink_or_dead},
     cli::{escape_c1, medium::Medium},
 };
 
@@ -62,7 +62,7 @@ impl Export {
         let named_csv = output.and_then(Path::extension).is_some_and(|end| end.eq_ignore_ascii_case("csv"));
         let format = self.format.unwrap_or(if named_csv { Format::Csv } else { Format::Jsonl });
         ensure!(
-            !self.remove || (output.is_some() && format == Format::Jsonl && is_an_uplinks(self.queue.kind())),
+            !self.remove || (output.is_some() && format == Format::Jsonl && is_uplink_or_dead(self.queue.kind())),
             "--remove is for an uplink's messages, and needs a JSON Lines file that they can be imported from"
         );
         let sole_copy = output.filter(|_| self.remove);
@@ -83,7 +83,7 @@ impl Export {
         let progress = progress(len, "{human_pos}/{human_len} exported")?;
         let count = match output {
             Some(path) => save(place, &stretches, format, path, &progress).await?,
-            // As text, since a closed pipe would otherwise count as a reader that has had enough.
+            // Convert the error to text, since a broken pipe would otherwise be treated as success.
             None => copy(place, &stretches, u64::MAX, format, &mut io::stdout(), &progress)
                 .await
                 .map_err(|error| anyhow!("the export is cut short: {error:#}"))?,
@@ -107,7 +107,7 @@ fn folder_of(file: &Path) -> &Path {
     file.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
-/// For a file that is to be the only copy.
+/// Checks that the destination is durable, for a file that will be the only copy.
 fn check_medium(path: &Path) -> anyhow::Result<()> {
     let name = path.display();
     match Medium::of(folder_of(path)) {
@@ -118,7 +118,7 @@ fn check_medium(path: &Path) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// The file gets its name only once it is whole and synced, since half an export would pass for a whole one.
+/// The file gets its final name only once it is complete and synced, since a partial export would look complete.
 async fn save(
     place: &Place,
     stretches: &[Stretch],
@@ -136,7 +136,7 @@ async fn save(
         let count = copy(place, stretches, u64::MAX, format, &mut file, progress).await?;
         file.sync_all()?;
         fs::rename(&draft, path)?;
-        // FAT keeps a file's length with its name.
+        // Sync again after the rename, since FAT stores a file's length in its directory entry.
         file.sync_all()?;
         File::open(folder_of(path))?.sync_all()?;
         anyhow::Ok(count)
@@ -145,7 +145,8 @@ async fn save(
     written.with_context(|| format!("{} is not written", path.display()))
 }
 
-/// Reads it as `import` will, and from the disk instead of the cache. A dead letter may have a topic that none takes.
+/// Reads the export back as `import` would, bypassing the page cache. Only lines are counted, since a dead letter may
+/// have a topic that no import accepts.
 fn read_back(path: &Path, count: u64) -> anyhow::Result<()> {
     let (file, mut found) = (File::open(path)?, 0);
     let _ = fadvise(&file, 0, None, Advice::DontNeed);
@@ -159,7 +160,7 @@ fn read_back(path: &Path, count: u64) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// Returns how many it wrote.
+/// Returns the number of messages written.
 async fn copy(
     place: &Place,
     stretches: &[Stretch],

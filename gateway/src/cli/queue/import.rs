@@ -9,14 +9,13 @@ use std::{
 use anyhow::{Context, anyhow, bail, ensure};
 use clap::Args;
 use encoding_rs_io::DecodeReaderBytesBuilder;
-use waystation_adapters::text;
+use waystation_adapters::common::text::{self, printable};
 
 use super::{messages_are, place::Place, progress};
 use crate::{
     admin::{
         queue::{Imported, read_line},
         queue_routes::MAX_IMPORT,
-        summary::printable,
     },
     cli::say,
 };
@@ -103,10 +102,10 @@ impl Import {
     }
 }
 
-/// A line's number, and the line or why it is no message.
+/// A line number, with the line's text or the reason why it is not a message.
 pub type Line = (u64, Result<String, String>);
 
-/// Those that are not blank, from UTF-8 or from the UTF-16 that a shell on Windows makes of it.
+/// The file's non-blank lines, decoded from UTF-8 or from the UTF-16 that a Windows shell writes.
 pub fn lines(mut file: &File) -> anyhow::Result<impl Iterator<Item = anyhow::Result<Line>>> {
     let mut start = Vec::new();
     file.rewind()?;
@@ -116,7 +115,7 @@ pub fn lines(mut file: &File) -> anyhow::Result<impl Iterator<Item = anyhow::Res
         !start.starts_with("\u{feff}id,source".as_bytes()),
         "it is CSV; only an export in JSON Lines can be imported"
     );
-    // UTF-8 is not decoded, which would put replacement characters in place of damage.
+    // UTF-8 is passed through, since decoding would hide damage behind replacement characters.
     let encoding = text::detect(&start)?.map(|(encoding, _)| encoding).filter(|found| *found != encoding_rs::UTF_8);
     let decoded = DecodeReaderBytesBuilder::new().encoding(encoding).utf8_passthru(true).strip_bom(true).build(file);
     let (mut input, mut number) = (BufReader::new(decoded), 0);
@@ -133,7 +132,7 @@ pub fn lines(mut file: &File) -> anyhow::Result<impl Iterator<Item = anyhow::Res
             let Ok(text) = std::str::from_utf8(&bytes) else {
                 return Some(Ok((number, Err("it is not UTF-8".into()))));
             };
-            // Files that were joined keep their marks.
+            // Concatenated files can have a byte-order mark at the start of any line.
             let line = text.trim_start_matches('\u{feff}').trim();
             if !line.is_empty() {
                 return Some(Ok((number, read_line(line).map(|_| line.into()).map_err(|fault| printable(&fault)))));

@@ -1,5 +1,5 @@
-//! `waystation queue`: looking into a store and mending it, whether or not its gateway runs. `dead` and `purge` are
-//! short forms of the same.
+//! `waystation queue`: inspects and repairs a store, whether or not its gateway is running. `dead` and `purge` are
+//! shortcuts for its subcommands.
 
 mod csv;
 mod export;
@@ -17,13 +17,14 @@ use anyhow::{bail, ensure};
 use bytesize::ByteSize;
 use clap::{Args, Subcommand};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use waystation_adapters::common::text::printable;
 use waystation_store::{QueueKind, QueueName};
 
 use self::place::{Place, Purpose, Whereabouts};
 use super::say;
 use crate::admin::{
-    queue::{Holding, Overview, is_an_uplinks},
-    summary::{printable, table},
+    queue::{Holding, Overview, is_uplink_or_dead},
+    summary::table,
 };
 
 #[derive(Args)]
@@ -62,7 +63,7 @@ enum Action {
         queue: QueueName,
     },
     /// Delete a queue's messages for good, after asking
-    Purge(Victim),
+    Purge(PurgeTarget),
     /// Read the whole journal back, and report any damage
     Verify,
 }
@@ -87,7 +88,7 @@ enum DeadAction {
     /// Put them back at the end of the queue
     Retry { uplink: String },
     /// Delete them for good
-    Purge(Victim),
+    Purge(PurgeTarget),
 }
 
 #[derive(Args)]
@@ -95,11 +96,11 @@ pub struct Purge {
     #[command(flatten)]
     whereabouts: Whereabouts,
     #[command(flatten)]
-    victim: Victim,
+    target: PurgeTarget,
 }
 
 #[derive(Args)]
-struct Victim {
+struct PurgeTarget {
     /// An uplink's name, or a queue's as `queue list` shows it
     #[arg(value_parser = queue_name)]
     queue: QueueName,
@@ -127,7 +128,7 @@ impl Queue {
             Action::Export(export) => export.run(&open(export.purpose())?).await,
             Action::Import(import) => import.run(&open(Purpose::Changing)?).await,
             Action::Retry { queue } => retry(&open(Purpose::Changing)?, &queue).await,
-            Action::Purge(victim) => victim.purge(&open(Purpose::Changing)?).await,
+            Action::Purge(target) => target.purge(&open(Purpose::Changing)?).await,
             Action::Verify => verify(&open(Purpose::Reading)?).await,
         }
     }
@@ -139,7 +140,9 @@ impl Dead {
         let action = match self.action {
             DeadAction::List { uplink, limit } => Action::Peek { queue: dead(&uplink), limit },
             DeadAction::Retry { uplink } => Action::Retry { queue: dead(&uplink) },
-            DeadAction::Purge(Victim { queue, yes }) => Action::Purge(Victim { queue: dead(queue.owner()), yes }),
+            DeadAction::Purge(PurgeTarget { queue, yes }) => {
+                Action::Purge(PurgeTarget { queue: dead(queue.owner()), yes })
+            }
         };
         Queue { whereabouts: self.whereabouts, action }.run().await
     }
@@ -147,7 +150,7 @@ impl Dead {
 
 impl Purge {
     pub async fn run(self) -> anyhow::Result<()> {
-        Queue { whereabouts: self.whereabouts, action: Action::Purge(self.victim) }.run().await
+        Queue { whereabouts: self.whereabouts, action: Action::Purge(self.target) }.run().await
     }
 }
 
@@ -183,7 +186,7 @@ async fn find(place: &Place, overview: Overview, name: &QueueName) -> anyhow::Re
 }
 
 async fn retry(place: &Place, queue: &QueueName) -> anyhow::Result<()> {
-    ensure!(is_an_uplinks(queue.kind()), "{queue} has no dead letters");
+    ensure!(is_uplink_or_dead(queue.kind()), "{queue} has no dead letters");
     let dead = QueueName::new(QueueKind::Dead, queue.owner());
     let found = find(place, place.overview().await?, &dead).await?;
     let owner = found.as_ref().and_then(|found| found.name.strip_prefix("dead/")).unwrap_or(queue.owner());
@@ -197,10 +200,10 @@ async fn retry(place: &Place, queue: &QueueName) -> anyhow::Result<()> {
     say(&format!("{} queued again\n", messages_are(count)))
 }
 
-impl Victim {
+impl PurgeTarget {
     async fn purge(&self, place: &Place) -> anyhow::Result<()> {
         let Self { queue, yes } = self;
-        ensure!(is_an_uplinks(queue.kind()), "only an uplink's backlog and dead letters can be purged");
+        ensure!(is_uplink_or_dead(queue.kind()), "only an uplink's backlog and dead letters can be purged");
         let Some(found) = find(place, place.overview().await?, queue).await? else {
             return say("0 messages are purged\n");
         };
@@ -255,7 +258,7 @@ fn messages_are(count: u64) -> String {
 
 const REBUILT: &str = "the checkpoint was missing or damaged, so the queues may hold messages that were delivered";
 
-/// It is drawn only on a terminal, and goes when it is dropped.
+/// A progress bar that is drawn only on a terminal, and is cleared when dropped.
 fn progress(len: u64, counts: &str) -> anyhow::Result<ProgressBar> {
     let style = ProgressStyle::with_template(&format!("{{wide_bar}} {counts}, {{eta}} left"))?;
     Ok(ProgressBar::new(len).with_style(style).with_finish(ProgressFinish::AndClear))

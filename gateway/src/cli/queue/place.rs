@@ -10,7 +10,7 @@ use clap::Args;
 use http::Method;
 use http_body_util::BodyExt;
 use url::form_urlencoded::{Serializer, byte_serialize};
-use waystation_store::{OpenError, Options, QueueKind, Store, WhenFull};
+use waystation_store::{OpenError, Options, Owner, QueueKind, Store, WhenFull};
 
 use crate::{
     admin::{
@@ -55,7 +55,8 @@ impl Whereabouts {
                  run it as `sudo -u '#{owner}' waystation …`",
                 folder.display()
             );
-            // Its limit is in a file that may be lost, and nothing is to be refused or evicted on a guess.
+            // Open with no size limit: the configuration may be lost, and a guessed limit could refuse or evict
+            // messages.
             (Store::open(folder, Options::new(u64::MAX / 2, WhenFull::Refuse)), None)
         };
         match opened {
@@ -98,15 +99,16 @@ impl Place {
         }
     }
 
-    /// Whether an uplink, a listener or a route has this name. A folder knows only the queues that hold something.
+    /// Whether an uplink, a listener or a route has this name. Always false for a stopped gateway, whose folder records
+    /// only non-empty queues.
     pub async fn knows(&self, name: &str) -> anyhow::Result<bool> {
         let Self::Running(remote) = self else { return Ok(false) };
         let status: Status = remote.ask(Method::GET, "/api/status").await?;
-        Ok(match name.split_once(':') {
-            Some(("route", name)) => status.routes.iter().any(|route| route.name == name),
-            Some(("commands", name)) => status.uplinks.contains_key(name),
-            Some(("listener", name) | (name, _)) => status.listeners.contains_key(name),
-            None => status.uplinks.contains_key(name) || status.listeners.contains_key(name),
+        Ok(match Owner::parse(name) {
+            Owner::Route(name) => status.routes.iter().any(|route| route.name == name),
+            Owner::CommandsFrom(name) => status.uplinks.contains_key(name),
+            Owner::Listener(name) | Owner::Station { listener: name, .. } => status.listeners.contains_key(name),
+            Owner::Uplink(name) => status.uplinks.contains_key(name) || status.listeners.contains_key(name),
         })
     }
 
@@ -124,7 +126,7 @@ impl Place {
         }
     }
 
-    /// Returns how many they still held. What has come since they were listed stays.
+    /// Deletes the messages in `stretches`, and returns how many were still queued. Messages that arrived later stay.
     pub async fn remove(&self, stretches: &[Stretch]) -> anyhow::Result<u64> {
         let mut removed = 0;
         for stretch in stretches {
@@ -145,7 +147,7 @@ impl Place {
         }
     }
 
-    /// `lines` have been checked.
+    /// The caller must have validated `lines`.
     pub async fn import(&self, lines: String, to: Option<&str>) -> anyhow::Result<Imported> {
         match self {
             Self::Running(remote) => {

@@ -1,0 +1,38 @@
+//! All that a protocol may use of the gateway.
+//!
+//! A [`Source`] holds an [`Ingress`], lets a peer in as a [`Client`], submits [`Draft`]s, and waits for the
+//! [`Acknowledgement`] before it answers its peer. An [`Uplink`](uplink::Uplink) connects, sends batches and answers for
+//! each message, and the gateway's forwarder does the rest.
+
+pub mod access;
+#[doc(hidden)]
+pub mod events;
+#[doc(hidden)]
+pub mod handover;
+mod source;
+pub mod uplink;
+
+pub use self::source::{Source, SourceSettings};
+#[cfg(feature = "mqtt")]
+pub(crate) use crate::engine::broker::MAX_PROPERTIES;
+pub use crate::{
+    engine::broker::{Accepted, Acknowledgement, Client, Draft, Ingress, ListenerStats, Presence, Refused, Verdict},
+    net::Running,
+};
+
+/// The types that a protocol's settings are built from.
+pub mod settings {
+    #[doc(hidden)]
+    pub use crate::common::settings::written_path;
+    pub use crate::common::settings::{Level, Limits, Period, SettingError, Site, Size};
+}
+
+/// Subscriptions and persistent sessions, for a source whose peers also read.
+pub mod sessions {
+    #[cfg(any(feature = "mqtt", feature = "mqtt-sn"))]
+    pub(crate) use crate::engine::broker::TakeoverTurn;
+    pub use crate::engine::broker::{
+        Attachment, Burst, ConnectError, ConnectOptions, Delivery, Ending, Feed, Grant, Outgoing, RetainHandling,
+        SubscribeError, SubscribeOptions, Will,
+    };
+}

@@ -1,0 +1,186 @@
+//! The device list: which devices have connected, and their message counts.
+
+use std::{
+    collections::HashMap,
+    net::SocketAddr,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use parking_lot::Mutex;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use waystation_store::Store;
+
+use crate::common::envelope::format_time;
+
+const PREFIX: &str = "device/";
+/// Past this, the tenth that has been silent for longest is forgotten. Connected devices stay.
+const MAX_DEVICES: usize = 10_000;
+const SAVE_EVERY: Duration = Duration::from_secs(60);
+/// A device whose protocol has no connection counts as online for this long after it was heard.
+const RECENT_MS: i64 = 5 * 60 * 1000;
+const CONNECTIONLESS: [&str; 3] = ["coap", "http", "handover"];
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub struct DeviceStatus {
+    pub name: String,
+    pub protocol: String,
+    pub listener: String,
+    pub address: String,
+    pub last_seen: String,
+    pub online: bool,
+    /// Messages from it.
+    pub accepted: u64,
+    pub refused: u64,
+    /// Messages to it.
+    pub sent: u64,
+}
+
+#[derive(Default)]
+pub struct Device {
+    key: String,
+    /// Its listener and address.
+    place: Mutex<(String, String)>,
+    last_seen: AtomicI64,
+    connections: AtomicI64,
+    accepted: AtomicU64,
+    refused: AtomicU64,
+    sent: AtomicU64,
+    changed: AtomicBool,
+}
+
+#[derive(Default)]
+pub struct Devices(Mutex<Table>);
+
+#[derive(Default)]
+struct Table {
+    /// By `protocol/name`.
+    devices: HashMap<String, Arc<Device>>,
+    trim_at: usize,
+    saved: Duration,
+    /// The keys in the store.
+    stored: std::collections::HashSet<String>,
+}
+
+fn now_ms() -> i64 {
+    jiff::Timestamp::now().as_millisecond()
+}
+
+impl Device {
+    pub fn key(&self) -> &str {
+        &self.key
+    }
+
+    pub fn touch(&self) {
+        self.last_seen.store(now_ms(), Relaxed);
+        self.changed.store(true, Relaxed);
+    }
+
+    pub fn count(&self, accepted: u64, refused: u64) {
+        self.accepted.fetch_add(accepted, Relaxed);
+        self.refused.fetch_add(refused, Relaxed);
+        self.touch();
+    }
+
+    pub fn count_sent(&self, count: u64) {
+        self.sent.fetch_add(count, Relaxed);
+    }
+
+    /// Updates the last-seen time without causing a disk write.
+    pub fn heard(&self) {
+        self.last_seen.store(now_ms(), Relaxed);
+    }
+
+    pub fn connected(&self, connected: bool) {
+        self.connections.fetch_add(if connected { 1 } else { -1 }, Relaxed);
+        self.changed.store(true, Relaxed);
+    }
+
+    fn status(&self, key: &str) -> DeviceStatus {
+        let ((protocol, name), (listener, address)) =
+            (key.split_once('/').unwrap_or(("", key)), self.place.lock().clone());
+        let last_seen = self.last_seen.load(Relaxed);
+        let recent = CONNECTIONLESS.contains(&protocol) && (now_ms() - last_seen).abs() < RECENT_MS;
+        DeviceStatus {
+            name: name.into(),
+            protocol: protocol.into(),
+            listener,
+            address,
+            last_seen: format_time(last_seen),
+            online: recent || self.connections.load(Relaxed) > 0,
+            accepted: self.accepted.load(Relaxed),
+            refused: self.refused.load(Relaxed),
+            sent: self.sent.load(Relaxed),
+        }
+    }
+}
+
+impl Devices {
+    pub fn restore(store: &Store) -> Self {
+        let mut table = Table::default();
+        for status in
+            store.table(PREFIX.as_bytes()).values().filter_map(|json| serde_json::from_slice::<DeviceStatus>(json).ok())
+        {
+            let last_seen = status.last_seen.parse::<jiff::Timestamp>().map_or(0, |time| time.as_millisecond());
+            let key = format!("{}/{}", status.protocol, status.name);
+            let device = Device {
+                key: key.clone(),
+                place: Mutex::new((status.listener, status.address)),
+                last_seen: last_seen.into(),
+                accepted: status.accepted.into(),
+                refused: status.refused.into(),
+                sent: status.sent.into(),
+                ..Device::default()
+            };
+            table.stored.insert(key.clone());
+            table.devices.insert(key, Arc::new(device));
+        }
+        table.saved = store.clock();
+        Self(Mutex::new(table))
+    }
+
+    pub fn seen(&self, protocol: &str, name: &str, listener: &str, address: SocketAddr) -> Arc<Device> {
+        let mut table = self.0.lock();
+        if table.devices.len() >= table.trim_at.max(MAX_DEVICES) {
+            let idle = table.devices.iter().filter(|(_, device)| device.connections.load(Relaxed) == 0);
+            let mut idle: Vec<(i64, String)> =
+                idle.map(|(key, device)| (device.last_seen.load(Relaxed), key.clone())).collect();
+            idle.sort_unstable();
+            let excess = table.devices.len() - MAX_DEVICES * 9 / 10;
+            idle.iter().take(excess).for_each(|(_, key)| drop(table.devices.remove(key)));
+            table.trim_at = table.devices.len() + MAX_DEVICES / 10;
+        }
+        let fresh = |key: &String| Arc::new(Device { key: key.clone(), ..Device::default() });
+        let device = Arc::clone(table.devices.entry(format!("{protocol}/{name}")).or_insert_with_key(fresh));
+        *device.place.lock() = (listener.into(), address.to_string());
+        device.touch();
+        device
+    }
+
+    pub fn list(&self) -> Vec<DeviceStatus> {
+        let devices = self.0.lock().devices.clone();
+        let mut list: Vec<DeviceStatus> = devices.iter().map(|(key, device)| device.status(key)).collect();
+        list.sort_by(|a, b| (&a.name, &a.protocol).cmp(&(&b.name, &b.protocol)));
+        list
+    }
+
+    /// Hands changes to the store's next checkpoint, once a minute or when forced.
+    pub fn save(&self, store: &Store, now: Duration, force: bool) {
+        let mut table = self.0.lock();
+        if !force && now < table.saved + SAVE_EVERY {
+            return;
+        }
+        let Table { devices, stored, saved, .. } = &mut *table;
+        *saved = now;
+        let set = |key: &str, value| store.set_lazily([PREFIX, key].concat().into(), value);
+        stored.extract_if(|key| !devices.contains_key(key)).for_each(|key| set(&key, None));
+        for (key, device) in devices.iter().filter(|(_, device)| device.changed.swap(false, Relaxed)) {
+            set(key, serde_json::to_vec(&device.status(key)).ok());
+            stored.insert(key.clone());
+        }
+    }
+}

@@ -1,0 +1,258 @@
+//! A source's entry point to the broker. It admits peers as clients, which submit messages.
+
+use std::{
+    fmt,
+    net::{Ipv4Addr, SocketAddr},
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
+};
+
+use parking_lot::RwLock;
+use waystation_store::{Owner, Quota, Refusal};
+
+use super::{Broker, Device, Refused};
+use crate::{
+    common::{budget::Share, settings::Limits, throttle::Throttle},
+    engine::access::{Access, Credentials, Denied, Identity, Right},
+};
+
+/// Clones belong to the same listener.
+#[derive(Clone)]
+pub struct Ingress(Arc<IngressState>);
+
+struct IngressState {
+    name: String,
+    /// This ingress receives an uplink's commands, and `name` is the uplink's name.
+    is_uplink: bool,
+    broker: Arc<Broker>,
+    access: RwLock<Arc<Access>>,
+    log: Throttle,
+    clients: AtomicU64,
+    accepted: AtomicU64,
+    refused: [AtomicU64; Refused::REASONS.len()],
+}
+
+#[derive(Debug, Clone, Default)]
+pub struct ListenerStats {
+    pub clients: u64,
+    pub accepted: u64,
+    pub refused: Vec<(&'static str, u64)>,
+}
+
+/// A peer that was let in.
+pub struct Client {
+    /// Its client id where the protocol has one, else its user name, else its address.
+    pub name: String,
+    pub identity: Identity,
+    pub address: SocketAddr,
+    pub(crate) ingress: Ingress,
+    pub(crate) device: Arc<Device>,
+}
+
+/// Counts a client as connected for as long as it is held.
+pub struct Presence {
+    client: Arc<Client>,
+    _connection: Share,
+}
+
+impl Ingress {
+    pub fn new(broker: Arc<Broker>, name: &str, access: Access) -> Self {
+        Self::open(broker, name, access, false)
+    }
+
+    pub(crate) fn of_uplink(broker: Arc<Broker>, name: &str) -> Self {
+        Self::open(broker, name, Access::default(), true)
+    }
+
+    fn open(broker: Arc<Broker>, name: &str, access: Access, is_uplink: bool) -> Self {
+        Self(Arc::new(IngressState {
+            name: name.into(),
+            is_uplink,
+            broker,
+            access: RwLock::new(Arc::new(access)),
+            log: Throttle::default(),
+            clients: AtomicU64::default(),
+            accepted: AtomicU64::default(),
+            refused: Default::default(),
+        }))
+    }
+
+    pub fn name(&self) -> &str {
+        &self.0.name
+    }
+
+    /// The owner of the dead-letter queue for undeliverable messages that arrived through this ingress.
+    pub fn dead_letter_owner(&self) -> String {
+        if self.0.is_uplink { Owner::CommandsFrom(self.name()) } else { Owner::Listener(self.name()) }.to_string()
+    }
+
+    pub fn is_uplink(&self) -> bool {
+        self.0.is_uplink
+    }
+
+    pub fn broker(&self) -> &Arc<Broker> {
+        &self.0.broker
+    }
+
+    pub fn limits(&self) -> &Limits {
+        &self.0.broker.limits
+    }
+
+    pub fn access(&self) -> Arc<Access> {
+        Arc::clone(&self.0.access.read())
+    }
+
+    /// New rules apply to connected clients too, from their next message on.
+    pub fn set_access(&self, access: Access) {
+        *self.0.access.write() = Arc::new(access);
+    }
+
+    pub fn stats(&self) -> ListenerStats {
+        let read = |counter: &AtomicU64| counter.load(Ordering::Relaxed);
+        let refused = Refused::REASONS.into_iter().zip(self.0.refused.iter().map(read)).collect();
+        ListenerStats { clients: read(&self.0.clients), accepted: read(&self.0.accepted), refused }
+    }
+
+    /// Logs a peer's fault. A repeating fault is logged once a minute.
+    pub fn warn(&self, fault: fmt::Arguments<'_>) {
+        let kind = if self.0.is_uplink { "uplink" } else { "listener" };
+        self.0.log.warn(&format!("{kind} {:?}: {fault}", self.0.name));
+    }
+
+    /// Checks credentials, and logs a refusal with its cause and its fix.
+    pub async fn admit(&self, address: SocketAddr, shown: Credentials) -> Result<Identity, Denied> {
+        let admitted = self.access().admit(shown).await;
+        admitted.inspect_err(|denied| self.warn(format_args!("{} is refused: {denied}", address.ip())))
+    }
+
+    pub fn client(
+        &self,
+        protocol: &'static str,
+        name: Option<&str>,
+        identity: Identity,
+        address: SocketAddr,
+    ) -> Arc<Client> {
+        let name =
+            name.or(identity.user.as_deref()).map_or_else(|| address.ip().to_canonical().to_string(), String::from);
+        let device = self.0.broker.devices.seen(protocol, &name, &self.0.name, address);
+        Arc::new(Client { name, identity, address, ingress: self.clone(), device })
+    }
+
+    /// A client under a name that we made up. The device list shows it by its user or address instead, or it
+    /// would gain a line at every connection.
+    pub fn nameless_client(
+        &self,
+        protocol: &'static str,
+        name: &str,
+        identity: Identity,
+        address: SocketAddr,
+    ) -> Arc<Client> {
+        let device = Arc::clone(&self.client(protocol, None, identity.clone(), address).device);
+        Arc::new(Client { name: name.into(), identity, address, ingress: self.clone(), device })
+    }
+
+    /// The source itself as a sender, for one that has no peers. The ACL does not apply to it.
+    pub fn local_client(&self) -> Arc<Client> {
+        self.own_client((Ipv4Addr::UNSPECIFIED, 0).into())
+    }
+
+    /// The gateway itself as a sender: the ACL does not apply to it, and it is not in the device list.
+    pub(crate) fn own_client(&self, address: SocketAddr) -> Arc<Client> {
+        let (name, identity) = (self.0.name.clone(), Identity::CONFIGURED);
+        Arc::new(Client { name, identity, address, ingress: self.clone(), device: Arc::default() })
+    }
+
+    /// Waits while the disk is behind. A listener that can pause its peer calls this before it submits.
+    pub async fn room(&self) {
+        self.0.broker.store.room().await;
+    }
+}
+
+impl Client {
+    pub fn ingress(&self) -> &Ingress {
+        &self.ingress
+    }
+
+    /// `None`, with a line in the log, past `limits.connections`.
+    pub fn connect(self: &Arc<Self>) -> Option<Presence> {
+        let connection = self.ingress.broker().connections.take(1);
+        if connection.is_none() {
+            self.ingress.warn(format_args!("{} is refused: limits.connections is reached", self.address.ip()));
+        }
+        connection.map(|connection| self.connect_with(connection))
+    }
+
+    pub(crate) fn connect_with(self: &Arc<Self>, connection: Share) -> Presence {
+        self.ingress.0.clients.fetch_add(1, Ordering::Relaxed);
+        self.device.connected(true);
+        Presence { client: Arc::clone(self), _connection: connection }
+    }
+
+    pub fn may(&self, right: Right, topic: &str) -> bool {
+        self.ingress.0.access.read().allows(&self.identity, &self.name, right, topic)
+    }
+
+    /// Whether the ACL could let it read anything under `filter`. If not, the log says so.
+    pub fn may_follow(&self, filter: &str) -> bool {
+        let allowed = self.ingress.access().may_read_some(&self.identity, &self.name, filter);
+        if !allowed {
+            self.warn(format_args!(
+                "the ACL lets it read nothing of {filter:?}; add a `topic read` or `pattern read` line"
+            ));
+        }
+        allowed
+    }
+
+    /// The client's quota. Each station counts as a user under its own name, and all anonymous clients share one quota.
+    pub(crate) fn quota(&self) -> Option<Quota> {
+        let bytes = self.ingress.0.access.read().quota?;
+        let station = (self.identity == Identity::CONFIGURED).then_some(self.name.as_str());
+        Some(Quota::new(self.ingress.name(), self.identity.user.as_deref().or(station).unwrap_or_default(), bytes))
+    }
+
+    /// Describes a refusal. For a full store, the text names what fills it.
+    pub fn explain(&self, refused: Refused) -> String {
+        match refused {
+            Refused::Store(refusal) => self.ingress.broker().store.explain(refusal),
+            other => other.to_string(),
+        }
+    }
+
+    pub fn is_trusted(&self) -> bool {
+        self.ingress.0.access.read().trusts(&self.identity)
+    }
+
+    pub fn warn(&self, fault: fmt::Arguments<'_>) {
+        match self.ingress.is_uplink() {
+            true => self.ingress.warn(fault),
+            false => self.ingress.warn(format_args!("{:?} at {}: {fault}", self.name, self.address.ip())),
+        }
+    }
+
+    /// Counts and logs a message that was turned away.
+    pub fn refuse(&self, refused: Refused, topic: &str) {
+        self.ingress.0.refused[refused.reason()].fetch_add(1, Ordering::Relaxed);
+        self.device.count(0, 1);
+        match refused {
+            Refused::Store(Refusal::OverQuota) => self.warn(format_args!("its messages are refused: {refused}")),
+            Refused::Store(_) => self.ingress.warn(format_args!("messages are refused: {}", self.explain(refused))),
+            cause => {
+                self.warn(format_args!("a message to {:?} is refused: {cause}", topic.get(..200).unwrap_or(topic)))
+            }
+        }
+    }
+
+    pub(crate) fn count_accepted(&self, count: u64) {
+        self.ingress.0.accepted.fetch_add(count, Ordering::Relaxed);
+        self.device.count(count, 0);
+    }
+}
+
+impl Drop for Presence {
+    fn drop(&mut self) {
+        self.client.ingress.0.clients.fetch_sub(1, Ordering::Relaxed);
+        self.client.device.connected(false);
+    }
+}

@@ -1,0 +1,139 @@
+//! Takes a submission to the store: `plan` works out each message's records, and `acknowledge` runs after the sync.
+
+use std::sync::Arc;
+
+use tokio::sync::oneshot;
+use waystation_store::{Fields, Lease, Owner, Refusal, Report};
+
+use super::{
+    Accepted, Acknowledgement, Broker, Client, Draft, Refused, batch::Batch, draft::Provenance, subscriber::Subscriber,
+};
+use crate::{common::expr::Sender, engine::router::RouteContext};
+
+impl Client {
+    /// Routes and stores messages. Those of one client keep the order of their submission.
+    pub fn submit(self: &Arc<Self>, drafts: Vec<Draft>) -> Acknowledgement {
+        self.ingress.broker().publish(Some(self), None, drafts)
+    }
+}
+
+impl Broker {
+    /// `client` is `None` for a will, which was checked when it was made. `own` is the sender's subscriber.
+    pub(crate) fn publish(
+        self: &Arc<Self>,
+        client: Option<&Arc<Client>>,
+        own: Option<&Arc<Subscriber>>,
+        drafts: Vec<Draft>,
+    ) -> Acknowledgement {
+        let sender = client.map_or_else(Sender::default, |client| Sender {
+            via: client.ingress.name(),
+            client: &client.name,
+            user: client.identity.user.as_deref(),
+        });
+        let came_down = client.filter(|client| client.ingress.is_uplink()).map(|_| sender.via);
+        self.submit(
+            client,
+            own,
+            (RouteContext { sender, ..RouteContext::default() }, came_down),
+            drafts.len(),
+            |batch| {
+                drafts.into_iter().for_each(|draft| self.plan(batch, draft));
+            },
+        )
+    }
+
+    /// Whether the dead letters of `owner` are sent again by [`Self::reroute`], and not by going back to a queue.
+    pub fn reroutes(owner: &str) -> bool {
+        matches!(Owner::parse(owner), Owner::Listener(_) | Owner::CommandsFrom(_) | Owner::Route(_))
+    }
+
+    /// Routes dead letters anew, and returns how many a route wanted. The others stay in `lease`.
+    pub async fn reroute(self: &Arc<Self>, lease: &mut Lease) -> Result<usize, Refused> {
+        let (via, only, came_down) = match lease.queue().parsed_owner() {
+            Owner::Route(name) => ("", Some(name), None),
+            Owner::CommandsFrom(name) => (name, None, Some(name)),
+            Owner::Listener(name) | Owner::Uplink(name) | Owner::Station { listener: name, .. } => (name, None, None),
+        };
+        let context = RouteContext { sender: Sender { via, ..Sender::default() }, only, ..RouteContext::default() };
+        let acknowledgement = self.submit(None, None, (context, came_down), lease.len(), |batch| {
+            lease.iter().for_each(|item| self.plan(batch, Draft::retried(item)));
+        });
+        let verdicts = acknowledgement.await;
+        let mut each = verdicts.iter();
+        let wanted = lease.take(|_| matches!(each.next(), Some(Ok(Accepted::Routed | Accepted::Duplicate))));
+        let count = wanted.len();
+        wanted.confirm();
+        verdicts
+            .into_iter()
+            .filter_map(Result::err)
+            .find(|refused| matches!(refused, Refused::Store(_)))
+            .map_or(Ok(count), Err)
+    }
+
+    pub(super) fn publish_due(self: &Arc<Self>) {
+        if self.router.read().has_effects() {
+            drop(self.submit(None, None, Default::default(), 0, |batch| {
+                let mut blank = Fields::default();
+                self.stamp(&mut blank, batch.time, batch.uptime);
+                batch
+                    .router
+                    .due(&blank, batch.context.now)
+                    .into_iter()
+                    .for_each(|effects| self.plan_due(batch, effects));
+            }));
+        }
+    }
+
+    /// `fill` plans `len` drafts. The route context is paired with the uplink that the drafts arrived from, if any.
+    fn submit(
+        self: &Arc<Self>,
+        client: Option<&Arc<Client>>,
+        own: Option<&Arc<Subscriber>>,
+        (context, came_down): (RouteContext<'_>, Option<&str>),
+        len: usize,
+        fill: impl FnOnce(&mut Batch<'_>),
+    ) -> Acknowledgement {
+        // Held until the submission is queued for the journal. A concurrent subscription is then ordered after it, and
+        // sees its effect on the retained messages.
+        let subscriptions = self.subscriptions.read();
+        let mut router = Arc::clone(&self.router.read());
+        let _turn =
+            router.has_effects().then(|| self.turn.lock()).inspect(|_| router = Arc::clone(&self.router.read()));
+        let mut batch = Batch {
+            client,
+            own,
+            came_down,
+            subscriptions: &subscriptions,
+            router: &*router,
+            context: RouteContext { now: self.store.clock(), ..context },
+            time: (self.node.wall_clock)(),
+            uptime: self.store.uptime(),
+            quota: client.and_then(|client| client.quota()),
+            retained_growth: 0,
+            subscribers_bytes: None,
+            audience: None,
+            entries: Vec::with_capacity(len),
+            plans: Vec::with_capacity(len),
+        };
+        fill(&mut batch);
+
+        let (Batch { entries, plans, subscribers_bytes, .. }, (tell, verdicts)) = (batch, oneshot::channel());
+        let (broker, sender) = (Arc::clone(self), client.cloned());
+        let done = move |report: Report| {
+            drop(subscribers_bytes);
+            _ = tell.send(broker.acknowledge(sender.as_deref(), &report, plans));
+        };
+        // The clock's tick need not wake the writer.
+        let submitted = if entries.is_empty() && client.is_none() { Ok(()) } else { self.store.submit(entries, done) };
+        if let (Err(refusal), Some(client)) = (submitted, client) {
+            (0..len).for_each(|_| client.refuse(refusal.into(), ""));
+        }
+        Acknowledgement { verdicts, len, otherwise: submitted.err().unwrap_or(Refusal::Closed) }
+    }
+
+    /// Routes messages that an operator brings from elsewhere, each under its own id. One whose id was seen is dropped.
+    pub fn import(self: &Arc<Self>, messages: Vec<Fields>) -> Acknowledgement {
+        let drafts = messages.into_iter().map(|fields| Draft::with_provenance(fields, Provenance::Imported));
+        self.publish(None, None, drafts.collect())
+    }
+}

@@ -1,0 +1,180 @@
+//! What becomes of a message. Every route that matches applies, and `docs/routes.md` teaches them.
+//!
+//! A `rule` is one route. A `pass` takes a message through them all, and through what they publish. A `stage` holds
+//! messages back or turns them into alarms and summaries, a `shape` gives a message a new form, and `trial` runs
+//! the routes with no gateway around them.
+
+mod pass;
+mod rule;
+mod shape;
+pub mod stage;
+pub mod trial;
+
+use std::{collections::HashMap, sync::Arc, time::Duration};
+
+use parking_lot::RwLock;
+use waystation_store::{Fields, Priority, QueueKind, QueueName, Store, Target};
+
+use self::pass::Pass;
+pub use self::{
+    rule::{RouteStatus, Rule},
+    shape::{Body, Shape},
+};
+use crate::{
+    common::{
+        expr::{Scope, Sender},
+        topic::FilterTree,
+    },
+    engine::router::{Effects, Route, RouteContext, Router},
+};
+
+/// Combinations of routes that are remembered. Others are worked out each time.
+const MAX_PLANS: usize = 4096;
+
+pub struct Routes {
+    pub rules: Vec<Rule>,
+    by_filter: FilterTree<Vec<usize>>,
+    /// The destinations of each rule alone.
+    alone: Vec<Route>,
+    /// Cached destinations for combinations of rules.
+    plans: RwLock<HashMap<Vec<usize>, Route>>,
+    /// Plans with the same targets share a series of ids. Series 0 is for messages that no uplink gets.
+    series: RwLock<Vec<Arc<[Target]>>>,
+    has_effects: bool,
+}
+
+impl Routes {
+    pub fn new(rules: Vec<Rule>) -> Self {
+        let mut by_filter = FilterTree::<Vec<usize>>::default();
+        for (number, rule) in rules.iter().enumerate() {
+            rule.filters.iter().for_each(|filter| by_filter.entry(filter).push(number));
+        }
+        let has_effects = rules.iter().any(|rule| rule.stage.is_some() || rule.shape.is_some());
+        let mut routes = Self {
+            rules,
+            by_filter,
+            alone: Vec::new(),
+            plans: RwLock::default(),
+            series: RwLock::default(),
+            has_effects,
+        };
+        routes.alone = (0..routes.rules.len()).map(|number| routes.work_out(&[number])).collect();
+        routes
+    }
+
+    /// The lowest priority at which a route leads to an uplink.
+    pub fn least_priority(&self, uplink: &str) -> Option<Priority> {
+        self.rules.iter().filter(|rule| rule.uplinks.iter().any(|name| name == uplink)).map(|rule| rule.priority).min()
+    }
+
+    /// Restores the stages' state from the `earlier` routes with the same names, or else from the store.
+    pub fn resume(&mut self, store: &Store, earlier: Option<&Self>) {
+        let mut saved = stage::Saved::read(store);
+        let earlier: HashMap<&str, &Rule> =
+            earlier.into_iter().flat_map(|routes| &routes.rules).map(|rule| (rule.name.as_str(), rule)).collect();
+        for (name, stage) in self.rules.iter_mut().filter_map(|rule| Some((&rule.name, rule.stage.as_mut()?))) {
+            let same = earlier.get(name.as_str()).copied();
+            stage.resume(saved.take(stage), same.and_then(|rule| rule.stage.as_ref()), store.clock());
+        }
+    }
+
+    /// Deletes the saved state of removed routes. `self` must be the routes in use.
+    pub async fn sweep(&self, store: &Store, node: &str) {
+        // An empty change completes once all earlier submissions are on disk.
+        let _ = store.apply(Vec::new()).await;
+        let mut saved = stage::Saved::read(store);
+        self.rules.iter().flat_map(|rule| &rule.stage).for_each(|stage| drop(saved.take(stage)));
+        saved.clear_away(store, node);
+        let _ = store.apply(Vec::new()).await;
+    }
+
+    pub fn status(&self, store: &Store) -> Vec<RouteStatus> {
+        self.rules.iter().map(|rule| rule.status(store)).collect()
+    }
+
+    /// Whether what a route makes of this message can reach an uplink or a station, by itself or through the routes that
+    /// it publishes to. `chain` has the routes that came before.
+    fn leads_on(&self, number: usize, scope: &Scope, chain: &[String]) -> bool {
+        let rule = &self.rules[number];
+        if !rule.uplinks.is_empty() || !rule.stations.is_empty() {
+            return true;
+        }
+        let template = rule.shape.as_ref().and_then(|shape| shape.topic.as_ref());
+        let Some(Ok(topic)) = template.map(|template| template.render(scope)) else { return false };
+        let (chain, mut next) = ([chain, std::slice::from_ref(&rule.name)].concat(), Vec::new());
+        self.by_filter.visit(&topic, &mut |rules| next.extend(rules.iter().copied()));
+        let scope = Scope::new(&Fields { topic: topic.into(), ..scope.message().clone() }, Sender::default());
+        next.into_iter().any(|number| {
+            let Rule { name, from, .. } = &self.rules[number];
+            (from.is_empty() || from.contains(&rule.name))
+                && !chain.contains(name)
+                && chain.len() <= pass::MAX_DEPTH
+                && self.leads_on(number, &scope, &chain)
+        })
+    }
+
+    /// Where these rules together send a message. They are in order.
+    fn plan(&self, numbers: &[usize]) -> Route {
+        match numbers {
+            [] => return Route::default(),
+            [only] => return self.alone[*only].clone(),
+            _ => {}
+        }
+        if let Some(plan) = self.plans.read().get(numbers) {
+            return plan.clone();
+        }
+        let (plan, mut plans) = (self.work_out(numbers), self.plans.write());
+        if plans.len() < MAX_PLANS {
+            plans.insert(numbers.into(), plan.clone());
+        }
+        plan
+    }
+
+    fn work_out(&self, numbers: &[usize]) -> Route {
+        let (targets, mut known): (Arc<[Target]>, _) =
+            (self.targets(numbers, |rule| &rule.uplinks).into(), self.series.write());
+        let place = known.iter().position(|other| *other == targets).unwrap_or(known.len());
+        if place == known.len() && place < 253 && !targets.is_empty() {
+            known.push(Arc::clone(&targets));
+        }
+        let series = if targets.is_empty() { 0 } else { place as u8 + 1 };
+        Route { targets, series, commands: self.targets(numbers, |rule| &rule.stations) }
+    }
+
+    /// An uplink that several routes name gets one copy, at their highest priority and longest life.
+    fn targets(&self, numbers: &[usize], names: fn(&Rule) -> &[String]) -> Vec<Target> {
+        let mut targets: Vec<Target> = Vec::new();
+        for rule @ Rule { priority, ttl, .. } in numbers.iter().map(|number| &self.rules[*number]) {
+            for name in names(rule) {
+                match targets.iter_mut().find(|target| target.queue.owner() == name) {
+                    Some(target) => {
+                        target.priority = target.priority.max(*priority);
+                        target.ttl = target.ttl.zip(*ttl).map(|(one, other)| one.max(other));
+                    }
+                    None => targets
+                        .push(Target { ttl: *ttl, ..Target::new(QueueName::new(QueueKind::Uplink, name), *priority) }),
+                }
+            }
+        }
+        targets
+    }
+}
+
+impl Router for Routes {
+    fn route(&self, message: &Fields, context: &RouteContext<'_>, effects: &mut Effects) -> Route {
+        Pass::new(self, effects, None).route(message, context)
+    }
+
+    fn has_effects(&self) -> bool {
+        self.has_effects
+    }
+
+    fn due(&self, blank: &Fields, now: Duration) -> Vec<Effects> {
+        pass::due(self, blank, now)
+    }
+}
+
+/// The owner of the dead-letter queue for messages that `route` could not reshape.
+pub fn dead_letter_owner(route: &str) -> String {
+    waystation_store::Owner::Route(route).to_string()
+}

@@ -1,0 +1,225 @@
+//! Runs one message through the routes, and then each message that those routes publish.
+
+use std::{cell::LazyCell, time::Duration};
+
+use waystation_store::{Fields, Priority, QueueKind, QueueName, Target};
+
+use super::{
+    Routes, Rule, dead_letter_owner,
+    stage::{Event, Outcome, Stage},
+};
+use crate::{
+    common::expr::{Scope, Sender},
+    engine::router::{Effects, Made, Route, RouteContext, Visit},
+};
+
+/// Routes that may publish one after the other.
+pub const MAX_DEPTH: usize = 8;
+/// Messages that may be made of one.
+const MAX_MADE: usize = 256;
+
+/// What each route did and why, for those who ask.
+pub type Notes = Vec<(usize, String)>;
+
+pub struct Pass<'a> {
+    routes: &'a Routes,
+    effects: &'a mut Effects,
+    notes: Option<&'a mut Notes>,
+    /// The routes that have published what is now being routed.
+    chain: Vec<String>,
+}
+
+/// The effects of each summary and alarm that time has made due.
+pub fn due(routes: &Routes, blank: &Fields, now: Duration) -> Vec<Effects> {
+    let mut all = Vec::new();
+    for (number, rule) in routes.rules.iter().enumerate() {
+        for (Event { message, chain }, mut effects) in rule.stage.iter().flat_map(|stage| stage.due(blank, now)) {
+            let context = RouteContext { now, ..RouteContext::default() };
+            Pass { chain, ..Pass::new(routes, &mut effects, None) }.make_of_event(number, &message, &context);
+            all.push(effects);
+        }
+    }
+    all
+}
+
+impl<'a> Pass<'a> {
+    pub fn new(routes: &'a Routes, effects: &'a mut Effects, notes: Option<&'a mut Notes>) -> Self {
+        Self { routes, effects, notes, chain: Vec::new() }
+    }
+
+    /// Returns the destinations of the unchanged message.
+    pub fn route(&mut self, message: &Fields, context: &RouteContext<'_>) -> Route {
+        self.route_beside(None, message, context)
+    }
+
+    /// Like [`Self::route`], but includes the destinations of `maker`, the route that made the message.
+    fn route_beside(&mut self, maker: Option<usize>, message: &Fields, context: &RouteContext<'_>) -> Route {
+        let (routes, mut numbers) = (self.routes, Vec::new());
+        routes.by_filter.visit(&message.topic, &mut |rules| numbers.extend(rules));
+        numbers.sort_unstable();
+        numbers.dedup();
+        let scope = LazyCell::new(|| Scope::new(message, context.sender));
+        numbers.retain(|number| self.apply(*number, &scope, context));
+        if let Some(maker) = maker {
+            numbers.insert(numbers.partition_point(|number| *number < maker), maker);
+        }
+        routes.plan(&numbers)
+    }
+
+    /// Returns whether the route sends the message on as it is.
+    fn apply(
+        &mut self,
+        number: usize,
+        scope: &LazyCell<Scope, impl FnOnce() -> Scope>,
+        context: &RouteContext<'_>,
+    ) -> bool {
+        let rule: &Rule = &self.routes.rules[number];
+        if let Some(only) = context.only {
+            // A retried dead letter already passed the condition and the stage. But an unnamed route's number may have
+            // been reassigned, so its condition is checked again.
+            let holds = || {
+                rule.shape.is_some()
+                    && rule.when.as_ref().is_none_or(|when| when.eval(scope).is_ok_and(|value| value.is_true()))
+            };
+            let is_its = only == rule.name && (only.parse::<usize>().is_err() || holds());
+            if is_its && rule.shape.is_some() {
+                self.make(number, scope, context, true);
+            }
+            return is_its && rule.shape.is_none();
+        }
+        if !rule.from.is_empty() && !rule.from.iter().any(|name| name == context.sender.via) {
+            return self.note(number, || format!("no: it takes only what comes from {}", rule.from.join(", ")));
+        }
+        match rule.when.as_ref().map(|when| when.eval(scope)) {
+            Some(Err(cause)) => return self.fault(number, &format!("when: {cause}"), scope.message()),
+            Some(Ok(value)) if !value.is_true() => return self.note(number, || "no: `when` is false".into()),
+            _ => {}
+        }
+        if context.visit == Visit::Returned {
+            return rule.shape.is_none();
+        }
+        if self.chain.contains(&rule.name) || (rule.publishes && self.chain.len() == MAX_DEPTH) {
+            let way = self.chain.join(" → ");
+            return self.fault(number, &format!("a loop is stopped: {way} → {}", rule.name), scope.message());
+        }
+        rule.count_match();
+        if let Some(stage) = &rule.stage
+            && !self.pass_stage(number, stage, scope, context)
+        {
+            return false;
+        }
+        if rule.shape.is_some() {
+            self.make(number, scope, context, true);
+            return false;
+        }
+        self.note(number, || "matches".into());
+        true
+    }
+
+    /// Returns whether the message goes on.
+    fn pass_stage(&mut self, number: usize, stage: &Stage, scope: &Scope, context: &RouteContext<'_>) -> bool {
+        let rule = &self.routes.rules[number];
+        let keeps = !context.is_relayed || self.routes.leads_on(number, scope, &self.chain);
+        let (noted, made) = (self.effects.changes.len(), self.effects.made.len());
+        let is_repeat = stage.has_seen(context, &self.chain);
+        let is_consumed = match stage.take(scope, context, &self.chain, keeps, self.effects) {
+            Outcome::Passed(cause) => {
+                cause.inspect(|cause| _ = self.fault(number, cause, scope.message()));
+                return true;
+            }
+            Outcome::Failed(cause) => {
+                self.fault(number, &cause, scope.message());
+                // Its other values may have been taken.
+                self.effects.changes.len() > noted
+            }
+            Outcome::Held(why) => {
+                rule.count_held_back();
+                self.note(number, || format!("matches, and sends nothing now: {why}"));
+                true
+            }
+            Outcome::Event(event, _) => {
+                self.make_of_event(number, &event, context);
+                // Subscribers have had it, and it may be out of date.
+                self.effects.made[made..].iter_mut().for_each(|made| made.is_published &= !is_repeat);
+                true
+            }
+        };
+        *if keeps { &mut self.effects.is_consumed } else { &mut self.effects.is_used_locally } |= is_consumed;
+        false
+    }
+
+    fn make_of_event(&mut self, number: usize, event: &Fields, context: &RouteContext<'_>) {
+        self.make(number, &Scope::new(event, context.sender), context, false);
+    }
+
+    fn make(&mut self, number: usize, scope: &Scope, context: &RouteContext<'_>, is_reshaped: bool) {
+        let rule = &self.routes.rules[number];
+        let shaped = rule.shape.as_ref().map_or_else(|| Ok(scope.message().clone()), |shape| shape.apply(scope));
+        let is_bounded = self.effects.made.len() < MAX_MADE;
+        let fields = match shaped.and_then(|fields| {
+            is_bounded.then_some(fields).ok_or(format!("routes make more than {MAX_MADE} messages of one"))
+        }) {
+            Ok(fields) => fields,
+            Err(cause) => return self.keep_dead(number, &cause, scope.message(), is_reshaped),
+        };
+        self.note(number, || "matches, and makes a message".into());
+        // Add the message before routing it, so that it precedes the messages made from it.
+        let (place, maker) = (self.effects.made.len(), [&self.chain[..], std::slice::from_ref(&rule.name)].concat());
+        let route = self.routes.plan(&[number]);
+        let made = Made {
+            fields: fields.clone(),
+            route,
+            is_published: rule.publishes,
+            is_reshaped,
+            maker: self.chain.join("\n") + &rule.definition,
+        };
+        self.effects.made.push(made);
+        if rule.publishes {
+            let context = RouteContext { sender: Sender { via: &rule.name, ..context.sender }, only: None, ..*context };
+            let outer = std::mem::replace(&mut self.chain, maker);
+            self.effects.made[place].route = self.route_beside(Some(number), &fields, &context);
+            self.chain = outer;
+        }
+    }
+
+    /// Dead-letters a message that cannot be reshaped. The incoming message gets an extra target rather than a copy.
+    fn keep_dead(&mut self, number: usize, cause: &str, message: &Fields, is_reshaped: bool) {
+        self.fault(number, cause, message);
+        let name = &self.routes.rules[number].name;
+        let queue = QueueName::new(QueueKind::Dead, &dead_letter_owner(name));
+        let target = Target {
+            note: crate::common::secrets::quote(cause.as_bytes()).into(),
+            ..Target::new(queue, Priority::Normal)
+        };
+        if is_reshaped && self.chain.is_empty() {
+            self.effects.failures.push(target);
+        } else if self.effects.made.len() < 2 * MAX_MADE {
+            let route = Route { targets: [target].into(), ..Route::default() };
+            let maker = format!("{}\n\n{name}", self.chain.join("\n"));
+            self.effects.made.push(Made {
+                fields: message.clone(),
+                route,
+                is_published: false,
+                is_reshaped: false,
+                maker,
+            });
+        }
+    }
+
+    /// Returns false, as for a route that does not send the message on.
+    fn fault(&mut self, number: usize, cause: &str, message: &Fields) -> bool {
+        self.routes.rules[number].count_error(cause, message);
+        self.note(number, || format!("error: {cause}"))
+    }
+
+    /// Records a note if notes were requested. Always returns false, like [`Self::fault`].
+    fn note(&mut self, number: usize, words: impl FnOnce() -> String) -> bool {
+        if let Some(notes) = &mut self.notes {
+            notes.push((
+                number,
+                self.chain.last().map(|maker| format!("for what {maker} publishes: ")).unwrap_or_default() + &words(),
+            ));
+        }
+        false
+    }
+}

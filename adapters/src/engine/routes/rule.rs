@@ -1,0 +1,109 @@
+//! One route, and its counts.
+
+use std::{
+    sync::atomic::{AtomicU64, Ordering},
+    time::Duration,
+};
+
+use parking_lot::Mutex;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use waystation_store::{Fields, Priority, QueueKind, Store};
+
+use super::{Shape, dead_letter_owner, stage::Stage};
+use crate::common::{expr::Expression, secrets::quote, throttle::Throttle};
+
+#[derive(Default)]
+pub struct Rule {
+    /// Its number from 1, if it was given none.
+    pub name: String,
+    /// The route's definition as written. A route on another gateway may have the same name and make something else.
+    pub definition: String,
+    pub filters: Vec<String>,
+    /// Listeners, uplinks and routes. With none, any.
+    pub from: Vec<String>,
+    pub when: Option<Expression>,
+    pub stage: Option<Stage>,
+    pub shape: Option<Shape>,
+    pub uplinks: Vec<String>,
+    /// Handover listeners, whose stations the message is a command for.
+    pub stations: Vec<String>,
+    /// What it makes goes into the local topic space, and through the routes.
+    pub publishes: bool,
+    pub priority: Priority,
+    pub ttl: Option<Duration>,
+    pub counts: Counts,
+}
+
+#[derive(Default)]
+pub struct Counts {
+    matched: AtomicU64,
+    held_back: AtomicU64,
+    errors: AtomicU64,
+    last_error: Mutex<Option<Example>>,
+    log: Throttle,
+}
+
+/// Counts are since the last reload.
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+pub struct RouteStatus {
+    pub name: String,
+    #[serde(rename = "match")]
+    pub filters: Vec<String>,
+    pub from: Vec<String>,
+    pub to: Vec<String>,
+    pub publish: bool,
+    pub priority: String,
+    pub matched: u64,
+    /// Of those, how many gave nothing to send at the time.
+    pub held_back: u64,
+    /// Messages that it could not evaluate.
+    pub errors: u64,
+    pub last_error: Option<Example>,
+    /// Those that it could not reshape, and that are still held.
+    pub dead: u64,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+pub struct Example {
+    pub cause: String,
+    pub topic: String,
+    /// Its start.
+    pub payload: String,
+}
+
+impl Rule {
+    pub fn count_match(&self) {
+        self.counts.matched.fetch_add(1, Ordering::Relaxed);
+    }
+
+    pub fn count_held_back(&self) {
+        self.counts.held_back.fetch_add(1, Ordering::Relaxed);
+    }
+
+    pub fn count_error(&self, cause: &str, message: &Fields) {
+        self.counts.errors.fetch_add(1, Ordering::Relaxed);
+        let cause = quote(cause.as_bytes());
+        self.counts.log.warn(&format!("route {:?}: {cause}; `waystation status` has the last example", self.name));
+        *self.counts.last_error.lock() =
+            Some(Example { cause, topic: message.topic.to_string(), payload: quote(&message.payload) });
+    }
+
+    pub fn status(&self, store: &Store) -> RouteStatus {
+        let Counts { matched, held_back, errors, last_error, .. } = &self.counts;
+        let [matched, held_back, errors] = [matched, held_back, errors].map(|count| count.load(Ordering::Relaxed));
+        RouteStatus {
+            name: self.name.clone(),
+            filters: self.filters.clone(),
+            from: self.from.clone(),
+            to: [&self.uplinks[..], &self.stations].concat(),
+            publish: self.publishes,
+            priority: self.priority.name().into(),
+            matched,
+            held_back,
+            errors,
+            last_error: last_error.lock().clone(),
+            dead: store.queue(QueueKind::Dead, &dead_letter_owner(&self.name)).stats().held,
+        }
+    }
+}

@@ -1,6 +1,0 @@
-//! The `file` uplink: JSON Lines, synced before a message counts as delivered, and rotated by size.
-
-mod settings;
-mod uplink;
-
-pub use settings::{Settings, written_path};

@@ -1,0 +1,27 @@
+//! Sockets, whatever is spoken over them: accepting, dialling, TLS and DTLS.
+
+pub mod accept;
+mod dial;
+#[cfg(feature = "dtls")]
+pub mod dtls;
+mod duplex;
+mod fault;
+mod framed;
+pub(crate) mod meter;
+mod proxy;
+mod running;
+mod stream;
+mod timer;
+pub mod tls;
+pub mod web;
+
+pub use self::{
+    dial::{Remote, SocketGuard},
+    duplex::Duplex,
+    fault::{Fault, Outage},
+    framed::Framed,
+    proxy::Proxy,
+    running::Running,
+    stream::Stream,
+    timer::Timer,
+};

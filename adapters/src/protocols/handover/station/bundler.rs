@@ -1,0 +1,158 @@
+//! Makes bundles from the queue: high priority first, then oldest first.
+
+use std::{
+    collections::{HashSet, VecDeque},
+    io,
+};
+
+use waystation_store::{Fields, Hold, Lease, Priorities, Queue, Slot, Turns};
+
+use super::StationState;
+use crate::{
+    api::uplink::Health,
+    protocols::handover::{bundle, wire::BLOCK},
+};
+
+/// The most that is read for one bundle, however well it compresses.
+const MAX_WEIGHT: usize = 1 << 20;
+/// A target size up to this means a slow link, where high compression levels are worth their CPU time.
+const THOROUGH_UP_TO: usize = 16 << 10;
+const MAX_BULKY: usize = 1024;
+
+pub struct Bundle {
+    pub lease: Lease,
+    pub bytes: Vec<u8>,
+    /// The bundle was limited by its target size: more messages were waiting.
+    pub full: bool,
+}
+
+pub struct Bundler {
+    pub closed: bool,
+    /// The priorities that the uplink's path selection assigns to the handover.
+    pub allowed: Priorities,
+    /// The most messages in a bundle. A train that refuses a bundle may have stored part of it, and on each retry would
+    /// store again the messages that it has rejected. So this limit falls with each refusal, until a whole bundle is
+    /// accepted.
+    most: usize,
+    /// The last bundle's compression ratio: its weight divided by its compressed size.
+    ratio: f64,
+    /// Messages that failed to transfer within a whole contact. They are sent only when nothing else waits, since they
+    /// would otherwise block the queue for ever.
+    bulky: HashSet<Slot>,
+    passed_over: VecDeque<(Slot, Hold)>,
+    /// The bulky message whose turn it is.
+    admitted: Option<Slot>,
+    turns: Turns,
+}
+
+impl Default for Bundler {
+    fn default() -> Self {
+        Self {
+            closed: false,
+            allowed: Priorities::ALL,
+            most: bundle::MAX_MESSAGES,
+            ratio: 8.0,
+            bulky: HashSet::new(),
+            passed_over: VecDeque::new(),
+            admitted: None,
+            turns: Turns::default(),
+        }
+    }
+}
+
+impl Bundler {
+    pub fn refused(&mut self, messages: usize) {
+        self.most = (messages / 2).max(1);
+    }
+
+    pub fn taken(&mut self) {
+        self.most = (self.most * 4).min(bundle::MAX_MESSAGES);
+    }
+
+    pub fn contact_ended(&mut self, stuck: Option<Slot>, queue: &Queue, health: &Health) {
+        (self.passed_over, self.admitted) = (VecDeque::new(), None);
+        self.bulky.retain(|slot| queue.held(slot.priority).contains(slot.ordinal));
+        if let Some(slot) = stuck.filter(|_| self.bulky.len() < MAX_BULKY) {
+            health.warn(
+                "a message is too large to cross in one contact; the others go before it, \
+                 and it needs a longer stop or a faster link",
+            );
+            self.bulky.insert(slot);
+        }
+    }
+}
+
+impl StationState {
+    /// A bundle of about `target` bytes that inflates to no more than `max_bundle`, if anything waits.
+    pub fn load(&mut self, target: usize, max_bundle: usize, takes_hops: bool) -> io::Result<Option<Bundle>> {
+        // Aim slightly below a block boundary, to leave a margin for error in the size estimate.
+        let target = target.next_multiple_of(BLOCK).min(target + BLOCK / 2) - BLOCK / 16;
+        let weight = ((target as f64 * self.bundler.ratio) as usize).min(MAX_WEIGHT).min(max_bundle);
+        while let Some(mut lease) = self.next_lease(weight)? {
+            let mut total = bundle::weight([]);
+            let fitting = lease.iter().take_while(|item| {
+                total += item.message.weight();
+                total <= weight
+            });
+            let rest = lease.split_off(fitting.count().max(1));
+            if bundle::weight(lease.iter().map(|item| &*item.message)) > max_bundle {
+                let reason =
+                    "the message is larger than the train takes; raise limits.message_size or store.max_size there";
+                self.health.warn(&format!("a message is kept in the dead letters: {reason}"));
+                drop(lease.reject(reason));
+                continue;
+            }
+            drop(rest);
+            return self.pack(lease, target, takes_hops).map(Some);
+        }
+        Ok(None)
+    }
+
+    fn next_lease(&mut self, bytes: usize) -> io::Result<Option<Lease>> {
+        while !self.bundler.closed && !self.custody.is_full() {
+            let Some(priority) = self.bundler.turns.next(self.queue.waiting().and(self.bundler.allowed)) else {
+                let Some((slot, _held)) = self.bundler.passed_over.pop_front() else { break };
+                self.bundler.admitted = Some(slot);
+                continue;
+            };
+            let mut lease = self.queue.try_lease_at(priority, self.bundler.most, bytes)?;
+            for single in lease
+                .take(|item| self.bundler.bulky.contains(&item.slot) && self.bundler.admitted != Some(item.slot))
+                .into_singles()
+            {
+                self.bundler.passed_over.push_back((single[0].slot, single.into_hold()));
+            }
+            if !lease.is_empty() {
+                return Ok(Some(lease));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Messages that turn out not to fit go back to the queue.
+    fn pack(&mut self, mut lease: Lease, target: usize, takes_hops: bool) -> io::Result<Bundle> {
+        let mut messages: Vec<Fields> =
+            lease.iter().map(|item| self.clock.corrected(&self.broker.node, &item.message)).collect();
+        loop {
+            let weight = bundle::weight(&messages);
+            let level = match (target <= THOROUGH_UP_TO, weight) {
+                (true, ..=0x1_0000) => 19,
+                (true, _) => 9,
+                (false, _) => 3,
+            };
+            let hops = lease.iter().map(|item| item.message.hops()).max().filter(|_| takes_hops).unwrap_or(0);
+            let bytes = bundle::pack_with_hops(&messages, hops, level)?;
+            if bytes.len() > target / 4 {
+                self.bundler.ratio = weight as f64 / bytes.len() as f64;
+            } else if self.queue.stats().ready > 0 {
+                self.bundler.ratio = self.bundler.ratio.max(weight as f64 / bytes.len() as f64);
+            }
+            if bytes.len() <= target + target / 3 || messages.len() == 1 {
+                return Ok(Bundle { full: self.queue.stats().ready > 0, lease, bytes });
+            }
+            let keep = (messages.len() * target / bytes.len()).max(1);
+            messages.truncate(keep);
+            drop(lease.split_off(keep));
+        }
+    }
+}

@@ -1,0 +1,96 @@
+//! A message's id, origin and time as MQTT 5 user properties, under the names that they have in AMQP.
+
+use bytes::Bytes;
+use bytestring::ByteString;
+use waystation_store::{Claim, Fields, Hints, Id, Scope};
+
+use crate::{
+    api::{Draft, uplink::Command},
+    common::envelope,
+};
+
+const ID: &str = "message_id";
+const ORIGIN: &str = "origin";
+const TIME: &str = "time";
+const TIME_QUALITY: &str = "time_quality";
+const ID_SCOPE: &str = "id_scope";
+/// The hop count. Sent only to a gateway, and only if it is not zero.
+const HOPS: &str = "waystation_hops";
+const ALL: [&str; 6] = [ID, ORIGIN, TIME, TIME_QUALITY, ID_SCOPE, HOPS];
+
+const MAX_NAME: usize = 1024;
+
+/// The values to write, in the order of [`ALL`].
+pub struct Stamps([Option<String>; 6]);
+
+/// Whether `text` is free of the characters for which a broker may close the connection, as Mosquitto does (MQTT 5,
+/// section 1.5.4).
+pub fn is_plain(text: &str) -> bool {
+    let is_noncharacter = |code: u32| code & 0xfffe == 0xfffe || (0xfdd0..=0xfdef).contains(&code);
+    !text.chars().any(|character| character.is_control() || is_noncharacter(character.into()))
+}
+
+impl Stamps {
+    pub fn of(message: &Fields, hops: u32) -> Self {
+        Self([
+            Some(message.id_text()).filter(|id| message.hints.foreign_id.is_none() || is_plain(id)),
+            Some(message.origin.to_string()).filter(|origin| is_plain(origin)),
+            Some(envelope::format_time(message.time)),
+            envelope::time_quality(message).map(String::from),
+            Scope::to_state(message).map(|scope| scope.name().into()),
+            (hops > 0).then(|| hops.to_string()),
+        ])
+    }
+
+    /// The stamps for a subscribing gateway, on a message that originated here. An id given by the sender is kept, so
+    /// that the gateway can detect the sender's duplicates, but is scoped so that it cannot pass for one of our ids.
+    pub fn for_gateway(message: &Fields) -> Self {
+        let given = |stamp| find(&message.hints, stamp).map(ToString::to_string);
+        let Some(id) = given(ID) else { return Self::of(message, 0) };
+        let scope = if given(ORIGIN).is_some() { Scope::Source } else { Scope::Topic };
+        let scope = id.parse::<Id>().is_ok().then(|| scope.name().into());
+        Self([Some(id), given(ORIGIN), given(TIME), given(TIME_QUALITY), scope, None])
+    }
+
+    pub fn pairs(&self) -> [(&str, Option<&str>); 6] {
+        std::array::from_fn(|at| (ALL[at], self.0[at].as_deref()))
+    }
+}
+
+fn find<'a>(hints: &'a Hints, stamp: &str) -> Option<&'a str> {
+    let found = hints.headers.iter().rfind(|(name, _)| name == stamp);
+    found.map(|(_, value)| &**value).filter(|value| (1..=MAX_NAME).contains(&value.len()))
+}
+
+/// Builds a command with whichever stamps `hints` holds. If id, origin and time are all present, the stamps are removed
+/// from the command's headers.
+pub fn command(topic: ByteString, payload: Bytes, hints: Hints) -> Command {
+    let stamp = |name| find(&hints, name);
+    let mut command = Command {
+        topic,
+        payload,
+        id: stamp(ID).map(String::from),
+        origin: stamp(ORIGIN).map(String::from),
+        scope: stamp(ID_SCOPE).and_then(Scope::from_name),
+        time: stamp(TIME).and_then(|time| time.parse::<jiff::Timestamp>().ok()).map(|time| time.as_millisecond()),
+        time_quality: envelope::read_time_quality(stamp(TIME_QUALITY)),
+        ..Command::default()
+    };
+    command.hints = hints;
+    if command.id.is_some() && command.origin.is_some() && command.time.is_some() {
+        command.hints.headers.retain(|(name, _)| !ALL.contains(&&**name));
+    }
+    command
+}
+
+/// A message from a trusted gateway. It keeps its id, origin and time if it has all three.
+pub fn draft(topic: ByteString, payload: Bytes, hints: Hints) -> Draft {
+    let hops = find(&hints, HOPS).and_then(|hops| hops.parse().ok()).unwrap_or(0);
+    let Command { topic, payload, mut hints, id, origin, scope, time, time_quality, .. } =
+        command(topic, payload, hints);
+    let (Some(text), Some(origin), Some(time)) = (id, origin, time) else { return Draft::new(topic, payload, hints) };
+    let (id, is_foreign) = Claim { id: &text, source: Some(&origin), topic: &topic, is_trusted: true, scope }.read();
+    hints.foreign_id = is_foreign.then(|| text.into());
+    let fields = Fields { id, origin: origin.into(), topic, time, time_quality, offset: 0, hints, payload };
+    Draft::from_gateway(fields).after_hops(hops)
+}

@@ -1,0 +1,50 @@
+use std::{sync::Arc, time::Duration};
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::uplink::{Options, StompUplink};
+use crate::{
+    api::{
+        settings::{Period, SettingError, Site},
+        uplink::{Uplink, UplinkSettings},
+    },
+    common::expr::{Place, Template},
+    net::{Remote, tls::TlsSettings},
+};
+
+#[derive(Debug, Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct UplinkConfig {
+    /// `/` if not given.
+    vhost: Option<String>,
+    /// A template. `/queue/waystation` if not given.
+    destination: Option<String>,
+    /// Destinations that commands come from.
+    subscribe: Vec<String>,
+    /// 30s if not given.
+    heartbeat: Option<Period>,
+    tls: Option<TlsSettings>,
+}
+
+impl UplinkSettings for UplinkConfig {
+    fn build(self, site: &Site) -> Result<Arc<dyn Uplink>, SettingError> {
+        site.without_path("vhost or destination")?;
+        let (vhost, login) = (self.vhost.unwrap_or_else(|| "/".into()), site.login());
+        let unescaped = login.iter().flat_map(|(user, password)| [("url", user), ("url", password)]);
+        if let Some((key, _)) = unescaped.chain([("vhost", &vhost)]).find(|(_, text)| text.contains(['\n', '\r', '\0']))
+        {
+            return Err(SettingError::new(key, "STOMP cannot send a line break in a login or a virtual host"));
+        }
+        let destination =
+            Template::for_uplink(self.destination.as_deref().unwrap_or("/queue/waystation"), Place::RoutingKey);
+        Ok(Arc::new(StompUplink(Arc::new(Options {
+            destination: destination.map_err(|fault| SettingError::new("destination", fault))?,
+            heartbeat: self.heartbeat.map_or(Duration::from_secs(30), |period| period.0),
+            subscribe: self.subscribe,
+            remote: Remote::new(site, self.tls, (61613, 61614))?,
+            vhost,
+            login,
+        }))))
+    }
+}

@@ -1,8 +1,0 @@
-//! The WebSocket uplink: JSON arrays of envelopes, which the peer acknowledges by id.
-//!
-//! The listener's side, `/ws`, is part of [`crate::http`].
-
-mod settings;
-mod uplink;
-
-pub use settings::Settings;

@@ -1,0 +1,5 @@
+//! The `waystation` command.
+
+fn main() -> std::process::ExitCode {
+    waystation::main()
+}
