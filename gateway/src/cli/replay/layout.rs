@@ -94,6 +94,13 @@ impl Record {
         self.text.starts_with('#')
     }
 
+    /// Whether it reads like `END OF DATA` or a ruled line, in a table that has this many columns.
+    pub fn is_note(&self, columns: usize) -> bool {
+        self.cells.len() < columns
+            && self.numbers() == 0
+            && !self.cells[0].starts_with(|first: char| first.is_ascii_digit())
+    }
+
     fn filled(&self) -> usize {
         self.cells.iter().filter(|cell| !cell.is_empty()).count()
     }
@@ -133,6 +140,10 @@ impl Layout {
                 });
             }
             Some(line) => records.iter().position(|record| record.line == line),
+            // A Campbell logger writes its own name, the columns' names, their units, and how each was sampled.
+            None if records.len() >= 4 && records[0].cells[0] == "TOA5" => {
+                return Ok(Self { delimiter, skip: 4, names: records[1].cells.clone(), labelled: false });
+            }
             None => find_header(&records, usize::from(stated.is_some()), width)?,
         };
         let Some((header, rows)) = at.and_then(|at| records[at..].split_first()) else {

@@ -26,11 +26,17 @@ pub fn to_json(cell: &str, decimal: Decimal) -> Option<String> {
         _ => true,
     };
     let whole = groups.concat();
-    let padded = whole.len() > 1 && whole.starts_with('0');
-    if !grouped || padded || !digits(&whole) || !digits(fraction) || whole.len() + fraction.len() == 0 {
+    let is_padded = whole.len() > 1 && whole.starts_with('0');
+    if !grouped
+        || (is_padded && groups.len() > 1)
+        || !digits(&whole)
+        || !digits(fraction)
+        || whole.len() + fraction.len() == 0
+    {
         return None;
     }
-    let (whole, point) = (if whole.is_empty() { "0" } else { &whole }, if fraction.is_empty() { "" } else { "." });
+    let whole = whole.trim_start_matches('0');
+    let (whole, point) = (if whole.is_empty() { "0" } else { whole }, if fraction.is_empty() { "" } else { "." });
     Some(format!("{sign}{whole}{point}{fraction}{exponent}"))
 }
 
@@ -51,8 +57,8 @@ pub struct Evidence {
     comma: Option<(u64, String)>,
     /// An ambiguous cell such as 1.234, whose value depends on the decimal mark.
     either: Option<(u64, String)>,
-    /// The column has a cell such as 007, so its values are identifiers and not numbers.
-    pub is_code: bool,
+    /// The column has a cell such as 007 or 3A7F.
+    has_id: bool,
     numbers: u64,
     words: u64,
     first_word: Option<(u64, String)>,
@@ -60,7 +66,9 @@ pub struct Evidence {
 
 impl Evidence {
     pub fn add(&mut self, line: u64, cell: &str) {
-        self.is_code |= cell.len() > 1 && cell.starts_with('0') && cell.bytes().all(|byte| byte.is_ascii_digit());
+        let is_hex =
+            cell.bytes().all(|byte| byte.is_ascii_hexdigit()) && cell.bytes().any(|byte| byte.is_ascii_digit());
+        self.has_id |= is_hex && cell.len() > 1 && (cell.starts_with('0') || to_json(cell, Decimal::Point).is_none());
         let shown = match (to_json(cell, Decimal::Point), to_json(cell, Decimal::Comma)) {
             // Such as 10.100.200.201, which may as well be an address.
             (None, Some(_)) if !cell.contains([',', '，']) => return,
@@ -78,9 +86,15 @@ impl Evidence {
         shown.get_or_insert_with(|| (line, cell.into()));
     }
 
+    /// Whether every cell is sent as text, even one that looks like a number.
+    pub fn is_text(&self) -> bool {
+        let has_fractions = self.point.is_some() || self.comma.is_some() || self.either.is_some();
+        !has_fractions && (self.has_id || self.words >= self.numbers.max(2))
+    }
+
     /// In a column of numbers: the first cell that is text, with its line.
     pub fn stray(&self) -> Option<&(u64, String)> {
-        self.first_word.as_ref().filter(|_| self.numbers > self.words && !self.is_code)
+        self.first_word.as_ref().filter(|_| self.numbers > 0 && !self.is_text())
     }
 
     /// The column's own cells decide, then the other columns', then the delimiter.

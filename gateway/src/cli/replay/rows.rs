@@ -5,6 +5,7 @@ use std::{
     fs::File,
     io::{self, BufRead, BufReader, Read, Seek},
     path::Path,
+    sync::atomic::{AtomicU64, Ordering},
 };
 
 use anyhow::{Context, anyhow, bail, ensure};
@@ -20,6 +21,10 @@ use super::{
 
 const SAMPLE_LINES: usize = 500;
 const MAX_LINE: usize = 4 << 20;
+/// A power cut leaves blocks of zero bytes. Text in the wrong encoding has shorter runs.
+const ZEROS: &str = "\0\0\0\0";
+/// A footer has at most this many lines.
+const MAX_FOOTER: usize = 10;
 /// What R, pandas, databases and spreadsheets write for a missing value.
 const MISSING: [&str; 6] = ["", "na", "n/a", "#n/a", "nan", "null"];
 /// Words that start a row of totals or averages.
@@ -33,7 +38,10 @@ pub struct Rows {
     /// `None` for JSON Lines.
     table: Option<Table>,
     skipped: Vec<u64>,
+    /// The first line that has zero bytes, once it has been read.
+    zeroed: AtomicU64,
     len: u64,
+    warnings: Vec<String>,
 }
 
 struct Table {
@@ -60,17 +68,35 @@ impl Rows {
             .map(|name| Encoding::for_label(name.as_bytes()).ok_or(anyhow!("{name:?} is no known encoding")));
         let encoding = text::detect(&start)?.map(|(marked, _)| marked).or(named.transpose()?).unwrap_or(UTF_8);
 
-        let mut rows = Self { file, encoding, table: None, skipped: reading.skip_line.clone(), len: 0 };
+        let mut rows = Self {
+            file,
+            encoding,
+            table: None,
+            skipped: reading.skip_line.clone(),
+            zeroed: u64::MAX.into(),
+            len: 0,
+            warnings: Vec::new(),
+        };
         let filled = rows.lines()?.filter(|line| line.as_ref().map_or(true, |(_, text)| !text.trim().is_empty()));
         let sample: Vec<(u64, String)> = filled.take(SAMPLE_LINES).collect::<anyhow::Result<_>>()?;
         let by_name = path
             .extension()
             .is_some_and(|ending| ["jsonl", "ndjson", "json"].iter().any(|known| ending.eq_ignore_ascii_case(known)));
         if sample.first().is_some_and(|(_, first)| !by_name && !first.trim_start().starts_with('{')) {
-            rows.table = Some(rows.survey(Layout::detect(&sample, reading)?, reading)?);
+            let layout = Layout::detect(&sample, reading)?;
+            rows.skip_footer(&layout)?;
+            let mut table = rows.survey(layout, reading)?;
+            rows.warnings.append(&mut table.warnings);
+            rows.table = Some(table);
         }
         let len = rows.messages()?.try_fold(0, |count, message| message.map(|_| count + 1))?;
         ensure!(len > 0, "it has no rows");
+        let line = rows.zeroed.load(Ordering::Relaxed);
+        if line != u64::MAX {
+            rows.warnings.push(format!(
+                "line {line} has zero bytes, as a power cut leaves them; they are left out, with any row that they cut short"
+            ));
+        }
         Ok(Self { len, ..rows })
     }
 
@@ -78,9 +104,9 @@ impl Rows {
         self.len
     }
 
-    /// Warnings about data that is sent unchanged but may be unintended.
+    /// Warnings about what is left out or renamed, and about data that is sent but may be unintended.
     pub fn warnings(&self) -> &[String] {
-        self.table.as_ref().map_or(&[], |table| &table.warnings)
+        &self.warnings
     }
 
     pub fn messages(&self) -> anyhow::Result<Messages<'_>> {
@@ -97,7 +123,13 @@ impl Rows {
         let decoded = DecodeReaderBytesBuilder::new().encoding(Some(self.encoding)).strip_bom(true).build(&self.file);
         let (mut input, name) = (BufReader::new(decoded), self.encoding.name());
         let check = move |number: u64, line: io::Result<Vec<u8>>| {
-            let line = String::from_utf8(line.with_context(|| format!("line {number}"))?)?;
+            let mut line = String::from_utf8(line.with_context(|| format!("line {number}"))?)?;
+            // A logger that restarts writes its next row right after the zeros.
+            let is_tail = !line.trim_end_matches('\0').contains('\0');
+            if let Some(last) = line.rfind('\0').filter(|_| is_tail || line.contains(ZEROS)) {
+                self.zeroed.fetch_min(number, Ordering::Relaxed);
+                line.drain(..=last);
+            }
             ensure!(
                 !line.contains(['\u{fffd}', '\0']),
                 "line {number} is not {name} text; name the file's encoding, as in --encoding windows-1252, \
@@ -107,6 +139,21 @@ impl Rows {
         };
         let numbered = (1..).zip(std::iter::from_fn(move || read_line(&mut input).transpose()));
         Ok(numbered.filter(|(number, _)| !self.skipped.contains(number)).map(move |(number, line)| check(number, line)))
+    }
+
+    /// Leaves out notes after the last row. A short line anywhere else is an error.
+    fn skip_footer(&mut self, layout: &Layout) -> anyhow::Result<()> {
+        let mut footer = Vec::new();
+        for record in layout::records(self.lines()?, layout.delimiter).skip(layout.skip) {
+            match record? {
+                record if record.is_comment() => {}
+                record if record.is_note(layout.names.len()) && footer.len() < MAX_FOOTER => footer.push(record.line),
+                _ => footer.clear(),
+            }
+        }
+        self.warnings.extend(footer.iter().map(|line| format!("line {line} is no row, and is left out as a footer")));
+        self.skipped.append(&mut footer);
+        Ok(())
     }
 
     /// The rows under the header, without their labels, each checked for its width.
@@ -168,12 +215,20 @@ impl Rows {
             ));
         }
         let (mut columns, mut taken) = (Vec::new(), HashSet::new());
+        let written: HashSet<&String> = layout.names.iter().collect();
         for (number, (name, column)) in (1..).zip(layout.names.iter().zip(&evidence)) {
-            let name = if name.is_empty() { format!("column{number}") } else { name.clone() };
-            ensure!(taken.insert(name.clone()), "two columns are named {name:?}; rename one");
+            let mut name = if name.is_empty() { format!("column{number}") } else { name.clone() };
+            if taken.contains(&name) {
+                let mut numbered = (2..).map(|twin: u64| format!("{name}_{twin}"));
+                let free =
+                    numbered.find(|other| !taken.contains(other) && !written.contains(other)).unwrap_or_default();
+                warnings.push(format!("two columns are named {name:?}; column {number} is sent as {free:?}"));
+                name = free;
+            }
+            taken.insert(name.clone());
             let decimal = reading.decimal.map_or_else(|| column.decimal(&evidence, layout.delimiter), Ok);
             let decimal = decimal.map_err(|fault| anyhow!("column {name:?}: {fault}"))?;
-            columns.push((serde_json::to_string(&name)?, Some(decimal).filter(|_| !column.is_code)));
+            columns.push((serde_json::to_string(&name)?, Some(decimal).filter(|_| !column.is_text())));
         }
         Ok(Table { layout, raw: false, columns, warnings })
     }
@@ -196,7 +251,11 @@ fn is_among(cell: &str, words: &[&str]) -> bool {
 
 fn json_line((number, line): (u64, String)) -> anyhow::Result<Option<String>> {
     let line = line.trim();
-    if let (Err(error), false) = (serde_json::from_str::<serde::de::IgnoredAny>(line), line.is_empty()) {
+    let check = |line: &str| serde_json::from_str::<serde::de::IgnoredAny>(line).map(drop);
+    // Python's `json` and C's `printf` write these for a failed reading, and routes can read them.
+    let not_finite = ["-Infinity", "Infinity", "NaN", "-nan", "nan", "-inf", "inf"];
+    let with_nulls = || not_finite.iter().fold(line.to_owned(), |line, word| line.replace(word, "null"));
+    if let (Err(error), false) = (check(line).or_else(|error| check(&with_nulls()).or(Err(error))), line.is_empty()) {
         bail!("line {number} is not JSON at column {}; JSON Lines has one whole value on each line", error.column());
     }
     Ok((!line.is_empty()).then(|| line.into()))
@@ -219,7 +278,10 @@ fn read_line(input: &mut impl BufRead) -> io::Result<Option<Vec<u8>>> {
         let buffer = input.fill_buf()?;
         let end = buffer.iter().position(|byte| matches!(byte, b'\n' | b'\r'));
         let (len, ending) = (end.unwrap_or(buffer.len()), end.map(|end| buffer[end]));
-        line.extend(&buffer[..len]);
+        // The zeros of a file that was allocated ahead may be longer than any line.
+        if !(line.ends_with(ZEROS.as_bytes()) && buffer[..len].iter().all(|byte| *byte == 0)) {
+            line.extend(&buffer[..len]);
+        }
         input.consume(len + usize::from(end.is_some()));
         if ending == Some(b'\r') && input.fill_buf()?.first() == Some(&b'\n') {
             input.consume(1);

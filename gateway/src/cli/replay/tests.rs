@@ -48,7 +48,7 @@ fn what_is_ambiguous_or_broken_is_named() {
         (b"celsius\n21,5\n22,5\n", "--delimiter"),
         (b"a,b\n1,2\n3,4\n5\n", "line 4 has 1 values"),
         (b"a,b\n1,2\n3,\"x\n5,6\n", "line 3 opens a quote"),
-        (b"a,a\n1,2\n", "two columns"),
+        (b"a,b\n1,2\npaused\n3,4\n5,6\n", "line 3 has 1 values"),
         (b"a,b\n", "no rows"),
         (b"{\"a\":1}\n{\"a\":\n", "line 2 is not JSON"),
     ] {
@@ -85,4 +85,62 @@ fn lines_of_units_and_totals_are_pointed_out_and_can_be_skipped() {
     assert!(warnings.contains("--skip-line 2") && warnings.contains("--skip-line 5"), "{warnings}");
     let rows = Rows::open(file.path(), &Reading { skip_line: vec![2, 5], ..Reading::default() }).unwrap();
     assert_eq!((rows.len(), rows.warnings().len()), (2, 0));
+}
+
+/// The rows on one line, and the warnings.
+fn logged(bytes: impl AsRef<[u8]>) -> (String, String) {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, bytes).unwrap();
+    let rows = Rows::open(file.path(), &Reading::default()).unwrap();
+    (rows.messages().unwrap().map(Result::unwrap).collect(), rows.warnings().join("\n"))
+}
+
+#[test]
+fn toa5_rows_come_under_the_second_lines_names() {
+    let file = "\"TOA5\",\"mast\",\"CR300\",\"7\",\"Std.10\",\"CPU:m.CR300\",\"1\",\"Hour\"\r\n\"TIMESTAMP\",\"RECORD\",\"WS\"\r\n\
+                \"TS\",\"RN\",\"m/s\"\r\n\"\",\"\",\"Avg\"\r\n\"2027-01-02 03:00:00\",8,\"NAN\"\r\n\"2027-01-02 04:00:00\",9,3.5\r\n";
+    let rows = r#"{"TIMESTAMP":"2027-01-02 03:00:00","RECORD":8,"WS":null}{"TIMESTAMP":"2027-01-02 04:00:00","RECORD":9,"WS":3.5}"#;
+    assert_eq!(logged(file), (rows.into(), String::new()));
+}
+
+#[test]
+fn column_is_all_ids_or_all_numbers() {
+    for (cells, values) in [
+        ("2E11 5120 7731 C0DE", r#""2E11" "5120" "7731" "C0DE""#),
+        ("120 007", r#""120" "007""#),
+        ("north 4 south", r#""north" "4" "south""#),
+        ("009.5 012 -03.25 000.0", "9.5 12 -3.25 0.0"),
+        ("1E3 250", "1E3 250"),
+    ] {
+        let file: String = cells.split(' ').map(|cell| format!("1,{cell}\n")).collect();
+        let rows: String = values.split(' ').map(|value| format!(r#"{{"n":1,"v":{value}}}"#)).collect();
+        assert_eq!(logged(format!("n,v\n{file}")), (rows, String::new()));
+    }
+}
+
+#[test]
+fn footer_and_zero_bytes_are_left_out_with_a_warning() {
+    let (start, rows) = ("at,v\n06:00,1\n", r#"{"at":"06:00","v":1}{"at":"06:01","v":2}"#);
+    for (rest, words) in [
+        ("06:01,2\n-----\nLogging stopped\n".to_owned(), "line 5 is no row"),
+        (format!("06:01,2\n{}", "\0".repeat(5 << 20)), "line 4 has zero bytes"),
+        ("06:01,2\n06:02,3\0".into(), "line 4 has zero bytes"),
+        (format!("06:0{}06:01,2\n", "\0".repeat(512)), "line 3 has zero bytes"),
+    ] {
+        let (read, warnings) = logged(start.to_owned() + &rest);
+        assert!(read == rows && warnings.contains(words), "{read} {warnings}");
+    }
+}
+
+#[test]
+fn columns_of_one_name_are_numbered() {
+    let (rows, warnings) = logged("t,t,t_2,t\n1,2,3,4\n");
+    assert_eq!(rows, r#"{"t":1,"t_3":2,"t_2":3,"t_4":4}"#);
+    assert!(warnings.contains("column 2 is sent as \"t_3\""), "{warnings}");
+}
+
+#[test]
+fn json_lines_with_failed_readings_are_sent_as_they_are() {
+    let lines = ["{\"v\": NaN, \"note\": \"a\\nan\"}", "{\"v\": [-Infinity, inf]}"];
+    assert_eq!(read(lines.join("\n")).unwrap(), lines);
 }
