@@ -1,5 +1,7 @@
 //! A payload as a value for expressions. The stored bytes are never changed by this.
 
+use std::borrow::Cow;
+
 use ciborium::Value as Cbor;
 use minijinja::Value;
 use waystation_store::Fields;
@@ -12,15 +14,17 @@ use super::{
 /// A decoded value takes up to about 30 times the memory of its payload.
 const MAX_BYTES: usize = 256 << 10;
 
-/// JSON, CBOR, SenML in either, a bare number, or else text.
+/// JSON, CBOR, SenML in either, a bare number, a form body, or else text.
 pub fn decode(message: &Fields) -> Result<Value, &'static str> {
     let bytes = &message.payload[..];
     if bytes.len() > MAX_BYTES {
         return Err("it is larger than the 256 KiB that expressions look into");
     }
     let declared = message.hints.content_type.as_deref().unwrap_or_default().to_ascii_lowercase();
-    let as_text = |bytes| std::str::from_utf8(bytes).ok().filter(|_| !declared.contains("cbor"));
-    let value = match as_text(bytes).map_or_else(|| cbor(bytes), |_| None) {
+    let as_text = |bytes| text(bytes).filter(|_| !declared.contains("cbor"));
+    // Latin-1 such as `9°C` is valid CBOR too. But CBOR's maps, lists and fractions start with a byte above ASCII.
+    let may_be_cbor = as_text(bytes).is_none_or(|text| matches!(text, Cow::Owned(_)) && !bytes[0].is_ascii());
+    let value = match may_be_cbor.then(|| cbor(bytes)).flatten() {
         Some(value) => value,
         None => {
             // Arduino sketches often send a whole NUL-padded buffer, or a trailing newline.
@@ -29,11 +33,20 @@ pub fn decode(message: &Fields) -> Result<Value, &'static str> {
             match lenient::parse(text) {
                 Some(value) => value,
                 None if text.starts_with(['{', '[']) => return Err("it starts as JSON, and is cut short or broken"),
-                None => text.into(),
+                None => lenient::pairs(text).unwrap_or_else(|| text.into()),
             }
         }
     };
     Ok(senml::resolve(&value, message.time).unwrap_or(value))
+}
+
+/// UTF-8, or else Latin-1 if it has a letter or digit of ASCII and no control character.
+pub fn text(bytes: &[u8]) -> Option<Cow<'_, str>> {
+    std::str::from_utf8(bytes).ok().map(Cow::Borrowed).or_else(|| {
+        let letters = bytes.iter().copied().map(char::from);
+        let is_printable = letters.clone().all(|letter| !letter.is_control() || "\t\r\n".contains(letter));
+        (is_printable && bytes.iter().any(u8::is_ascii_alphanumeric)).then(|| Cow::Owned(letters.collect()))
+    })
 }
 
 fn cbor(mut bytes: &[u8]) -> Option<Value> {

@@ -1,11 +1,41 @@
 //! JSON, and what sketches print for it: single quotes, bare keys, a last comma, `nan`, `inf` and Arduino's `ovf`,
-//! MicroPython's `True` and `None`, and numbers such as `+07.50`.
+//! MicroPython's `True` and `None`, and numbers such as `+07.50`. Form bodies are read here too.
 
 use minijinja::Value;
 
 pub fn parse(text: &str) -> Option<Value> {
     let mut input = Input(text);
     input.value(MAX_DEPTH).filter(|_| input.0.trim_start().is_empty())
+}
+
+/// `t=21.5&h=40`, or one such pair. Base64, which may end in `=`, is none.
+pub fn pairs(text: &str) -> Option<Value> {
+    let is_key = |key: &str| {
+        key.starts_with(char::is_alphabetic)
+            && key.chars().all(|letter| letter.is_alphanumeric() || "_-.%".contains(letter))
+    };
+    let is_pair =
+        |pair: &str| pair.split_once('=').is_some_and(|(key, value)| is_key(key) && !value.contains(['=', '\n']));
+    let is_form =
+        text.split_terminator('&').all(is_pair) && (text.contains('&') || !text.ends_with('=')) && !text.is_empty();
+    let value = |text: &str| scalar(text).unwrap_or_else(|| text.into());
+    is_form.then(|| {
+        url::form_urlencoded::parse(text.as_bytes()).map(|(key, text)| (key.into_owned(), value(&text))).collect()
+    })
+}
+
+/// The number in a text, even in one that [`parse`] leaves as an id.
+pub fn number(text: &str) -> Option<Value> {
+    let text = text.trim();
+    let fraction = || text.parse::<f64>().ok().filter(|number| number.is_finite()).map(Value::from);
+    text.parse::<i64>().ok().map(Value::from).or_else(fraction)
+}
+
+/// Digits that would not read back the same from a number: they have leading zeros, or are more than 64 bits hold.
+pub fn is_id(text: &str) -> bool {
+    text.len() > 1
+        && text.bytes().all(|byte| byte.is_ascii_digit())
+        && (text.starts_with('0') || text.parse::<u64>().is_err())
 }
 
 struct Input<'a>(&'a str);
@@ -85,7 +115,11 @@ fn scalar(word: &str) -> Option<Value> {
         "true" | "True" => Some(true.into()),
         "false" | "False" => Some(false.into()),
         "null" | "None" | "ovf" => Some(().into()),
-        _ => word.parse::<i64>().map(Value::from).or_else(|_| word.parse().map(finite)).ok(),
+        _ if is_id(word) => Some(word.into()),
+        _ => {
+            let whole = word.parse::<i64>().map(Value::from).or_else(|_| word.parse::<u64>().map(Value::from));
+            whole.or_else(|_| word.parse().map(finite)).ok()
+        }
     }
 }
 

@@ -1,12 +1,14 @@
 //! Expressions and templates over a message, on minijinja, each with a bound on its work.
 //!
-//! `scope` has the variables, and `decode` reads a payload for them, with `lenient` and `senml` beside it. `numeric`
-//! keeps comparisons and products to numbers, and `growth` bounds what filters and templates make.
+//! `scope` has the variables, and `decode` reads a payload for them, with `lenient` and `senml` beside it. `rewrite`
+//! puts the filters of `numeric` on operands, `methods` has Python's, and `growth` bounds what filters and templates make.
 
 mod decode;
 mod growth;
 mod lenient;
+mod methods;
 mod numeric;
+mod rewrite;
 mod scope;
 mod senml;
 mod template;
@@ -33,9 +35,9 @@ pub struct Expression(minijinja::Expression<'static, 'static>);
 
 impl Expression {
     pub fn new(text: &str) -> Result<Self, String> {
-        let compiled = EXPRESSIONS.compile_expression_owned(numeric::guard(text, true)?);
+        let compiled = EXPRESSIONS.compile_expression_owned(rewrite::guard(text, true)?);
         let expression = compiled.map_err(|error| error.detail().unwrap_or("this is not an expression").to_owned())?;
-        check_names(expression.undeclared_variables(false))?;
+        check_names(text, expression.undeclared_variables(false))?;
         Ok(Self(expression))
     }
 
@@ -60,18 +62,28 @@ fn environment() -> Environment<'static> {
     let mut environment = Environment::new();
     environment.set_undefined_behavior(UndefinedBehavior::SemiStrict);
     environment.set_fuel(Some(FUEL));
+    environment.set_unknown_method_callback(methods::call);
     numeric::add_filters(&mut environment);
     growth::add_filters(&mut environment);
     environment
 }
 
-fn check_names(used: HashSet<String>) -> Result<(), String> {
+fn check_names(source: &str, used: HashSet<String>) -> Result<(), String> {
     let is_known =
         |name: &&String| scope::VARIABLES.contains(&name.as_str()) || ["range", "dict"].contains(&name.as_str());
     match used.iter().find(|name| !is_known(name)) {
-        Some(name) => Err(format!("{name:?} is none of {}", scope::VARIABLES.join(", "))),
+        Some(name) => Err(match hyphenated_key(source, name) {
+            Some(key) => format!("the hyphen in {key:?} is read as a minus; write ['{key}'] in place of .{key}"),
+            None => format!("{name:?} is none of {}", scope::VARIABLES.join(", ")),
+        }),
         None => Ok(()),
     }
+}
+
+/// In `payload.rail-temp`, the key that has `part` after a hyphen.
+fn hyphenated_key<'a>(source: &'a str, part: &str) -> Option<&'a str> {
+    let paths = source.split(|letter: char| !letter.is_alphanumeric() && !"_-.".contains(letter));
+    paths.flat_map(|path| path.split('.').skip(1)).find(|key| key.split('-').skip(1).any(|word| word == part))
 }
 
 fn explain(error: &minijinja::Error, scope: &Scope) -> String {

@@ -79,7 +79,7 @@ impl Object for Variables {
         let (message, [via, client, user]) = (&self.message, &self.sender);
         Some(match key.as_str()? {
             "payload" => self.payload.get_or_init(|| super::decode(message)).clone().ok()?,
-            "text" => std::str::from_utf8(&message.payload).ok()?.into(),
+            "text" => super::decode::text(&message.payload)?.into(),
             "size" => message.payload.len().into(),
             "content_type" => message.hints.content_type.as_deref().into(),
             // `topic` and `levels` are marked safe, so that a template keeps their level separators.

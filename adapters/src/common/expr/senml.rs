@@ -62,7 +62,12 @@ pub fn resolve(value: &Value, received: i64) -> Option<Value> {
                 fields.insert(label, (own + offset).into());
             }
         }
-        let Some(value) = VALUES.iter().find_map(|label| fields.get(label)).cloned() else { continue };
+        let makers = record.as_object()?.try_iter_pairs()?.filter(|(key, _)| label(key).is_none());
+        let makers: Vec<(Value, Value)> = makers.collect();
+        let Some(value) = VALUES.iter().find_map(|label| fields.get(label)).cloned() else {
+            // With other members and no value, it is more likely an item of some other list.
+            if makers.is_empty() || !base.is_empty() { continue } else { return None }
+        };
         if name.is_empty() {
             return None;
         }
@@ -77,17 +82,22 @@ pub fn resolve(value: &Value, received: i64) -> Option<Value> {
                 pack.latest.insert(name, (time, value.clone()));
             }
         }
-        pack.records.push(fields.into_iter().collect());
+        pack.records.push(fields.into_iter().map(|(label, value)| (Value::from(label), value)).chain(makers).collect());
     }
     (!pack.records.is_empty()).then(|| Value::from_object(pack))
 }
 
-/// A record's fields by their JSON labels, if all are SenML's.
-fn fields(record: &Value) -> Option<HashMap<&'static str, Value>> {
-    let label = |key: &Value| match key.as_str() {
+fn label(key: &Value) -> Option<&'static str> {
+    match key.as_str() {
         Some(name) => LABELS.into_iter().find(|label| *label == name),
         None => LABELS.get(usize::try_from(key.as_i64()?.checked_add(6)?).ok()?).copied(),
-    };
-    let pairs = record.as_object().filter(|_| record.kind() == ValueKind::Map)?.try_iter_pairs()?;
-    pairs.map(|(key, value)| Some((label(&key)?, value))).collect()
+    }
+}
+
+/// A record's standard fields by their JSON labels. `None` if it has a field that ends in `_`, which a reader must
+/// understand (section 4.4).
+fn fields(record: &Value) -> Option<HashMap<&'static str, Value>> {
+    let pairs = || record.as_object().filter(|_| record.kind() == ValueKind::Map)?.try_iter_pairs();
+    let is_mandatory = pairs()?.any(|(key, _)| key.as_str().is_some_and(|name| name.ends_with('_')));
+    Some(pairs().filter(|_| !is_mandatory)?.filter_map(|(key, value)| Some((label(&key)?, value))).collect())
 }

@@ -4,7 +4,7 @@ use minijinja::{AutoEscape, Environment, Error, ErrorKind, Value, value::ValueKi
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use waystation_store::Fields;
 
-use super::{Scope, Sender, check_names, environment, explain, growth, numeric};
+use super::{Scope, Sender, check_names, environment, explain, growth, rewrite};
 
 const UNRESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 const MAX_BYTES: usize = 1 << 20;
@@ -43,8 +43,8 @@ impl Template {
             Ok(out.write_str(&text)?)
         });
         let fault = |error: Error| error.detail().unwrap_or("this is not a template").to_owned();
-        environment.add_template_owned("", numeric::guard(text, false)?).map_err(fault)?;
-        check_names(environment.get_template("").map_err(fault)?.undeclared_variables(false))?;
+        environment.add_template_owned("", rewrite::guard(text, false)?).map_err(fault)?;
+        check_names(text, environment.get_template("").map_err(fault)?.undeclared_variables(false))?;
         Ok(Self::Filled(Box::new(environment)))
     }
 

@@ -53,6 +53,8 @@ fn payload_cannot_make_a_filter_or_a_loop_take_all_memory() {
         "payload.long | list | join(payload.long)",
         "payload.long | list | map('replace', 'a', payload.long)",
         "payload.long | list | map('batch', payload.few)",
+        "payload.long.replace('a', payload.long)",
+        "payload.long.join(payload.long | list)",
         "payload.f[0] | format(1)",
         "payload.f[1] | format(1.5)",
         "payload.f[2] | format(payload)",
@@ -169,6 +171,93 @@ fn device_text_cannot_break_out_of_a_template() {
         "true<{{ 1 > 2 }}"
     );
     assert!(!render(Place::Line).contains('\n'));
+}
+
+#[test]
+fn numbers_in_quotes_add_compare_and_sort_as_numbers_and_text_stays_text() {
+    let payload = br#"{"a":"4.5","b":"10","n":10,"id":"7","tag":"007","word":"on","all":["9","10",8.5],"big":"18000000000000000001"}"#;
+    for (expression, result) in [
+        ("payload.a + payload.b", "14.5"),
+        (
+            "[payload.b - 1, payload.b / 4, payload.b // 4, payload.b % 4, payload.b ** 2, -1 + payload.b]",
+            "[9,2.5,2,2,100,9]",
+        ),
+        (
+            "[payload.b == 10, 10 != payload.b, payload.b == payload.n, payload.b == '10', payload.b == '10.0']",
+            "[true,false,true,true,false]",
+        ),
+        (
+            "[payload.all | max, payload.all | min, payload.all | sum, payload.all | sort(reverse=true)]",
+            "[10,8.5,27.5,[10,9,8.5]]",
+        ),
+        (
+            "[levels[1] == '7', levels[1] == 7, levels[1] == payload.id, payload.tag == payload.id]",
+            "[true,false,true,false]",
+        ),
+        (
+            "[payload.a ~ payload.b, levels[1] + levels[1], 'km' + payload.id + payload.b, payload.word + payload.word]",
+            r#"["4.510","77","km710","onon"]"#,
+        ),
+        (
+            "[payload.word != 1, payload.word == 1, payload.big ~ '', payload.big > 1, levels[-1] if 1 else -1]",
+            r#"[true,false,"18000000000000000001",true,"temperature"]"#,
+        ),
+    ] {
+        assert_eq!(eval(expression, payload).as_deref(), Ok(result), "{expression}");
+    }
+}
+
+#[test]
+fn payload_is_read_as_its_device_meant_it() {
+    for (payload, value) in [
+        (
+            &b"{'meter': 18000000000000000001, 'iccid': 89490200001234567890}"[..],
+            r#"{"iccid":"89490200001234567890","meter":18000000000000000001}"#,
+        ),
+        (b"0012004711", r#""0012004711""#),
+        (b"8\xb0F", "\"8°F\""),
+        (b"{\"at\": \"S\xfcd\"}\0\0", r#"{"at":"Süd"}"#),
+        (b"wind=4.5&at=km+7%2F8&note=", r#"{"at":"km 7/8","note":"","wind":4.5}"#),
+        (b"open=False\r\n", r#"{"open":false}"#),
+        (b"c2V2ZW4=", r#""c2V2ZW4=""#),
+        (b"a=1 b=2", r#""a=1 b=2""#),
+        (b"\xa1\x61v\x20", r#"{"v":-1}"#),
+        (br#"[{"n":"v","v":3,"t":1e9,"lqi":9}]"#, r#"[{"lqi":9,"n":"v","t":1000000000.0,"v":3}]"#),
+        (br#"[{"n":"v","v":3,"scale_":9}]"#, r#"[{"n":"v","scale_":9,"v":3}]"#),
+    ] {
+        assert_eq!(eval("payload", payload).as_deref(), Ok(value), "{}", payload.escape_ascii());
+    }
+    assert_eq!(eval("[payload + 1, payload > 11, payload == 12]", b"012").unwrap(), "[13,true,true]");
+    assert_eq!(eval("payload.wind", br#"[{"bn":"a:","fw":"1.2"},{"n":"wind","v":3,"lqi":9}]"#).unwrap(), "3");
+}
+
+#[test]
+fn what_people_write_from_habit_works() {
+    for (expression, result) in [
+        (
+            "[payload.v | float(0), payload.none | int(-1), payload.v | float(default=2), payload.n | float(0)]",
+            "[0,-1,2,3.0]",
+        ),
+        ("[payload.get('n', 0), payload.get('none', 9), payload.keys() | list | length]", "[3,9,3]"),
+        (
+            "[payload.id.startswith('gate'), payload.id.upper(), payload.id.split('-')[1], payload.id.replace('-', '/')]",
+            r#"[true,"GATE-4","4","gate/4"]"#,
+        ),
+    ] {
+        assert_eq!(eval(expression, br#"{"v":"unknown","n":3,"id":"gate-4"}"#).as_deref(), Ok(result), "{expression}");
+    }
+}
+
+#[test]
+fn what_can_only_fail_is_refused_before_any_message() {
+    for (expression, words) in [
+        ("payload.id.startsWith('a')", "no method \"startsWith\""),
+        ("payload.v is not numeric", "no test \"numeric\""),
+        ("payload.wind-speed > 20", "write ['wind-speed'] in place of .wind-speed"),
+    ] {
+        let error = Expression::new(expression).err().unwrap();
+        assert!(error.contains(words), "{error}");
+    }
 }
 
 fn json() -> impl Strategy<Value = serde_json::Value> {
