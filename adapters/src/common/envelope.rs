@@ -81,6 +81,13 @@ fn is_json_type(content_type: &str) -> bool {
     media.ends_with("/json") || media.ends_with("+json")
 }
 
+/// Bytes of such a type are no JSON even where they read as it: in CBOR, `1` is the number -18.
+fn is_binary_type(content_type: &str) -> bool {
+    let media = content_type.split(';').next().unwrap_or_default().trim().to_ascii_lowercase();
+    let is_text = ["text/", "json", "xml", "yaml", "urlencoded", "javascript"].iter().any(|word| media.contains(word));
+    media.contains('/') && !is_text
+}
+
 /// Appends the JSON envelope. With `one_line` it holds no line break.
 pub fn write(message: &Fields, one_line: bool, out: &mut Vec<u8>) {
     write_as(message, one_line && message.payload.iter().any(|byte| matches!(byte, b'\n' | b'\r')), out);
@@ -111,6 +118,7 @@ fn write_as(message: &Fields, base64: bool, out: &mut Vec<u8>) {
     // not JSON it would take a string's quotes for the envelope's.
     let changes = payload.trim_ascii().len() != payload.len()
         || (payload.starts_with(b"\"") && content_type.is_some_and(|text| !is_json_type(text)))
+        || content_type.is_some_and(is_binary_type)
         || base64;
     if !changes && is_json(payload) {
         out.extend(b",\"data\":");
@@ -174,6 +182,15 @@ mod tests {
     #[test]
     fn json_payload_keeps_its_own_bytes() {
         assert!(line(b"{\"b\": 1.50, \"a\":1e2}", Hints::default()).ends_with(",\"data\":{\"b\": 1.50, \"a\":1e2}}"));
+    }
+
+    #[test]
+    fn payload_of_a_binary_type_is_base64_even_if_it_reads_as_json() {
+        let line = |kind: &str| line(b"7", Hints { content_type: Some(kind.into()), ..Hints::default() });
+        for kind in ["application/cbor", "Application/SenML+CBOR; a=json", "application/octet-stream", "image/png"] {
+            assert!(line(kind).ends_with(",\"data_base64\":\"Nw==\"}"), "{kind}");
+        }
+        assert!(["text/plain", "application/senml+json"].iter().all(|kind| line(kind).ends_with(",\"data\":7}")));
     }
 
     #[test]
