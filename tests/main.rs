@@ -29,6 +29,7 @@ mod library;
 mod line;
 mod mqtt;
 mod mqtt_5;
+mod mqtt_devices;
 mod mqtt_sessions;
 mod mqtt_sn;
 mod page;

@@ -17,6 +17,7 @@ use waystation_store::{Message, Refusal};
 use super::{
     codec::{self, Ack, Connect, Frame, Packet, Publish, PublishOut, Version, Violation, Welcome, reason},
     stamps::{self, Stamps},
+    strings,
 };
 use crate::{
     api::{
@@ -27,6 +28,7 @@ use crate::{
     common::topic::{self, TopicError},
 };
 
+/// It is announced and not enforced, since paho-python ignores it. Packet ids bound what QoS 2 can leave behind.
 pub const RECEIVE_MAXIMUM: u16 = 1024;
 pub const ALIAS_MAXIMUM: u16 = 64;
 /// A client is not read while this many of its submissions wait for the disk: one in the sync that is under
@@ -56,8 +58,6 @@ pub struct Connection {
     drafts: Vec<Draft>,
     owed: Vec<(u16, u8)>,
     replies: VecDeque<(Acknowledgement, Reply)>,
-    /// QoS 1 messages that are not yet acknowledged.
-    unacknowledged: usize,
     /// The number of pending CONNACKs and SUBACKs. No message may overtake them.
     held_back: usize,
     phase: Phase,
@@ -116,7 +116,6 @@ impl Connection {
             drafts: Vec::new(),
             owed: Vec::new(),
             replies: [(saved, Reply::Connack(Box::new(welcome)))].into(),
-            unacknowledged: 0,
             held_back: 1,
             phase: Phase::Open,
         }
@@ -246,17 +245,6 @@ impl Connection {
             };
             draft = claimed;
         }
-        self.unacknowledged += usize::from(qos == 1);
-        // Only QoS 2 leaves state behind, so exceeding Receive Maximum at QoS 1 gets backpressure, not a disconnect.
-        if qos == 2
-            && self.version == Version::V5
-            && self.unacknowledged + self.attachment.claims() > RECEIVE_MAXIMUM.into()
-        {
-            return Err(Violation {
-                code: reason::RECEIVE_MAXIMUM,
-                what: "more messages in flight than the receive maximum",
-            });
-        }
         self.drafts.push(draft);
         self.owed.push((id, qos));
         Ok(())
@@ -324,7 +312,6 @@ impl Connection {
         match (reply, refused) {
             (Reply::Published(owed), _) => {
                 for ((id, qos), verdict) in owed.into_iter().zip(verdicts).filter(|((_, qos), _)| *qos > 0) {
-                    self.unacknowledged -= usize::from(qos == 1);
                     // MQTT 3 has no negative acknowledgement, so a refusal closes the connection. The exception is a
                     // bridge's own status under $SYS, which is no reading and is acknowledged and dropped.
                     if verdict.is_err_and(|refused| refused != Refused::Topic(TopicError::Reserved))
@@ -404,6 +391,13 @@ impl Connection {
     }
 
     fn write(&mut self, message: &Message, grant: &Grant, (id, duplicate, expiry): (u16, bool, Option<u32>)) {
+        if !strings::has_only_plain(message) {
+            let fault =
+                "a topic or property has a control character or a non-character, and is sent with ? in its place";
+            self.attachment.client().warn(format_args!("{fault}"));
+            let plain = Message::from(strings::made_plain(message)).with_hops(message.hops());
+            return self.write(&plain, grant, (id, duplicate, expiry));
+        }
         let known = self.aliases_out.get(&*message.topic).copied();
         let fresh =
             Some(self.aliases_out.len() as u16 + 1).filter(|next| known.is_none() && *next <= self.alias_maximum_out);

@@ -167,7 +167,7 @@ impl Socket {
     async fn first_frame(&mut self) -> Option<Result<Frame, Violation>> {
         loop {
             match self.input.first() {
-                None | Some(0x10) => {}
+                None | Some(0x10..=0x15 | 0x17..=0x1f) => {}
                 Some(0x16) => {
                     return Some(Err(Violation::malformed("it speaks TLS to a plain listener; use an mqtts:// one")));
                 }

@@ -22,8 +22,9 @@ pub async fn login(frame: &Frame, peer: &Peer, ingress: &Ingress) -> Result<Conn
         (version, violation.code)
     };
     let version = Connect::version(frame).map_err(|violation| refuse(Version::V311, violation))?;
-    let mut connect =
-        Connect::decode(frame).and_then(|connect| check(connect, version)).map_err(|fault| refuse(version, fault))?;
+    let mut connect = Connect::decode(frame)
+        .and_then(|connect| check(connect, version, ingress))
+        .map_err(|fault| refuse(version, fault))?;
 
     // Some libraries send an empty name where they have none.
     let user = connect.user.take().filter(|user| !user.is_empty());
@@ -60,10 +61,13 @@ pub async fn login(frame: &Frame, peer: &Peer, ingress: &Ingress) -> Result<Conn
     Ok(Connection::new(version, &connect, attachment, turn, welcome, saved))
 }
 
-fn check(connect: Connect, version: Version) -> Result<Connect, Violation> {
+fn check(connect: Connect, version: Version, ingress: &Ingress) -> Result<Connect, Violation> {
     let bad_id = |what| Err(Violation { code: reason::BAD_CLIENT_ID, what });
+    let will_size = connect.terms.will.as_ref().map_or(0, |will| will.message.payload.len());
     if connect.wants_auth {
         Err(Violation { code: reason::BAD_AUTH_METHOD, what: "it asks for enhanced authentication; use a password" })
+    } else if will_size > ingress.limits().message_size.bytes() {
+        Err(Violation { code: reason::QUOTA, what: "its will is larger than limits.message_size" })
     } else if connect.client_id.len() > MAX_CLIENT_ID {
         bad_id("its client id is longer than 512 bytes")
     } else if connect.client_id.is_empty() && !connect.terms.clean_start && version != Version::V5 {

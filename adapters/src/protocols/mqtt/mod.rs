@@ -10,6 +10,7 @@ mod listener;
 mod login;
 mod settings;
 mod stamps;
+mod strings;
 mod uplink;
 
 pub use listener::serve;

@@ -4,6 +4,7 @@ use bytes::Bytes;
 use bytestring::ByteString;
 use waystation_store::{Claim, Fields, Hints, Id, Scope};
 
+use super::strings::is_plain;
 use crate::{
     api::{Draft, uplink::Command},
     common::envelope,
@@ -22,13 +23,6 @@ const MAX_NAME: usize = 1024;
 
 /// The values to write, in the order of [`ALL`].
 pub struct Stamps([Option<String>; 6]);
-
-/// Whether `text` is free of the characters for which a broker may close the connection, as Mosquitto does (MQTT 5,
-/// section 1.5.4).
-pub fn is_plain(text: &str) -> bool {
-    let is_noncharacter = |code: u32| code & 0xfffe == 0xfffe || (0xfdd0..=0xfdef).contains(&code);
-    !text.chars().any(|character| character.is_control() || is_noncharacter(character.into()))
-}
 
 impl Stamps {
     pub fn of(message: &Fields, hops: u32) -> Self {

@@ -51,6 +51,9 @@ impl Connect {
             }
             _ => return Err(Violation::malformed("a malformed CONNECT: the protocol's name is not MQTT")),
         };
+        if frame.first_byte() != 0x10 && version != Version::V31 {
+            return Err(Violation::malformed("a malformed CONNECT: its reserved flags are set"));
+        }
         Ok((version, level & 0x80 != 0))
     }
 

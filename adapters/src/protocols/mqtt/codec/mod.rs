@@ -134,16 +134,19 @@ impl Frame {
     }
 
     pub fn decode(&self, version: Version) -> Result<Packet, Violation> {
-        match self.first_byte() {
+        // MQTT 3.1 calls the flags of all but PUBLISH unused, or allows DUP in them, and old clients set them.
+        let first = match self.first_byte() & 0xf0 {
+            kind @ (0x60 | 0x80 | 0xa0) if version == Version::V31 => kind | 2,
+            kind if version == Version::V31 => kind,
+            _ => self.first_byte(),
+        };
+        match first {
             0x30..=0x3f => Publish::decode(self, version).map(Packet::Publish),
             0x40 => self.ack(Ack::PubAck, version),
             0x50 => self.ack(Ack::PubRec, version),
             0x62 => self.ack(Ack::PubRel, version),
             0x70 => self.ack(Ack::PubComp, version),
             0x82 | 0xa2 => guard::read_subscription(&self.bytes, version),
-            // MQTT 3.1 marks these as duplicates when it sends them again.
-            0x6a if version == Version::V31 => self.ack(Ack::PubRel, version),
-            0x8a | 0xaa if version == Version::V31 => guard::read_subscription(&self.bytes, version),
             0xc0 if self.body().is_empty() => Ok(Packet::Ping),
             0xe0 => {
                 let (code, properties) = self.reason(self.body(), version, Place::Disconnect)?;

@@ -12,7 +12,8 @@ use crate::{
     common::topic,
     protocols::mqtt::{
         codec::{Publish, PublishOut, Version},
-        stamps::{self, Stamps, is_plain},
+        stamps::{self, Stamps},
+        strings::is_plain,
     },
 };
 

@@ -15,7 +15,7 @@ use crate::{
     },
     common::topic,
     net::{Remote, tls::TlsSettings},
-    protocols::mqtt::{codec::Version, stamps::is_plain},
+    protocols::mqtt::{codec::Version, strings::is_plain},
 };
 
 const KEEP_ALIVE: u16 = 30;
