@@ -23,7 +23,7 @@
  *   uplinks: Record<string, { queued: number[], delivered: number[], online: boolean[] }>,
  *   full_in_s: number | null, drops_oldest: boolean }} History
  * @typedef {{ name: string, protocol: string, listener: string, address: string, last_seen: string, online: boolean,
- *   accepted: number, refused: number }} Device
+ *   accepted: number, refused: number, shared_by?: string[] }} Device
  * @typedef {{ topic: string, device: string | null, origin: string, id: string, time: string, bytes: number,
  *   text: string | null, image: string | null, series: { name: string, points: number[] }[] }} Reading
  * @typedef {{ time: string, subject: string, data?: unknown, data_base64?: string, missed?: unknown }} Envelope

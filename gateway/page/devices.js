@@ -85,6 +85,7 @@ function card(device, readings) {
     {},
     h("b", {}, device?.name ?? "Commands, summaries and wills"),
     device && (device.online ? lamp("good", "online") : lamp("idle", "offline")),
+    device?.shared_by && lamp("bad", `two devices have this id: ${device.shared_by.join(" and ")}`),
     about && h("span.note", {}, facts(about)),
   );
   const more = readings.length - MAX_TILES;

@@ -163,6 +163,36 @@ impl Hints {
     /// The first of the bits that say which of [`Self::optional`] follow.
     const OPTIONAL: u64 = 1 << 6;
 
+    /// A note is a header under this name whose value starts with NUL. No release sends such a header to a far end or a
+    /// subscriber, and every release keeps it through a handover.
+    pub const NOTE: &str = "x-waystation";
+
+    /// Records something about the message that the other fields have no place for.
+    pub fn add_note(&mut self, note: &str) {
+        self.headers.push((Self::NOTE.into(), ["\0", note].concat().into()));
+    }
+
+    pub fn notes(&self) -> impl Iterator<Item = &str> {
+        self.headers.iter().filter_map(Self::as_note)
+    }
+
+    pub fn has_note(&self, wanted: &str) -> bool {
+        self.notes().any(|note| note == wanted)
+    }
+
+    pub fn remove_notes(&mut self, is_unwanted: impl Fn(&str) -> bool) {
+        self.headers.retain(|header| !Self::as_note(header).is_some_and(&is_unwanted));
+    }
+
+    /// The headers that are no notes.
+    pub fn senders_headers(&self) -> impl Iterator<Item = &(ByteString, ByteString)> {
+        self.headers.iter().filter(|header| Self::as_note(header).is_none())
+    }
+
+    pub fn as_note((name, value): &(ByteString, ByteString)) -> Option<&str> {
+        value.strip_prefix('\0').filter(|_| name == Self::NOTE)
+    }
+
     fn optional(&self) -> [Option<&Bytes>; 5] {
         [
             self.content_type.as_ref().map(ByteString::as_bytes),

@@ -38,6 +38,8 @@ pub struct AccessSettings {
     /// Users who may pass on messages under another origin and id, or `*` for all who are let in.
     pub trusted: Option<Vec<String>>,
     pub tls: Option<TlsSettings>,
+    /// Every peer must show a certificate, and then log in as if it had shown none.
+    pub certificate_and_login: Option<bool>,
     /// What becomes of another gateway's message that nothing keeps. If not given, it is a dead letter while those take
     /// under a tenth of the store.
     pub unrouted: Option<Unrouted>,
@@ -81,7 +83,12 @@ impl AccessSettings {
                 format!("nobody could connect to {address}; give the listener {fix}"),
             ));
         }
-        let tls = tls.map(|tls| tls.server(site, secrets || anonymous)).transpose()?.map(|mut config| {
+        let needs_both = self.certificate_and_login == Some(true);
+        if needs_both && !(secrets && tls.as_ref().is_some_and(|tls| tls.ca.is_some())) {
+            return Err(SettingError::new("certificate_and_login", "it needs tls.ca, and passwords or tokens"));
+        }
+        let is_optional = (secrets || anonymous) && !needs_both;
+        let tls = tls.map(|tls| tls.server(site, is_optional)).transpose()?.map(|mut config| {
             config.alpn_protocols = guard.alpn.iter().map(|protocol| protocol.to_vec()).collect();
             Arc::new(config)
         });
@@ -96,6 +103,7 @@ impl AccessSettings {
             trusted: self.trusted.unwrap_or_else(|| if open { vec!["*".into()] } else { Vec::new() }),
             tls,
             has_credentials,
+            needs_both,
             relies_on_loopback: open && self.anonymous.is_none(),
             unrouted: self.unrouted,
             quota: self.quota.map(|size| size.0),

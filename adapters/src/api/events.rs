@@ -14,7 +14,7 @@ use waystation_store::{Claim, Fields, Hints, Scope};
 
 use crate::{
     common::{
-        envelope::{self, EVENT_TYPE, ID_SCOPE, TIME_QUALITY},
+        envelope::{self, EVENT_TYPE, Envelope, ID_SCOPE, TIME_QUALITY},
         topic,
     },
     engine::broker::{Client, Draft, Refused},
@@ -33,6 +33,13 @@ pub enum EventError {
 
 fn invalid(fault: impl ToString) -> EventError {
     EventError::Invalid(fault.to_string())
+}
+
+/// A header's value without the quotes and backslashes of a quoted string (HTTP binding, section 3.1.3.2).
+fn unquote(value: &[u8]) -> Vec<u8> {
+    let [b'"', inner @ .., b'"'] = value else { return value.into() };
+    let mut bytes = inner.iter().copied();
+    std::iter::from_fn(|| bytes.next().and_then(|byte| if byte == b'\\' { bytes.next() } else { Some(byte) })).collect()
 }
 
 /// Reads an array's items, and keeps none once there are too many.
@@ -55,10 +62,7 @@ impl<'de> Visitor<'de> for Batch {
     }
 }
 
-pub struct Event {
-    attributes: BTreeMap<String, String>,
-    payload: Bytes,
-}
+pub struct Event(Envelope);
 
 impl Event {
     /// The attributes are `ce-` headers, and the body is the payload.
@@ -68,16 +72,16 @@ impl Event {
         for (name, value) in
             headers.iter().filter_map(|(name, value)| Some((name.as_str().strip_prefix("ce-")?, value)))
         {
-            let text = percent_decode(value.as_bytes())
-                .decode_utf8()
-                .map_err(|_| invalid(format!("ce-{name} is not UTF-8")))?;
+            let unquoted = unquote(value.as_bytes());
+            let text =
+                percent_decode(&unquoted).decode_utf8().map_err(|_| invalid(format!("ce-{name} is not UTF-8")))?;
             attributes.insert(name.into(), text.into());
         }
-        Ok(Self { attributes, payload: body })
+        Ok(Self(Envelope { attributes, payload: body, notes: Vec::new() }))
     }
 
     pub fn structured(json: &[u8]) -> Result<Self, EventError> {
-        envelope::read(json).map(|(attributes, payload)| Self { attributes, payload }).map_err(invalid)
+        envelope::read_exactly(json).map(Self).map_err(invalid)
     }
 
     /// The events of a JSON array, not yet read.
@@ -88,7 +92,7 @@ impl Event {
     }
 
     pub fn id(&self) -> Option<&str> {
-        self.attributes.get("id").map(String::as_str)
+        self.0.attributes.get("id").map(String::as_str)
     }
 
     /// Converts the event to a draft. The topic is the event's subject, or `fallback` if it has none.
@@ -124,7 +128,7 @@ impl Event {
         trusted: bool,
         now: impl FnOnce() -> i64,
     ) -> Result<Fields, EventError> {
-        let Self { attributes, payload } = self;
+        let Envelope { attributes, payload, notes } = self.0;
         let get = |name: &str| attributes.get(name).map(String::as_str).filter(|value| !value.is_empty());
         let need = |name: &str| {
             get(name)
@@ -142,14 +146,14 @@ impl Event {
         let scope = get(ID_SCOPE).and_then(Scope::from_name);
         let (own_id, is_foreign) = Claim { id, source: Some(source), topic, is_trusted: trusted, scope }.read();
         let time = get("time")
-            .map(|time| time.parse::<jiff::Timestamp>().map_err(|_| invalid("time is not in RFC 3339's form")))
+            .map(|time| envelope::parse_time(time).ok_or_else(|| invalid("time is not in RFC 3339's form")))
             .transpose()?;
         let extensions = attributes.iter().filter(|(name, _)| !envelope::is_reserved(name));
-        Ok(Fields {
+        let mut fields = Fields {
             id: own_id,
             origin: source.into(),
             topic: topic.into(),
-            time: time.map_or_else(now, |time| time.as_millisecond()),
+            time: time.unwrap_or_else(now),
             time_quality: envelope::read_time_quality(get(TIME_QUALITY)),
             offset: 0,
             hints: Hints {
@@ -161,6 +165,8 @@ impl Event {
                 ..Hints::default()
             },
             payload,
-        })
+        };
+        notes.iter().for_each(|note| fields.hints.add_note(note));
+        Ok(fields)
     }
 }

@@ -16,7 +16,12 @@ pub struct Credit {
 
 impl Credit {
     pub fn earn(&mut self, received: usize) {
-        self.bytes = (self.bytes + 3 * (received + WIRE_OVERHEAD)).min(MAX_CREDIT);
+        self.save_up(received, 0);
+    }
+
+    /// Like [`Self::earn`], with room to save up for a datagram of `wanted` bytes.
+    pub fn save_up(&mut self, received: usize, wanted: usize) {
+        self.bytes = (self.bytes + 3 * (received + WIRE_OVERHEAD)).min(MAX_CREDIT + wanted);
     }
 
     /// Marks the address as verified: it has echoed a value that only we sent it.

@@ -6,7 +6,7 @@ use base64::{Engine, prelude::BASE64_STANDARD as BASE64};
 use bytes::Bytes;
 use serde::de::IgnoredAny;
 use serde_json::value::RawValue;
-use waystation_store::{Fields, Scope, TimeQuality};
+use waystation_store::{Fields, Hints, Scope, TimeQuality};
 
 pub const EVENT_TYPE: &str = "waystation.message";
 /// Present when the time is not simply what the origin's clock said: `corrected` or `uncertain`.
@@ -19,8 +19,12 @@ pub const RESERVED: [&str; 9] =
 
 /// Whether a header may not have this name.
 pub fn is_reserved(name: &str) -> bool {
-    RESERVED.contains(&name) || name == ID_SCOPE
+    RESERVED.contains(&name) || name == ID_SCOPE || name == Hints::NOTE
 }
+
+/// The note for an event that came with no data, and the start of that for an extension that came as no string.
+const NO_DATA: &str = "no data";
+const TYPED: &str = "typed ";
 
 /// Servers refuse long HTTP headers with a status that would be retried for ever.
 const MAX_EXTENSION_BYTES: usize = 2048;
@@ -29,6 +33,15 @@ const MAX_EXTENSIONS: usize = 32;
 /// RFC 3339 in UTC, with milliseconds.
 pub fn format_time(millis: i64) -> String {
     format!("{:.3}", jiff::Timestamp::from_millisecond(millis).unwrap_or(jiff::Timestamp::UNIX_EPOCH))
+}
+
+/// Reads RFC 3339, which allows any number of fraction digits, as milliseconds since 1970.
+pub fn parse_time(text: &str) -> Option<i64> {
+    let cut = text.split_once('.').map(|(seconds, rest)| {
+        let (fraction, zone) = rest.split_at(rest.bytes().take_while(u8::is_ascii_digit).count());
+        format!("{seconds}.{fraction:.9}{zone}")
+    });
+    cut.as_deref().unwrap_or(text).parse::<jiff::Timestamp>().ok().map(|time| time.as_millisecond())
 }
 
 pub fn time_quality(message: &Fields) -> Option<&'static str> {
@@ -110,10 +123,17 @@ fn write_as(message: &Fields, base64: bool, out: &mut Vec<u8>) {
         out.extend([std::mem::replace(&mut separator, b','), b'"']);
         out.extend(name.as_bytes());
         out.extend(b"\":");
-        // Writing a string to memory cannot fail.
-        let _ = serde_json::to_writer(&mut *out, &value);
+        if message.hints.notes().any(|note| note.strip_prefix(TYPED) == Some(name)) && is_typed(&value) {
+            out.extend(value.as_bytes());
+        } else {
+            // Writing a string to memory cannot fail.
+            let _ = serde_json::to_writer(&mut *out, &value);
+        }
     }
     let payload = &message.payload[..];
+    if payload.is_empty() && message.hints.has_note(NO_DATA) {
+        return out.push(b'}');
+    }
     // A reader must get the same bytes back. It would drop space around the value, and under a type that is
     // not JSON it would take a string's quotes for the envelope's.
     let changes = payload.trim_ascii().len() != payload.len()
@@ -144,11 +164,30 @@ pub fn write_all<'a>(messages: impl IntoIterator<Item = &'a Fields>) -> Vec<u8> 
     out
 }
 
+/// Whether this is the JSON of a CloudEvents Boolean or Integer.
+fn is_typed(json: &str) -> bool {
+    matches!(json, "true" | "false") || json.parse::<i32>().is_ok_and(|number| number.to_string() == json)
+}
+
+/// A JSON envelope that has been read.
+pub struct Envelope {
+    pub attributes: BTreeMap<String, String>,
+    pub payload: Bytes,
+    /// What it takes to write it again as it came: see [`Hints::add_note`].
+    pub notes: Vec<String>,
+}
+
 /// The attributes and the payload of a JSON envelope, or what is wrong with it.
 pub fn read(json: &[u8]) -> Result<(BTreeMap<String, String>, Bytes), String> {
+    read_exactly(json).map(|envelope| (envelope.attributes, envelope.payload))
+}
+
+pub fn read_exactly(json: &[u8]) -> Result<Envelope, String> {
     let mut members: BTreeMap<String, &RawValue> = serde_json::from_slice(json).map_err(|error| error.to_string())?;
     let (data, encoded) = (members.remove("data"), members.remove("data_base64"));
     let text = |value: &RawValue| serde_json::from_str::<String>(value.get()).ok();
+    let typed = members.iter().filter(|(name, value)| !is_reserved(name) && is_typed(value.get()));
+    let mut notes: Vec<String> = typed.take(MAX_EXTENSIONS).map(|(name, _)| [TYPED, name].concat()).collect();
     let given = members.into_iter().filter(|(_, value)| value.get() != "null");
     let attributes: BTreeMap<String, String> =
         given.map(|(name, value)| (name, text(value).unwrap_or_else(|| value.get().into()))).collect();
@@ -162,15 +201,16 @@ pub fn read(json: &[u8]) -> Result<(BTreeMap<String, String>, Bytes), String> {
             return Err("data_base64 is not a string".into());
         }
         (None, Some(data)) => text(data).filter(|_| !is_json).unwrap_or_else(|| data.get().into()).into(),
-        (None, None) => Vec::new(),
+        (None, None) => {
+            notes.push(NO_DATA.into());
+            Vec::new()
+        }
     };
-    Ok((attributes, payload.into()))
+    Ok(Envelope { attributes, payload: payload.into(), notes })
 }
 
 #[cfg(test)]
 mod tests {
-    use waystation_store::Hints;
-
     use super::*;
 
     fn line(payload: &'static [u8], hints: Hints) -> String {

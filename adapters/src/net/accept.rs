@@ -10,7 +10,6 @@ use tokio::{
     task::JoinSet,
     time::Instant,
 };
-use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
 use super::{Running, Stream, tls};
@@ -138,22 +137,28 @@ pub fn bind_tcp<F: Future<Output = ()> + Send + 'static>(
     Ok(Running::new(accept).at(address))
 }
 
-async fn secure(stream: TcpStream, mut peer: Peer, ingress: &Ingress) -> Option<(Box<dyn Stream>, Peer)> {
+async fn secure(mut stream: TcpStream, mut peer: Peer, ingress: &Ingress) -> Option<(Box<dyn Stream>, Peer)> {
     let _ = stream.set_nodelay(true);
     // Finds dead peers that have asked for no keep-alive of their own.
     let _ = SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(600)));
     let Some(config) = ingress.access().tls() else { return Some((Box::new(stream), peer)) };
-    match peer.probation.allow(Box::pin(TlsAcceptor::from(config).accept(stream))).await {
+    let handshake = async {
+        let hello = tls::ClientHello::read(&mut stream).await.map_err(|error| (error, None))?;
+        hello.accept(Arc::clone(&config), stream).await.map_err(|error| {
+            let advice = hello.explain(&error, &config);
+            (error, advice)
+        })
+    };
+    match peer.probation.allow(Box::pin(handshake)).await {
         Some(Ok(stream)) => {
             peer.certified = stream.get_ref().1.peer_certificates().and_then(<[_]>::first).and_then(tls::common_name);
             return Some((Box::new(stream), peer));
         }
-        Some(Err(error)) => ingress.warn(format_args!(
-            "{}: TLS failed: {}; the client must speak TLS and trust our certificate, \
-             and with tls.ca show one of its own",
-            peer.address.ip(),
-            describe(&error)
-        )),
+        Some(Err((error, advice))) => {
+            let usual = "the client must speak TLS and trust our certificate, and with tls.ca show one of its own";
+            let advice = advice.as_deref().unwrap_or(usual);
+            ingress.warn(format_args!("{}: TLS failed: {}; {advice}", peer.address.ip(), describe(&error)));
+        }
         None => ingress.warn(format_args!("{}: no TLS handshake within limits.connect_time", peer.address.ip())),
     }
     None

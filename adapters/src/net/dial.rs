@@ -13,7 +13,10 @@ use crate::{
         settings::{SettingError, Site},
         text::describe,
     },
-    net::{Stream, tls::TlsSettings},
+    net::{
+        Stream,
+        tls::{TlsSettings, UplinkTls},
+    },
 };
 
 /// Where an uplink connects to over TCP.
@@ -35,6 +38,19 @@ impl Remote {
         let tls = TlsSettings::for_scheme(tls, site)?.map(|tls| tls.client(site)).transpose()?.map(Arc::new);
         let port = site.url.port().unwrap_or(if tls.is_some() { ports.1 } else { ports.0 });
         Ok(Self { host: site.host()?, port, tls })
+    }
+
+    /// Like [`Self::new`], with an uplink's `tls` block.
+    pub fn of_uplink(site: &Site, tls: Option<UplinkTls>, ports: (u16, u16)) -> Result<Self, SettingError> {
+        let (files, alpn) = tls.map(|UplinkTls { ca, cert, key, alpn }| (TlsSettings { ca, cert, key }, alpn)).unzip();
+        let (mut remote, alpn) = (Self::new(site, files, ports)?, alpn.unwrap_or_default());
+        if alpn.iter().any(|name| !(1..=255).contains(&name.len())) {
+            return Err(SettingError::new("tls.alpn", "a protocol's name has 1 to 255 bytes"));
+        }
+        if let Some(config) = &mut remote.tls {
+            Arc::make_mut(config).alpn_protocols = alpn.into_iter().map(String::into_bytes).collect();
+        }
+        Ok(remote)
     }
 
     pub async fn addresses(&self) -> Result<Vec<SocketAddr>, Fault> {
@@ -103,7 +119,9 @@ impl Remote {
             () if cause.contains("UnknownIssuer") => {
                 "; set tls.ca to the authority that signed the server's certificate"
             }
-            () if cause.contains("not valid yet") || cause.contains("expired") => "; check this machine's clock",
+            () if ["not valid yet", "NotValidYet", "xpired"].iter().any(|word| cause.contains(word)) => {
+                "; check this machine's clock"
+            }
             () => "",
         };
         Fault::outage(format!("TLS: {cause}{advice}"))

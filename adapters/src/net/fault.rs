@@ -21,6 +21,17 @@ impl Outage {
     pub fn new(cause: impl fmt::Display) -> Self {
         Self { cause: cause.to_string(), retry_after: None }
     }
+
+    /// The far end refuses a message for a cause that an operator can mend, such as a permission, and may take others at
+    /// once. The forwarder sets the message aside. As a [`Fault`], it is about some unanswered message, which the
+    /// forwarder finds.
+    pub fn refusal(cause: impl fmt::Display) -> Self {
+        Self { cause: cause.to_string(), retry_after: Some(Duration::ZERO) }
+    }
+
+    pub fn is_refusal(&self) -> bool {
+        self.retry_after == Some(Duration::ZERO)
+    }
 }
 
 impl Fault {

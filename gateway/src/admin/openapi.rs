@@ -113,6 +113,12 @@ fn operations(schemas: &mut SchemaGenerator) -> Vec<Operation> {
             &[name("An uplink")],
             json_of::<Count>(schemas),
         ),
+        op(
+            "post /api/sessions/purge",
+            "Deletes the session of a client that is away, with its subscriptions and messages",
+            &[required("client", "string", "Its client id")],
+            json_of::<Count>(schemas),
+        ),
         op("get /api/queues", "Every queue that holds something", &[], json_of::<Overview>(schemas)),
         op("get /api/queues/messages", "The first messages of a stretch", &stretch, json_of::<Page>(schemas)),
         op("post /api/queues/remove", "Deletes a stretch for good", &stretch, json_of::<Count>(schemas)),

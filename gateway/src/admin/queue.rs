@@ -10,6 +10,7 @@ use tokio::sync::oneshot;
 use waystation_adapters::{
     api::{Accepted, Refused, Verdict, events::Event},
     common::{envelope, topic},
+    engine::broker::Broker,
 };
 use waystation_store::{
     Entry, Exit, Fields, Item, Outcome, Priority, Queue, QueueKind, QueueName, RangeSet, Refusal, Store, Target,
@@ -93,7 +94,7 @@ pub fn overview(store: &Store) -> io::Result<Overview> {
             Some(Stretch { queue: name.to_string(), priority: priority.name().into(), from: held.start, to: held.end })
         };
         Ok(Holding {
-            name: name.to_string(),
+            name: Broker::client_of(&name).map_or_else(|| name.to_string(), |client| format!("session/{client}")),
             oldest: queue.peek(1)?.pop().map(|item| envelope::format_time(item.message.time)),
             messages: queue.stats().held,
             bytes: queue.held_bytes(),

@@ -9,6 +9,7 @@ use axum::{
     routing::{get, post},
 };
 use serde::Deserialize;
+use waystation_adapters::engine::broker::PurgeError;
 
 use super::{
     Failure, blocking,
@@ -33,6 +34,11 @@ struct Start {
     from: u32,
 }
 
+#[derive(Deserialize)]
+struct Session {
+    client: String,
+}
+
 pub fn routes() -> Router<Arc<Registry>> {
     Router::new()
         .route("/api/queues", get(overview))
@@ -40,6 +46,7 @@ pub fn routes() -> Router<Arc<Registry>> {
         .route("/api/queues/remove", post(remove))
         .route("/api/queues/import", post(import).layer(DefaultBodyLimit::max(MAX_IMPORT)))
         .route("/api/queues/verify", get(verify))
+        .route("/api/sessions/purge", post(purge_session))
 }
 
 async fn overview(State(registry): Gateway) -> Result<Json<Overview>, Failure> {
@@ -52,6 +59,22 @@ async fn page(State(registry): Gateway, Query(stretch): Query<Stretch>) -> Resul
 
 async fn remove(State(registry): Gateway, Query(stretch): Query<Stretch>) -> Result<Json<Count>, Failure> {
     blocking(move || stretch.remove(&registry.broker.store)).await.map(|count| Json(Count { count }))
+}
+
+async fn purge_session(
+    State(registry): Gateway,
+    Query(Session { client }): Query<Session>,
+) -> Result<Json<Count>, Failure> {
+    let count = registry.broker.purge_session(&client).await.map_err(|error| {
+        let status = match error {
+            PurgeError::Unknown => StatusCode::NOT_FOUND,
+            PurgeError::Connected => StatusCode::CONFLICT,
+            PurgeError::Refused(_) => StatusCode::SERVICE_UNAVAILABLE,
+        };
+        (status, format!("session {client:?}: {error}"))
+    })?;
+    tracing::warn!("session {client:?} is purged by an operator, with {count} messages");
+    Ok(Json(Count { count }))
 }
 
 async fn verify(State(registry): Gateway, Query(start): Query<Start>) -> Result<Json<Option<Segment>>, Failure> {

@@ -6,8 +6,9 @@ use anyhow::{Context, ensure};
 use clap::Args;
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
-    KeyUsagePurpose, date_time_ymd,
+    KeyUsagePurpose, PKCS_RSA_SHA256, date_time_ymd,
 };
+use rsa::pkcs8::EncodePrivateKey;
 
 use super::{create, say};
 
@@ -25,6 +26,9 @@ pub struct Certs {
     /// How long they are valid
     #[arg(long, default_value_t = 20, value_parser = clap::value_parser!(u8).range(1..=100))]
     years: u8,
+    /// Make RSA keys of 2,048 bits, for devices that lack ECDSA, such as Tasmota's
+    #[arg(long)]
+    rsa: bool,
 }
 
 impl Certs {
@@ -57,15 +61,29 @@ impl Certs {
         ["pem", "key"].map(|ending| self.dir.join(format!("{name}.{ending}")))
     }
 
+    fn new_key(&self) -> anyhow::Result<KeyPair> {
+        if !self.rsa {
+            return Ok(KeyPair::generate()?);
+        }
+        let key = rsa::PrivateKey::new(&mut getrandom::SysRng, 2048)?.to_pkcs8_der()?;
+        Ok(KeyPair::from_pkcs8_der_and_sign_algo(&key.as_bytes().into(), &PKCS_RSA_SHA256)?)
+    }
+
     fn authority(&self) -> anyhow::Result<Issuer<'static, KeyPair>> {
         let [cert, key] = self.files("ca");
         if cert.exists() || key.exists() {
             let read =
                 |path: &PathBuf| fs::read_to_string(path).with_context(|| format!("cannot read {}", path.display()));
-            return Issuer::from_ca_cert_pem(&read(&cert)?, KeyPair::from_pem(&read(&key)?)?).context("ca.pem");
+            let pair = KeyPair::from_pem(&read(&key)?)?;
+            ensure!(
+                !self.rsa || pair.algorithm() == &PKCS_RSA_SHA256,
+                "{} is no RSA key, so a device that has only RSA could not check its signature; name a new --dir",
+                key.display()
+            );
+            return Issuer::from_ca_cert_pem(&read(&cert)?, pair).context("ca.pem");
         }
         let name = format!("Waystation CA {}", hex::encode(waystation_adapters::common::random::<4>()));
-        let (mut params, pair) = (self.named(&name, CertificateParams::default()), KeyPair::generate()?);
+        let (mut params, pair) = (self.named(&name, CertificateParams::default()), self.new_key()?);
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
         self.save("ca", &params.self_signed(&pair)?.pem(), &pair)?;
@@ -79,9 +97,10 @@ impl Certs {
         purpose: ExtendedKeyUsagePurpose,
         authority: &Issuer<'_, KeyPair>,
     ) -> anyhow::Result<()> {
-        let (mut params, pair) = (self.named(name, params), KeyPair::generate()?);
+        let (mut params, pair) = (self.named(name, params), self.new_key()?);
         params.is_ca = IsCa::ExplicitNoCa;
         params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
+        params.key_usages.extend(self.rsa.then_some(KeyUsagePurpose::KeyEncipherment));
         params.extended_key_usages = vec![purpose];
         params.use_authority_key_identifier_extension = true;
         self.save(name, &params.signed_by(&pair, authority)?.pem(), &pair)

@@ -121,8 +121,12 @@ impl ShowDevices {
         let rows = devices.into_iter().map(|device| {
             let [accepted, refused, sent] =
                 [device.accepted, device.refused, device.sent].map(|count| count.to_string());
-            let state = if device.online { "online" } else { "offline" };
-            [device.name, device.protocol, device.address, state.into(), device.last_seen, accepted, refused, sent]
+            let state = match (&device.shared_by[..], device.online) {
+                ([one, other], _) => format!("one id at {one} and {other}"),
+                (_, true) => "online".into(),
+                (_, false) => "offline".into(),
+            };
+            [device.name, device.protocol, device.address, state, device.last_seen, accepted, refused, sent]
         });
         let table = summary::table(
             ["DEVICE", "PROTOCOL", "ADDRESS", "STATE", "LAST SEEN", "ACCEPTED", "REFUSED", "SENT"],

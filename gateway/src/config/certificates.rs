@@ -9,6 +9,7 @@ pub struct Certificate {
     pub owner: String,
     pub path: PathBuf,
     pub is_ca: bool,
+    pub is_servers: bool,
 }
 
 impl Files {
@@ -20,7 +21,12 @@ impl Files {
                 for tls in std::iter::once(entry).chain(paths.items()).map(|entry| entry.get("tls")) {
                     found.extend(["ca", "cert"].into_iter().filter_map(|key| {
                         let path = self.folder.join(tls.get(key).text()?);
-                        Some(Certificate { owner: owner.clone(), path, is_ca: key == "ca" })
+                        Some(Certificate {
+                            owner: owner.clone(),
+                            path,
+                            is_ca: key == "ca",
+                            is_servers: kind == "listener",
+                        })
                     }));
                 }
             }

@@ -56,8 +56,8 @@ pub const BUILT_IN: &str = include_str!("built_in.yaml");
 pub const DEFAULT_ADMIN: &str = "127.0.0.1:8780";
 
 const SECTIONS: [&str; 8] = ["node", "store", "admin", "limits", "listeners", "uplinks", "routes", "tests"];
-const ACCESS_KEYS: [&str; 9] =
-    ["anonymous", "passwords", "acl", "tokens", "psk", "trusted", "tls", "unrouted", "quota"];
+const ACCESS_KEYS: [&str; 10] =
+    ["anonymous", "passwords", "acl", "tokens", "psk", "trusted", "tls", "certificate_and_login", "unrouted", "quota"];
 const MAX_NAME: usize = 64;
 /// The journal allows larger records, but a message is held whole in memory at several stages.
 const MAX_MESSAGE: u64 = 32 << 20;
@@ -163,7 +163,8 @@ impl Files {
             )),
             _ => None,
         };
-        let warnings = uplinks.iter().filter_map(doubt).collect();
+        let warnings =
+            uplinks.iter().filter_map(doubt).chain(uplinks.iter().flat_map(UplinkConfig::warnings)).collect();
         Ok(Config { core, listeners: built, uplinks, routes, tests, warnings })
     }
 
@@ -225,10 +226,14 @@ impl Files {
             }));
         }
         let written_url = url.word()?.trim().to_owned();
-        let parsed = written_url.parse().map_err(|error| {
-            let help = "write SCHEME://HOST:PORT; in a password, write / as %2F, # as %23 and ? as %3F";
-            Error::at(url.place, format!("this is not a URL: {error}")).help(help)
-        })?;
+        let help =
+            "write SCHEME://HOST:PORT; give a password under `password`, or write / as %2F, # as %23 and ? as %3F";
+        let parsed = written_url
+            .parse()
+            .map_err(|error| Error::at(url.place, format!("this is not a URL: {error}")).help(help))?;
+        if has_cut_login(&written_url) {
+            return Err(Error::at(url.place, "this URL ends in the middle of its password").help(help));
+        }
         Ok(Site { name: text.into(), url: parsed, written_url, folder: self.folder.clone() })
     }
 
@@ -268,6 +273,14 @@ impl ListenerConfig {
             || (ours.is_ipv4() == theirs.is_ipv4() && (ours.ip().is_unspecified() || theirs.ip().is_unspecified()));
         ours.port() != 0 && ours.port() == theirs.port() && same_host && self.is_tcp() == other.is_tcp()
     }
+}
+
+/// Whether a `#`, `/` or `?` in a password has ended the authority, so that the user's name would be dialled as a host.
+fn has_cut_login(url: &str) -> bool {
+    let rest = url.split_once("://").map_or("", |(_, rest)| rest);
+    let (authority, after) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
+    let is_cut = authority.ends_with(':') || (authority.contains(':') && after.starts_with('#'));
+    is_cut && !authority.contains('@') && after.contains('@')
 }
 
 fn name(node: &Node) -> Result<&str, Error> {

@@ -15,8 +15,16 @@ use waystation_adapters::{
 use super::{error::Error, keys, tree::Node};
 
 /// The keys that the forwarder reads, whatever the protocol.
-pub const FORWARDER_KEYS: [&str; 5] =
-    ["timeout", "max_backoff", "min_priority", "max_bytes_per_s", "max_messages_per_s"];
+pub const FORWARDER_KEYS: [&str; 8] = [
+    "timeout",
+    "min_backoff",
+    "max_backoff",
+    "username",
+    "password",
+    "min_priority",
+    "max_bytes_per_s",
+    "max_messages_per_s",
+];
 
 /// The arguments are the protocol's own keys, the whole entry (for error locations), and the site.
 type Build<T> = fn(&Node, &Node, &Site) -> Result<T, Error>;

@@ -4,6 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use schemars::JsonSchema;
 use serde::Deserialize;
+use url::{Url, form_urlencoded::byte_serialize};
 use waystation_adapters::{
     api::{
         handover::HandoverPath,
@@ -55,6 +56,7 @@ pub struct Rates {
 pub struct Timing {
     /// How long to wait for an outstanding answer while the far end is silent.
     pub timeout: Duration,
+    pub min_backoff: Duration,
     pub max_backoff: Duration,
 }
 
@@ -88,6 +90,12 @@ pub struct ForwarderKeys {
     /// Counts topic and payload bytes.
     max_bytes_per_s: Option<Size>,
     max_messages_per_s: Option<f64>,
+    /// The shortest pause between attempts to connect, for a far end that limits them.
+    min_backoff: Option<Period>,
+    /// Taken as written, unlike one in the URL.
+    username: Option<String>,
+    /// Taken as written, unlike one in the URL.
+    password: Option<String>,
 }
 
 impl UplinkConfig {
@@ -100,10 +108,42 @@ impl UplinkConfig {
         self.paths.iter().any(|path| matches!(&path.carrier, Carrier::Forwarder(uplink) if uplink.subscribes()))
     }
 
+    pub fn warnings(&self) -> impl Iterator<Item = String> {
+        let of_path = |path: &PathConfig| match &path.carrier {
+            Carrier::Forwarder(uplink) => uplink.warnings(),
+            Carrier::Handover(_) => Vec::new(),
+        };
+        self.paths.iter().flat_map(of_path).map(|warning| format!("uplink {:?}: {warning}", self.name))
+    }
+
     pub fn handovers(&self) -> impl Iterator<Item = &Arc<dyn HandoverPath>> {
         self.paths
             .iter()
             .filter_map(|path| if let Carrier::Handover(handover) = &path.carrier { Some(handover) } else { None })
+    }
+}
+
+impl ForwarderKeys {
+    /// Puts `username` and `password` in the URL, encoded so that the uplink reads them back as they were written.
+    fn add_login(&self, url: &mut Url, entry: &Node) -> Result<(), Error> {
+        let given = [
+            ("username", &self.username, !url.username().is_empty()),
+            ("password", &self.password, url.password().is_some()),
+        ];
+        for (key, value, is_in_url) in given {
+            let Some(value) = value else { continue };
+            if is_in_url {
+                return Err(
+                    Error::at(entry.place_of(key), format!("the URL has a {key} too")).help("remove one of them")
+                );
+            }
+            let encoded = byte_serialize(value.as_bytes()).collect::<String>().replace('+', "%20");
+            let set = if key == "username" { url.set_username(&encoded) } else { url.set_password(Some(&encoded)) };
+            set.map_err(|()| {
+                Error::at(entry.place_of(key), "it has no effect where there is no host").help("remove it")
+            })?;
+        }
+        Ok(())
     }
 }
 
@@ -169,13 +209,15 @@ impl Files {
     }
 
     fn path(&self, name: &Node, entry: &Node) -> Result<PathConfig, Error> {
-        let site = self.site(name, entry, &FORWARDER_KEYS)?;
-        secrets::remember_url(&site.url);
+        let mut site = self.site(name, entry, &FORWARDER_KEYS)?;
         let (common, rest) = entry.split(&FORWARDER_KEYS)?;
+        let keys: ForwarderKeys = common.read()?;
+        keys.add_login(&mut site.url, entry)?;
+        secrets::remember_url(&site.url);
         let build = self.schemes.uplinks.find(site.url.scheme()).map_err(|error| error.near(entry.get("url").place))?;
         let carrier = build(&rest.split(&["url"])?.1, entry, &site)
             .map_err(|error| error.also_known(&FORWARDER_KEYS).also_known(&["url", "paths"]))?;
-        let (ForwarderKeys { timeout, max_backoff, min_priority, .. }, mut url) = (common.read()?, site.url.clone());
+        let (ForwarderKeys { timeout, min_backoff, max_backoff, min_priority, .. }, mut url) = (keys, site.url.clone());
         // A user name with no password is a token.
         let _ = url.set_username(if site.url.password().is_some() { site.url.username() } else { "" });
         let _ = url.set_password(None);
@@ -189,6 +231,7 @@ impl Files {
             carrier,
             timing: Timing {
                 timeout: timeout.map_or(Duration::from_secs(20), |period| period.0),
+                min_backoff: min_backoff.map_or(Duration::ZERO, |period| period.0),
                 max_backoff: max_backoff.map_or(Duration::from_secs(5), |period| period.0),
             },
             rates: rates(entry)?,

@@ -105,6 +105,6 @@ impl Pace {
         (self.bytes, self.round_trip) = (self.bytes.min(SAFE_BYTES), Duration::MAX);
         let limit = self.backoff.min(self.timing.max_backoff);
         self.backoff = limit * 2;
-        limit.mul_f64(0.5 + fastrand::f64() / 2.0)
+        limit.mul_f64(0.5 + fastrand::f64() / 2.0).max(self.timing.min_backoff)
     }
 }

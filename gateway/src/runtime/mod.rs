@@ -211,6 +211,7 @@ impl Runtime {
     }
 
     fn start_uplinks(&mut self, uplinks: Vec<UplinkConfig>) {
+        self.registry.broker.set_has_uplinks(!uplinks.is_empty());
         let mut entries = BTreeMap::new();
         for config in uplinks {
             let (name, stop) = (config.name.clone(), CancellationToken::new());

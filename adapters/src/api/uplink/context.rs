@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use bytestring::ByteString;
-use waystation_store::{Claim, Fields, Hints, Queue, QueueKind, Scope, TimeQuality};
+use waystation_store::{Claim, Fields, Hints, Message, Queue, QueueKind, Scope, TimeQuality};
 
 use super::Health;
 use crate::{
@@ -72,7 +72,7 @@ impl Command {
         let mut take = |name: &str| attributes.remove(name).filter(|value| !value.is_empty());
         let (topic, id, origin) =
             (take("subject").ok_or("it has no subject to be its topic")?, take("id"), take("source"));
-        let time = take("time").and_then(|time| time.parse::<jiff::Timestamp>().ok()).map(|time| time.as_millisecond());
+        let time = take("time").and_then(|time| envelope::parse_time(&time));
         let scope = take(envelope::ID_SCOPE).and_then(|name| Scope::from_name(&name));
         let time_quality = envelope::read_time_quality(take(envelope::TIME_QUALITY).as_deref());
         let mut hints = Hints {
@@ -130,6 +130,27 @@ impl UplinkContext {
     /// The payload that is retained on a topic here.
     pub fn retained(&self, topic: &str) -> Option<Bytes> {
         self.client.ingress.broker().retained(topic).map(|message| message.payload.clone())
+    }
+
+    /// Up to `count` retained messages that the routes send to this uplink as they are.
+    pub(crate) fn retained_messages(&self, count: usize) -> Vec<Message> {
+        self.client.ingress.broker().retained_for(self.queue.name(), count)
+    }
+
+    /// The names that [`Self::remember`] has put in one of this path's sets. It reads the disk.
+    pub(crate) fn remembered(&self, set: &str) -> Vec<String> {
+        let prefix = self.key(set, "");
+        let keys = self.client.ingress.broker().store.table(&prefix).into_keys();
+        keys.map(|key| String::from_utf8_lossy(&key[prefix.len()..]).into()).collect()
+    }
+
+    /// Puts a name in a set, or takes it out. The change is saved with the next checkpoint.
+    pub(crate) fn remember(&self, set: &str, name: &str, is_in: bool) {
+        self.client.ingress.broker().store.set_lazily(self.key(set, name), is_in.then(Vec::new));
+    }
+
+    fn key(&self, set: &str, name: &str) -> Vec<u8> {
+        format!("path/{}/{}/{set}/{name}", self.uplink(), self.path.as_deref().unwrap_or_default()).into()
     }
 
     /// How many commands were taken in, and how many refused.

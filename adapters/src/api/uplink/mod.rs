@@ -40,6 +40,11 @@ pub trait Uplink: Send + Sync {
     fn subscribes(&self) -> bool {
         false
     }
+
+    /// What is valid about its settings and can lose messages, for `check` and the log.
+    fn warnings(&self) -> Vec<String> {
+        Vec::new()
+    }
 }
 
 /// How much a link takes at once.
@@ -88,6 +93,20 @@ pub enum Answer {
     Confirmed,
     /// A temporary failure that the message did not cause.
     Retry(Outage),
-    /// A permanent failure caused by the message itself.
+    /// A permanent failure caused by the message itself. It becomes a dead letter once the far end has shown that it
+    /// takes others, or at once if the reason comes from [`unsendable`].
     Rejected(String),
+}
+
+const UNSENDABLE: &str = "it cannot be sent: ";
+
+/// The reason for rejecting a message without the far end's word: it cannot be encoded, or is past a limit that the far
+/// end has stated. [`Answer`] and [`Fault`] cannot gain a variant, so the reason's first words mark it.
+pub fn unsendable(reason: impl std::fmt::Display) -> String {
+    format!("{UNSENDABLE}{reason}")
+}
+
+/// The reason that was given to [`unsendable`], if this is one of its results.
+pub fn as_unsendable(reason: &str) -> Option<&str> {
+    reason.strip_prefix(UNSENDABLE)
 }

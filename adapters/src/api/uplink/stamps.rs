@@ -41,7 +41,7 @@ pub fn command(routing_key: &str, payload: Bytes, headers: impl IntoIterator<Ite
             "origin" => command.origin = Some(value),
             "message_id" => command.id = Some(value),
             "id_scope" => command.scope = Scope::from_name(&value),
-            "time" => command.time = value.parse::<jiff::Timestamp>().ok().map(|time| time.as_millisecond()),
+            "time" => command.time = envelope::parse_time(&value),
             _ if name.starts_with("x-") => {}
             _ => command.hints.headers.push((name.into(), value.into())),
         }

@@ -85,7 +85,7 @@ impl Object for Variables {
             // `topic` and `levels` are marked safe, so that a template keeps their level separators.
             "topic" => Value::from_safe_string(message.topic.to_string()),
             "levels" => message.topic.split('/').map(|level| Value::from_safe_string(level.into())).collect(),
-            "headers" => message.hints.headers.iter().map(|(name, value)| (&**name, &**value)).collect(),
+            "headers" => message.hints.senders_headers().map(|(name, value)| (&**name, &**value)).collect(),
             "origin" => (*message.origin).into(),
             "client" => client.clone(),
             "user" => user.clone(),

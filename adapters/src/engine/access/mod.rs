@@ -92,6 +92,8 @@ pub struct Access {
     pub(crate) trusted: Vec<String>,
     pub(crate) tls: Option<Arc<ServerConfig>>,
     pub(crate) has_credentials: bool,
+    /// A certificate only lets a peer try to log in.
+    pub(crate) needs_both: bool,
     /// It lets everyone in only because it is on loopback.
     pub relies_on_loopback: bool,
     pub(crate) unrouted: Option<Unrouted>,
@@ -118,7 +120,7 @@ impl Access {
     /// Password hashing runs on other threads, so this never holds up the caller's.
     pub async fn admit(&self, shown: Credentials) -> Result<Identity, Denied> {
         let verified = |user| Ok(Identity { user: Some(user), proof: Proof::Secret });
-        if shown.proven.is_some() {
+        if shown.proven.is_some() && !self.needs_both {
             return Ok(Identity { user: shown.proven, proof: Proof::Transport });
         }
         if let Some(token) = shown.token.filter(|_| self.has_credentials) {

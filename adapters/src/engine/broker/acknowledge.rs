@@ -130,8 +130,11 @@ impl Broker {
 
     fn count_unrouted(&self, topic: &str, is_dead_letter: bool) -> Accepted {
         self.counters.unrouted.fetch_add(1, Ordering::Relaxed);
+        if is_dead_letter || !self.has_uplinks.load(Ordering::Relaxed) {
+            return Accepted::Unrouted;
+        }
         let (prefix, mut logged) = (topic.split('/').next().unwrap_or(topic), self.unrouted_prefixes.lock());
-        if !is_dead_letter && logged.len() < MAX_UNROUTED_PREFIXES && !logged.contains(prefix) {
+        if logged.len() < MAX_UNROUTED_PREFIXES && !logged.contains(prefix) {
             logged.insert(prefix.into());
             let filter = format!("{prefix}/#");
             tracing::warn!(

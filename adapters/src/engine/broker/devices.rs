@@ -7,7 +7,7 @@ use std::{
         Arc,
         atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::Relaxed},
     },
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use parking_lot::Mutex;
@@ -23,6 +23,8 @@ const MAX_DEVICES: usize = 10_000;
 const SAVE_EVERY: Duration = Duration::from_secs(60);
 /// A device whose protocol has no connection counts as online for this long after it was heard.
 const RECENT_MS: i64 = 5 * 60 * 1000;
+/// Takeovers this close together mean two devices. A single one is a device that has lost its link.
+const RIVALRY: Duration = Duration::from_secs(300);
 const CONNECTIONLESS: [&str; 3] = ["coap", "http", "handover"];
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -38,6 +40,9 @@ pub struct DeviceStatus {
     pub refused: u64,
     /// Messages to it.
     pub sent: u64,
+    /// The addresses of two devices that have this client id, while they keep throwing each other out.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub shared_by: Vec<String>,
 }
 
 #[derive(Default)]
@@ -51,6 +56,14 @@ pub struct Device {
     refused: AtomicU64,
     sent: AtomicU64,
     changed: AtomicBool,
+    takeovers: Mutex<Option<Box<Takeovers>>>,
+}
+
+struct Takeovers {
+    last: Instant,
+    /// How many there were, each within [`RIVALRY`] of the one before.
+    count: u32,
+    addresses: [String; 2],
 }
 
 #[derive(Default)]
@@ -100,6 +113,25 @@ impl Device {
         self.changed.store(true, Relaxed);
     }
 
+    /// A live connection from `old` is closed for a newer one. Returns both addresses when this shows two devices.
+    pub fn note_takeover(&self, old: SocketAddr) -> Option<[String; 2]> {
+        let addresses = [old.to_string(), self.place.lock().1.clone()];
+        let mut takeovers = self.takeovers.lock();
+        let before = takeovers.take().filter(|known| known.last.elapsed() < RIVALRY).map_or(0, |known| known.count);
+        *takeovers = Some(Box::new(Takeovers {
+            last: Instant::now(),
+            count: before.saturating_add(1),
+            addresses: addresses.clone(),
+        }));
+        (before == 1).then_some(addresses)
+    }
+
+    fn shared_by(&self) -> Vec<String> {
+        let takeovers = self.takeovers.lock();
+        let current = takeovers.as_ref().filter(|known| known.count > 1 && known.last.elapsed() < RIVALRY);
+        current.map(|known| known.addresses.to_vec()).unwrap_or_default()
+    }
+
     fn status(&self, key: &str) -> DeviceStatus {
         let ((protocol, name), (listener, address)) =
             (key.split_once('/').unwrap_or(("", key)), self.place.lock().clone());
@@ -115,6 +147,7 @@ impl Device {
             accepted: self.accepted.load(Relaxed),
             refused: self.refused.load(Relaxed),
             sent: self.sent.load(Relaxed),
+            shared_by: self.shared_by(),
         }
     }
 }

@@ -231,6 +231,17 @@ impl Client {
         }
     }
 
+    /// This client's connection was alive, and is closed because another has connected under its name.
+    pub(crate) fn note_takeover(&self) {
+        if let Some([old, new]) = self.device.note_takeover(self.address) {
+            self.ingress.warn(format_args!(
+                "client id {:?} is in use at both {old} and {new}, which throw each other out; \
+                 give each device an id of its own",
+                self.name
+            ));
+        }
+    }
+
     /// Counts and logs a message that was turned away.
     pub fn refuse(&self, refused: Refused, topic: &str) {
         self.ingress.0.refused[refused.reason()].fetch_add(1, Ordering::Relaxed);

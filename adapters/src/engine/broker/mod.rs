@@ -38,7 +38,7 @@ use std::{
 use bytestring::ByteString;
 use parking_lot::{Mutex, RwLock};
 use schemars::JsonSchema;
-use waystation_store::{Fields, Hints, Message, Run, Store};
+use waystation_store::{Fields, Hints, Message, QueueName, Run, Store};
 
 use self::{
     audience::SubscribersShare, batch::Underway, devices::Devices, fanout::Fanout, latest::Latest, retained::Retained,
@@ -51,7 +51,7 @@ pub use self::{
     inflight::Outgoing,
     ingress::{Client, Ingress, ListenerStats, Presence},
     session::{Attachment, Ending, SubscribeError},
-    sessions::{ConnectError, ConnectOptions, Will},
+    sessions::{ConnectError, ConnectOptions, PurgeError, Will},
     subscriber::{Burst, Delivery, Feed},
     subscriptions::{Grant, RetainHandling, SubscribeOptions},
     taps::{MAX_TAPS, Tap, TapMessage, Taps},
@@ -61,7 +61,7 @@ pub(crate) use self::{devices::Device, plan::MAX_PROPERTIES, session::Claim, tak
 
 use crate::{
     common::{budget::Budget, settings::Limits, throttle::Throttle},
-    engine::router::Router,
+    engine::router::{Effects, RouteContext, Router, Visit},
 };
 
 /// What packets that are only partly read may hold together, beyond a small buffer each.
@@ -99,6 +99,8 @@ pub struct Broker {
     /// One search of the retained messages runs at a time, so that many cannot take every thread.
     searching: tokio::sync::Mutex<()>,
     stopping: AtomicBool,
+    /// With no uplink this is a plain broker, where a message that nobody wants is no fault.
+    has_uplinks: AtomicBool,
     router: RwLock<Arc<dyn Router>>,
     /// Held from routing to submission if routes have state, so that state changes reach the disk in order.
     turn: Mutex<()>,
@@ -158,6 +160,7 @@ impl Broker {
             mailbags: CommandQueues::restore(&store),
             searching: tokio::sync::Mutex::default(),
             stopping: AtomicBool::new(false),
+            has_uplinks: AtomicBool::new(true),
             router: RwLock::new(router),
             turn: Mutex::default(),
             underway: Underway::default(),
@@ -194,6 +197,10 @@ impl Broker {
         let _turn = self.turn.lock();
         *self.router.write() = router;
         self.unrouted_prefixes.lock().clear();
+    }
+
+    pub fn set_has_uplinks(&self, has_uplinks: bool) {
+        self.has_uplinks.store(has_uplinks, Ordering::Relaxed);
     }
 
     /// Runs the timers that are due: delayed wills, summaries, silence alarms and expiry.
@@ -267,6 +274,27 @@ impl Broker {
 
     pub(crate) fn retained(&self, topic: &str) -> Option<Message> {
         self.retained.lock().get(topic, self.store.clock())
+    }
+
+    /// Up to `count` retained messages that the routes send to `uplink` as they are.
+    pub(crate) fn retained_for(&self, uplink: &QueueName, count: usize) -> Vec<Message> {
+        let (router, now) = (Arc::clone(&self.router.read()), self.store.clock());
+        let context = RouteContext { now, visit: Visit::Returned, ..RouteContext::default() };
+        let is_routed = |message: &&Message| {
+            router
+                .route(message, &context, &mut Effects::default())
+                .targets
+                .iter()
+                .any(|target| target.queue == *uplink)
+        };
+        self.retained
+            .lock()
+            .matching("#", now)
+            .map(|(message, _)| message)
+            .filter(is_routed)
+            .take(count)
+            .cloned()
+            .collect()
     }
 
     pub fn devices(&self) -> Vec<DeviceStatus> {

@@ -53,10 +53,16 @@ pub struct Saved {
     pub will: Option<Will>,
 }
 
+/// What all keys of one client start with.
+pub fn prefix_of(client: &str) -> Vec<u8> {
+    let mut prefix = PREFIX.to_vec();
+    prefix.blob(client);
+    prefix
+}
+
 impl Key<'_> {
     pub fn of(self, client: &str) -> Vec<u8> {
-        let mut key = PREFIX.to_vec();
-        key.blob(client);
+        let mut key = prefix_of(client);
         match self {
             Self::Record => key.push(0),
             Self::Subscription(filter) => key.extend([&[1], filter.as_bytes()].concat()),

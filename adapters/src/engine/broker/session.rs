@@ -260,6 +260,11 @@ impl Attachment {
         self.state().is_some_and(|state| state.inflight.ids().next().is_some())
     }
 
+    /// The QoS of an in-flight message, or zero once its PUBREC has come.
+    pub(crate) fn awaited_qos(&self, id: u16) -> Option<u8> {
+        self.state()?.inflight.stage(id)
+    }
+
     /// PUBACK.
     pub fn acknowledged(&self, id: u16) {
         if let Some(mut state) = self.state().filter(|state| state.inflight.stage(id) == Some(1)) {

@@ -7,7 +7,7 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use waystation_store::{Change, Fields, Message, QueueKind};
+use waystation_store::{Change, Fields, Message, QueueKind, QueueName, Refusal, Store};
 
 use super::{
     Attachment, Broker, Ending,
@@ -22,7 +22,7 @@ use crate::{
     },
     engine::{
         access::Right,
-        broker::{Acknowledgement, Client, Draft, draft::Provenance},
+        broker::{Acknowledgement, Client, Draft, Refused, draft::Provenance},
     },
 };
 
@@ -62,6 +62,16 @@ pub enum ConnectError {
     WillTopic(#[from] TopicError),
     #[error("the ACL does not let it write to its will's topic; add a `topic write` line")]
     WillNotAuthorized,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum PurgeError {
+    #[error("no session has this client id")]
+    Unknown,
+    #[error("its client is connected")]
+    Connected,
+    #[error(transparent)]
+    Refused(#[from] Refused),
 }
 
 #[derive(Default)]
@@ -136,6 +146,7 @@ impl Broker {
         let resumed = old.filter(|old| {
             let mut state = old.state.lock();
             if old.subscriber.is_online() {
+                old.subscriber.client().inspect(|client| client.note_takeover());
                 self.leave(&mut sessions, old, &mut state, Ending::Lost, now);
             }
             let lives = sessions.by_name.contains_key(old.name());
@@ -270,6 +281,36 @@ impl Broker {
         let changes = keys.chain([Key::Record]).map(|key| key.delete(session.name())).collect();
         // Purge in the callback, after every message that was still being written to the queue.
         drop(self.commit(changes, move |_| drop(queue.purge())));
+    }
+
+    /// Ends the session of a client that is away, and returns how many messages waited for it.
+    pub async fn purge_session(self: &Arc<Self>, client: &str) -> Result<u64, PurgeError> {
+        let waiting = {
+            let mut sessions = self.sessions.lock();
+            let session = sessions.by_name.get(client).cloned().ok_or(PurgeError::Unknown)?;
+            if session.subscriber.is_online() {
+                return Err(PurgeError::Connected);
+            }
+            let waiting = session.subscriber.queue().map_or(0, |queue| queue.stats().held);
+            self.end(&mut sessions, &session, &mut session.state.lock());
+            waiting
+        };
+        self.barrier().single().await?;
+        Ok(waiting)
+    }
+
+    /// Like [`Self::purge_session`], in the store of a stopped gateway.
+    pub async fn purge_saved_session(store: &Store, client: &str) -> Result<u64, PurgeError> {
+        let record = records::load(store).remove(client).and_then(|saved| saved.record).ok_or(PurgeError::Unknown)?;
+        let changes = store.table(&records::prefix_of(client)).into_keys().map(|key| Change::Delete { key });
+        store.apply(changes.collect()).await.map_err(Refused::from)?;
+        let purged = store.queue(QueueKind::Session, &record.queue_owner(client)).purge();
+        purged.map_err(|_| Refused::from(Refusal::DiskFailed).into())
+    }
+
+    /// The client whose session a queue belongs to.
+    pub fn client_of(queue: &QueueName) -> Option<&str> {
+        Record::parse_owner(queue.owner()).filter(|_| queue.kind() == QueueKind::Session).map(|(_, client)| client)
     }
 
     pub(super) fn run_timers(self: &Arc<Self>, now: Duration) {

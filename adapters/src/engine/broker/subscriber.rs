@@ -127,6 +127,10 @@ impl Subscriber {
         outbox.bytes.force(rest);
     }
 
+    pub fn client(&self) -> Option<Arc<Client>> {
+        self.client.read().clone()
+    }
+
     pub fn may_read(&self, topic: &str) -> bool {
         self.client.read().as_ref().is_none_or(|client| client.may(Right::Read, topic))
     }

@@ -191,7 +191,7 @@ impl fmt::Display for Sent {
             to => write!(f, "to {to} ({}{ttl}): ", self.priority.name())?,
         }
         let headers: String =
-            self.message.hints.headers.iter().map(|(name, value)| format!("  [{name}: {value}]")).collect();
+            self.message.hints.senders_headers().map(|(name, value)| format!("  [{name}: {value}]")).collect();
         let line = format!("{}  {}{headers}", self.message.topic, String::from_utf8_lossy(&self.message.payload));
         f.write_str(&crate::common::text::printable(&line))
     }

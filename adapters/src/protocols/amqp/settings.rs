@@ -18,7 +18,7 @@ use crate::{
         expr::{Place, Template},
         topic,
     },
-    net::{Remote, tls::TlsSettings},
+    net::{Remote, tls::UplinkTls},
 };
 
 /// In seconds, unless the URL has `?heartbeat=`. Heartbeats detect a dead broker while nothing is being sent.
@@ -44,7 +44,7 @@ pub struct UplinkConfig {
     subscribe: Vec<String>,
     /// The queue that commands are consumed from. Without `subscribe`, the queue must already exist.
     command_queue: Option<String>,
-    tls: Option<TlsSettings>,
+    tls: Option<UplinkTls>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, JsonSchema)]
@@ -174,7 +174,7 @@ impl UplinkSettings for UplinkConfig {
             subscription: self.subscription()?,
             declared,
             binding: self.binding(exchange, kind)?,
-            remote: Remote::new(site, self.tls, (5672, 5671))?,
+            remote: Remote::of_uplink(site, self.tls, (5672, 5671))?,
         }))
     }
 }

@@ -9,7 +9,7 @@ use crate::{
         settings::{SettingError, Site},
         uplink::{Uplink, UplinkSettings},
     },
-    net::{Remote, tls::TlsSettings},
+    net::{Remote, tls::UplinkTls},
 };
 
 #[derive(Debug, Default, Deserialize, JsonSchema)]
@@ -19,13 +19,13 @@ pub struct UplinkConfig {
     address: Option<String>,
     /// RabbitMQ's virtual host.
     vhost: Option<String>,
-    tls: Option<TlsSettings>,
+    tls: Option<UplinkTls>,
 }
 
 impl UplinkSettings for UplinkConfig {
     fn build(self, site: &Site) -> Result<Arc<dyn Uplink>, SettingError> {
         site.without_path("address or vhost")?;
-        let remote = Remote::new(site, self.tls, (5672, 5671))?;
+        let remote = Remote::of_uplink(site, self.tls, (5672, 5671))?;
         Ok(Arc::new(Amqp10Uplink {
             hostname: self.vhost.map_or_else(|| remote.host.clone(), |vhost| format!("vhost:{vhost}")),
             address: self.address.unwrap_or_else(|| "waystation".into()),

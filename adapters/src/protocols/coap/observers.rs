@@ -41,6 +41,7 @@ struct Observer {
     topic: String,
     feed: Arc<Feed>,
     block: Option<Block>,
+    /// The format that it asked for, or else the first that it was sent. It may not change (section 4.2).
     accept: Option<u32>,
     /// Set while the observer waits for a message.
     waiting: Option<AbortHandle>,
@@ -87,6 +88,13 @@ impl Observers {
 
     pub fn remove(&mut self, key: &Key) {
         self.observers.remove(key);
+    }
+
+    /// Notes the format of an observer's first response.
+    pub fn began_with(&mut self, key: &Key, body: &Body) {
+        if let Some(observer) = self.observers.get_mut(key) {
+            observer.accept = observer.accept.or(body.format.map(u32::from));
+        }
     }
 
     /// Marks a response as a notification.
@@ -143,8 +151,12 @@ impl Observers {
     pub fn notify(&mut self, (key, message): Due, transfers: &mut Transfers, exchanges: &mut Exchanges, now: Instant) {
         let Some(observer) = self.observers.get_mut(&key) else { return };
         observer.waiting = None;
+        let is_deleted = message.as_ref().is_some_and(|message| message.hints.retain && message.payload.is_empty());
         let (mut packet, acceptable) = match message.as_ref().map(Body::of) {
-            Some(body) if body.satisfies(observer.accept) => {
+            Some(_) if is_deleted => (packet::response(ResponseType::NotFound), false),
+            Some(mut body) if body.satisfies(observer.accept) => {
+                observer.accept = observer.accept.or(body.format.map(u32::from));
+                body.format = observer.accept.and_then(|format| format.try_into().ok());
                 let mut notification = transfers.send(key.0, &observer.topic, body, observer.block, usize::MAX, now);
                 self.stamp(&mut notification);
                 (notification, true)

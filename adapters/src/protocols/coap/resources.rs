@@ -262,6 +262,9 @@ impl Resources {
             self.observers.remove(&key);
             return packet::response(ResponseType::NotAcceptable);
         }
+        if observing {
+            self.observers.began_with(&key, &body);
+        }
         let allowance = self.exchanges.allowance(peer, now);
         let mut response = self.transfers.send(peer, path, body, asked, allowance, now);
         if allowance < usize::MAX && response.get_option(CoapOption::Block2).is_some() {

@@ -17,7 +17,7 @@ use crate::{
         uplink::{Uplink, UplinkSettings},
     },
     common::expr::{Place, Template},
-    net::{Proxy, Remote, tls::TlsSettings, web},
+    net::{Proxy, Remote, tls::UplinkTls, web},
 };
 
 const MAX_BATCH: usize = 100_000;
@@ -36,7 +36,7 @@ pub struct UplinkConfig {
     version: Option<Version>,
     /// An HTTP proxy's URL.
     proxy: Option<String>,
-    tls: Option<TlsSettings>,
+    tls: Option<UplinkTls>,
 }
 
 impl UplinkSettings for UplinkConfig {
@@ -59,8 +59,8 @@ impl UplinkSettings for UplinkConfig {
             self.batch.is_some() && path.fixed().is_none(),
             "with a template in the URL, which is for one message",
         )])?;
-        let mut remote = Remote::new(site, self.tls, (80, 443))?;
-        if let Some(tls) = &mut remote.tls {
+        let mut remote = Remote::of_uplink(site, self.tls, (80, 443))?;
+        if let Some(tls) = remote.tls.as_mut().filter(|tls| tls.alpn_protocols.is_empty()) {
             let offers = [(&b"h2"[..], Version::One), (b"http/1.1", Version::Two)];
             Arc::make_mut(tls).alpn_protocols = offers
                 .iter()
@@ -101,11 +101,14 @@ fn path(site: &Site) -> Result<Template, SettingError> {
 pub struct ListenerConfig {
     /// Web origins whose pages may use the listener, or `*`.
     origins: Vec<String>,
+    /// Serves MQTT over WebSocket on every path, and nothing else.
+    mqtt_only: bool,
 }
 
 struct HttpListener {
     address: SocketAddr,
     origins: Arc<[String]>,
+    mqtt_only: bool,
 }
 
 impl SourceSettings for ListenerConfig {
@@ -122,6 +125,7 @@ impl SourceSettings for ListenerConfig {
         Ok(Box::new(HttpListener {
             address: site.listen_address(if site.url.scheme() == "https" { 443 } else { 80 })?,
             origins,
+            mqtt_only: self.mqtt_only,
         }))
     }
 }
@@ -136,6 +140,6 @@ impl Source for HttpListener {
     }
 
     fn start(&self, ingress: Ingress, stop: CancellationToken) -> io::Result<Running> {
-        super::listener::bind(self.address, Arc::clone(&self.origins), ingress, stop)
+        super::listener::bind(self.address, Arc::clone(&self.origins), self.mqtt_only, ingress, stop)
     }
 }

@@ -154,6 +154,9 @@ impl Connection {
     /// Ends the connection from our side, or after the client's side has gone.
     pub fn close(&mut self, ending: Ending, code: Option<u8>) {
         if self.is_open() {
+            if code == Some(reason::TAKEN_OVER) {
+                self.attachment.client().note_takeover();
+            }
             self.submit();
             // Detach before the pending responses are sent, since the client may reconnect before then.
             self.attachment.end(ending);
@@ -184,6 +187,9 @@ impl Connection {
     fn handle(&mut self, packet: Packet) -> Result<(), Violation> {
         match packet {
             Packet::Publish(publish) => return self.publish(publish),
+            Packet::Ack { kind, id, .. } if self.is_wrong_answer(kind, id) => {
+                return Err(Violation::protocol("an acknowledgement that does not fit its message's QoS"));
+            }
             Packet::Ack { kind: Ack::PubAck, id, .. } => self.attachment.acknowledged(id),
             Packet::Ack { kind: Ack::PubRec, id, code: 0x80.. } => self.attachment.abandon(id),
             Packet::Ack { kind: Ack::PubRec, id, .. } => {
@@ -228,6 +234,13 @@ impl Connection {
             }
         }
         Ok(())
+    }
+
+    fn is_wrong_answer(&self, kind: Ack, id: u16) -> bool {
+        matches!(
+            (kind, self.attachment.awaited_qos(id)),
+            (Ack::PubAck, Some(0 | 2)) | (Ack::PubRec, Some(1)) | (Ack::PubComp, Some(1 | 2))
+        )
     }
 
     fn publish(&mut self, Publish { id, topic, alias, hints, payload }: Publish) -> Result<(), Violation> {
@@ -309,6 +322,7 @@ impl Connection {
         };
         let (out, version, refused) =
             (&mut self.output, self.version, verdicts.iter().find_map(|verdict| verdict.err()));
+        let (start, is_one_packet) = (out.len(), !matches!(reply, Reply::Published(_)));
         match (reply, refused) {
             (Reply::Published(owed), _) => {
                 for ((id, qos), verdict) in owed.into_iter().zip(verdicts).filter(|((_, qos), _)| *qos > 0) {
@@ -334,7 +348,7 @@ impl Connection {
             (_, Some(refused)) => return Err(Some(code_of(Err(refused)))),
             (Reply::Connack(welcome), None) => {
                 self.held_back -= 1;
-                codec::write_connack(out, version, Ok(*welcome));
+                welcome.write(out, version, self.max_packet_out);
             }
             (Reply::Repeated(id), None) if self.attachment.is_claimed(id) || released(id) => {
                 codec::write_ack(out, version, Ack::PubRec, id, reason::SUCCESS)
@@ -355,6 +369,12 @@ impl Connection {
             }
             (Reply::Unsubscribed { id, found }, None) => codec::write_unsuback(out, version, id, &found),
             (Reply::Pong, None) => codec::write_pong(out),
+        }
+        if is_one_packet && out.len() - start > self.max_packet_out {
+            out.truncate(start);
+            let fault = "the answer to so many filters is above its maximum packet size";
+            self.attachment.client().warn(format_args!("disconnected: {fault}"));
+            return Err(Some(reason::TOO_LARGE));
         }
         Ok(())
     }

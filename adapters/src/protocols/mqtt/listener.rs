@@ -246,12 +246,11 @@ impl Socket {
         for _ in 0..LAST_READS {
             // Yield, so that the runtime polls the socket's readiness.
             tokio::task::yield_now().await;
-            if !connection.is_open()
-                || !matches!(poll_fn(|context| self.poll_read(context)).now_or_never(), Some(Ok(1..)))
-            {
-                break;
+            match connection.is_open().then(|| poll_fn(|context| self.poll_read(context)).now_or_never()).flatten() {
+                Some(Ok(1..)) => connection.receive(&mut self.input),
+                Some(_) => return connection.close(Ending::Lost, None),
+                None => break,
             }
-            connection.receive(&mut self.input);
         }
         connection.close(Ending::Lost, Some(reason::TAKEN_OVER));
     }

@@ -41,16 +41,9 @@ pub async fn login(frame: &Frame, peer: &Peer, ingress: &Ingress) -> Result<Conn
         Some(id) => ingress.nameless_client("mqtt", id, identity, peer.address),
         None => ingress.client("mqtt", Some(&connect.client_id), identity, peer.address),
     };
-    let turn = ingress.broker().takeovers.take(&client.name).await;
     let (broker, asked) = (ingress.broker(), connect.terms.expiry);
-    let (attachment, session_present, saved) =
-        broker.connect(&client, connect.terms.clone()).map_err(|error| match error {
-            ConnectError::Connections | ConnectError::Sessions | ConnectError::Wills => (version, reason::QUOTA),
-            ConnectError::WillTopic(_) => (version, reason::BAD_TOPIC),
-            ConnectError::WillNotAuthorized => (version, reason::NOT_AUTHORIZED),
-        })?;
     let welcome = Welcome {
-        session_present,
+        session_present: false,
         assigned_id,
         session_expiry: Some(broker.allowed_expiry(asked)).filter(|allowed| *allowed != asked),
         receive_maximum: RECEIVE_MAXIMUM,
@@ -58,6 +51,22 @@ pub async fn login(frame: &Frame, peer: &Peer, ingress: &Ingress) -> Result<Conn
         to_gateway: connect.gateway,
         max_packet: u32::try_from(max_packet(ingress.limits())).unwrap_or(u32::MAX),
     };
+    if let Some(most) = connect.max_packet.filter(|most| (*most as usize) < welcome.least_len()) {
+        // A refusal takes five bytes under MQTT 5, and this one takes none under MQTT 3.
+        let version = if most < 5 { Version::V311 } else { version };
+        return Err(refuse(
+            version,
+            Violation { code: reason::TOO_LARGE, what: "a CONNACK is above its maximum packet size" },
+        ));
+    }
+    let turn = broker.takeovers.take(&client.name).await;
+    let (attachment, session_present, saved) =
+        broker.connect(&client, connect.terms.clone()).map_err(|error| match error {
+            ConnectError::Connections | ConnectError::Sessions | ConnectError::Wills => (version, reason::QUOTA),
+            ConnectError::WillTopic(_) => (version, reason::BAD_TOPIC),
+            ConnectError::WillNotAuthorized => (version, reason::NOT_AUTHORIZED),
+        })?;
+    let welcome = Welcome { session_present, ..welcome };
     Ok(Connection::new(version, &connect, attachment, turn, welcome, saved))
 }
 

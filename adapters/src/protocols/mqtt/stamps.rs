@@ -66,7 +66,7 @@ pub fn command(topic: ByteString, payload: Bytes, hints: Hints) -> Command {
         id: stamp(ID).map(String::from),
         origin: stamp(ORIGIN).map(String::from),
         scope: stamp(ID_SCOPE).and_then(Scope::from_name),
-        time: stamp(TIME).and_then(|time| time.parse::<jiff::Timestamp>().ok()).map(|time| time.as_millisecond()),
+        time: stamp(TIME).and_then(envelope::parse_time),
         time_quality: envelope::read_time_quality(stamp(TIME_QUALITY)),
         ..Command::default()
     };

@@ -2,7 +2,7 @@
 //! section 1.5.4). A persistent client would get the same message again at each connection, and so be locked out.
 
 use bytestring::ByteString;
-use waystation_store::Fields;
+use waystation_store::{Fields, Hints};
 
 fn is_refused(character: char) -> bool {
     let code = u32::from(character);
@@ -16,7 +16,7 @@ pub fn is_plain(text: &str) -> bool {
 
 pub fn has_only_plain(message: &Fields) -> bool {
     let hints = &message.hints;
-    let headers = hints.headers.iter().flat_map(|(name, value)| [name, value]);
+    let headers = hints.senders_headers().flat_map(|(name, value)| [name, value]);
     is_plain(&message.topic)
         && hints.content_type.iter().chain(&hints.response_topic).chain(headers).all(|text| is_plain(text))
 }
@@ -26,7 +26,11 @@ pub fn made_plain(message: &Fields) -> Fields {
     let replace = |text: &mut ByteString| *text = text.replace(is_refused, "?").into();
     let mut copy = message.clone();
     let hints = &mut copy.hints;
-    let headers = hints.headers.iter_mut().flat_map(|(name, value)| [name, value]);
+    let headers = hints
+        .headers
+        .iter_mut()
+        .filter(|header| Hints::as_note(header).is_none())
+        .flat_map(|(name, value)| [name, value]);
     hints
         .content_type
         .iter_mut()

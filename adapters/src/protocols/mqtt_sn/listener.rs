@@ -3,7 +3,8 @@
 use std::{
     collections::HashMap,
     future::poll_fn,
-    net::SocketAddr,
+    io,
+    net::{IpAddr, Ipv4Addr, SocketAddr},
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -14,7 +15,7 @@ use waystation_store::Hints;
 
 use super::{
     codec::{self, Flags, Packet, encode},
-    connection::Connection,
+    connection::{Connection, Remembered},
     topics::Predefined,
 };
 use crate::{
@@ -26,14 +27,17 @@ use crate::{
     common::budget::{Budget, Share},
     net::accept::bind_udp,
 };
-use std::io;
-use std::net::IpAddr;
-use std::net::Ipv4Addr;
 
 /// Datagrams that may wait for one client's task. Beyond it they are dropped, as the network might have.
 const MAX_QUEUED: usize = 4096;
 const MAX_QUEUED_BYTES: usize = 16 << 20;
 const MAX_CLIENT_ID: usize = 512;
+/// What the wills of clients that are away may take together.
+const MAX_WILL_BYTES: usize = 16 << 20;
+/// An address's DISCONNECTs are answered this many times in [`ANSWER_PERIOD`], or two gateways could loop for ever.
+const MAX_ANSWERS: u8 = 3;
+const ANSWER_PERIOD: Duration = Duration::from_secs(60);
+const MAX_ANSWERED: usize = 4096;
 const LINGER: Duration = Duration::from_secs(2);
 
 /// A client's id, or its address if it gave none.
@@ -48,6 +52,8 @@ enum Event {
     Packet { from: SocketAddr, packet: Packet, len: usize, _counted: Share },
     /// Another client has taken this client's address.
     Displaced,
+    /// A QoS -1 message has come from this client's address.
+    Heard,
 }
 
 struct Entry {
@@ -62,8 +68,12 @@ struct Dispatcher {
     stop: CancellationToken,
     clients: HashMap<Key, Entry>,
     by_address: HashMap<SocketAddr, Key>,
-    tasks: JoinSet<Key>,
+    tasks: JoinSet<(Key, Option<Remembered>)>,
     mail: Arc<Budget>,
+    away: HashMap<Key, (Remembered, Share)>,
+    away_wills: Arc<Budget>,
+    /// How often each unknown address's DISCONNECT was answered, and since when.
+    answered: (HashMap<SocketAddr, u8>, Instant),
 }
 
 pub async fn serve(socket: UdpSocket, gateway: Gateway, ingress: Ingress, stop: CancellationToken) {
@@ -78,6 +88,9 @@ pub async fn serve(socket: UdpSocket, gateway: Gateway, ingress: Ingress, stop: 
         by_address,
         tasks,
         mail: Budget::new(MAX_QUEUED_BYTES),
+        away: HashMap::new(),
+        away_wills: Budget::new(MAX_WILL_BYTES),
+        answered: (HashMap::new(), Instant::now()),
     };
     loop {
         tokio::select! {
@@ -87,7 +100,7 @@ pub async fn serve(socket: UdpSocket, gateway: Gateway, ingress: Ingress, stop: 
                     let _ = dispatcher.socket.send_to(&answer, from).await;
                 }
             }
-            Some(ended) = dispatcher.tasks.join_next() => ended.into_iter().for_each(|key| dispatcher.forget(&key)),
+            Some(ended) = dispatcher.tasks.join_next() => ended.into_iter().for_each(|ended| dispatcher.retire(ended)),
             _ = advertise.tick(), if dispatcher.gateway.advertise.is_some() => dispatcher.advertise().await,
         }
     }
@@ -106,7 +119,7 @@ impl Dispatcher {
             return None;
         };
         let key = match &packet {
-            Packet::Other => return None,
+            Packet::Other => Some(self.by_address.get(&from)?.clone()),
             Packet::Search => return Some(encode(codec::GWINFO, &[&[self.gateway.id]])),
             Packet::Publish { flags, .. } if flags.qos().is_none() => return self.publish_unconnected(from, packet),
             Packet::Connect { protocol, client, .. } if *protocol != 1 || client.len() > MAX_CLIENT_ID => {
@@ -133,8 +146,9 @@ impl Dispatcher {
             _ => self.by_address.get(&from).cloned(),
         };
         let Some((key, entry)) = key.and_then(|key| self.clients.get_mut(&key).map(|entry| (key, entry))) else {
-            // An unknown client must reconnect. A DISCONNECT gets no answer, or two gateways could loop for ever.
-            let answer = (!matches!(packet, Packet::Disconnect(_))).then(|| encode(codec::DISCONNECT, &[]));
+            // An unknown client must reconnect.
+            let is_answered = !matches!(packet, Packet::Disconnect(_)) || self.may_answer(from);
+            let answer = is_answered.then(|| encode(codec::DISCONNECT, &[]));
             if matches!(packet, Packet::Publish { .. }) {
                 self.ingress.warn(format_args!(
                     "{}: a message is refused: its sender must CONNECT first, or use QoS -1",
@@ -162,7 +176,23 @@ impl Dispatcher {
         None
     }
 
+    fn may_answer(&mut self, from: SocketAddr) -> bool {
+        if self.answered.1.elapsed() >= ANSWER_PERIOD {
+            self.answered = (HashMap::new(), Instant::now());
+        }
+        let counts = &mut self.answered.0;
+        if counts.len() == MAX_ANSWERED && !counts.contains_key(&from) {
+            return false;
+        }
+        let count = counts.entry(from).or_default();
+        *count = count.saturating_add(1);
+        *count <= MAX_ANSWERS
+    }
+
     fn publish_unconnected(&self, from: SocketAddr, packet: Packet) -> Option<Vec<u8>> {
+        if let Some(entry) = self.by_address.get(&from).and_then(|key| self.clients.get(key)) {
+            let _ = entry.events.try_send(Event::Heard);
+        }
         let Packet::Publish { flags, topic, payload, .. } = packet else { return None };
         let client = self.ingress.client("mqtt-sn", None, Identity::default(), from);
         match self.gateway.predefined.name(&topic) {
@@ -190,12 +220,24 @@ impl Dispatcher {
             self.gateway.retry,
             Instant::now(),
         );
+        let connection = self.away.remove(key).into_iter().fold(connection, |fresh, (kept, _)| fresh.resume(kept));
         let (socket, stop, ended) = (Arc::clone(&self.socket), self.stop.child_token(), key.clone());
-        self.tasks.spawn(async move {
-            attend(connection, letters, &socket, stop).await;
-            ended
-        });
+        self.tasks.spawn(async move { (ended, attend(connection, letters, &socket, stop).await) });
         self.clients.insert(key.clone(), Entry { address, events });
+    }
+
+    /// A client's task has ended.
+    fn retire(&mut self, (key, remembered): (Key, Option<Remembered>)) {
+        self.forget(&key);
+        let has_room = self.away.len() < self.ingress.limits().sessions;
+        let Some(remembered) = remembered.filter(|_| !self.clients.contains_key(&key)) else { return };
+        match self.away_wills.take(remembered.will_size()).filter(|_| has_room) {
+            Some(share) => drop(self.away.insert(key, (remembered, share))),
+            None => self.ingress.warn(format_args!(
+                "the will and topic ids of a client that has left are forgotten; there are more than limits.sessions, \
+                 or 16 MiB of wills"
+            )),
+        }
     }
 
     /// Removes a client's entry, unless a new task has taken over its key.
@@ -225,7 +267,7 @@ async fn attend(
     mut letters: mpsc::Receiver<Event>,
     socket: &UdpSocket,
     stop: CancellationToken,
-) {
+) -> Option<Remembered> {
     while !(connection.is_forgotten(Instant::now()) && letters.is_empty()) {
         let (changed, deadline, wants_input) =
             (connection.session_changed(), connection.deadline(), connection.wants_input());
@@ -234,6 +276,7 @@ async fn attend(
             Some(letter) = letters.recv(), if wants_input => match letter {
                 Event::Packet { from, packet, len, .. } => connection.receive(from, packet, len, Instant::now()),
                 Event::Displaced => connection.displace(),
+                Event::Heard => connection.hear(Instant::now()),
             },
             () = poll_fn(|context| connection.poll_replies(context)) => {}
             () = changed => {}
@@ -255,6 +298,7 @@ async fn attend(
         flush(&mut connection, socket).await;
     };
     let _ = timeout(LINGER, farewell).await;
+    connection.into_remembered()
 }
 
 /// Sends the connection's output, and returns whether there was any.

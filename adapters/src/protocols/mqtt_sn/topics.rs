@@ -28,11 +28,18 @@ impl Predefined {
     }
 }
 
+/// What the client knows of a topic's id.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Registration {
+    Unknown,
+    Known,
+    Refused,
+}
+
 pub struct Topics {
     predefined: Arc<Predefined>,
     names: HashMap<u16, String>,
-    /// The id, and whether the client knows it.
-    ids: HashMap<String, (u16, bool)>,
+    ids: HashMap<String, (u16, Registration)>,
     /// The last id assigned. Ids start at random, so an id that a client remembers from before a restart is refused
     /// instead of naming another topic, and a client that uses a valid id has shown that it receives our packets.
     last: u16,
@@ -61,15 +68,18 @@ impl Topics {
 
     /// How to name a topic to the client, if that needs no REGISTER first.
     pub fn known(&self, name: &str) -> Option<Topic> {
-        let registered = self.ids.get(name).filter(|(_, known)| *known).map(|(id, _)| Topic::Registered(*id));
+        let registered =
+            self.ids.get(name).filter(|(_, state)| *state == Registration::Known).map(|(id, _)| Topic::Registered(*id));
         let predefined = || self.predefined.ids.get(name).copied().map(Topic::Predefined);
         registered.or_else(predefined).or_else(|| name.as_bytes().try_into().ok().map(Topic::Short))
     }
 
     /// Returns `None` past the subscription limits, which also apply to registrations.
     pub fn register(&mut self, name: &str, known: bool) -> Option<u16> {
-        if let Some((id, was_known)) = self.ids.get_mut(name) {
-            *was_known |= known;
+        if let Some((id, state)) = self.ids.get_mut(name) {
+            if known {
+                *state = Registration::Known;
+            }
             return Some(*id);
         }
         if self.ids.len() >= self.limit || !self.bytes.resize(self.bytes.size() + 2 * name.len() + ENTRY_BYTES) {
@@ -83,13 +93,22 @@ impl Topics {
             }
         }
         self.names.insert(self.last, name.into());
-        self.ids.insert(name.into(), (self.last, known));
+        self.ids.insert(name.into(), (self.last, if known { Registration::Known } else { Registration::Unknown }));
         Some(self.last)
+    }
+
+    /// The client has refused the topic's REGISTER, and is not asked again until it registers the topic or reconnects.
+    pub fn mark_refused(&mut self, name: &str) {
+        self.ids.get_mut(name).into_iter().for_each(|(_, state)| *state = Registration::Refused);
+    }
+
+    pub fn is_refused(&self, name: &str) -> bool {
+        self.ids.get(name).is_some_and(|(_, state)| *state == Registration::Refused)
     }
 
     /// Marks all topic ids as unknown to the client, so that each is registered again before it is used.
     pub fn mark_unknown(&mut self) {
-        self.ids.values_mut().for_each(|(_, known)| *known = false);
+        self.ids.values_mut().for_each(|(_, state)| *state = Registration::Unknown);
     }
 
     pub fn clear(&mut self) {

@@ -10,7 +10,7 @@ use crate::{
         uplink::{Uplink, UplinkSettings},
     },
     common::expr::{Place, Template},
-    net::{Remote, tls::TlsSettings},
+    net::{Remote, tls::UplinkTls},
 };
 
 #[derive(Debug, Default, Deserialize, JsonSchema)]
@@ -24,7 +24,7 @@ pub struct UplinkConfig {
     subscribe: Vec<String>,
     /// 30s if not given.
     heartbeat: Option<Period>,
-    tls: Option<TlsSettings>,
+    tls: Option<UplinkTls>,
 }
 
 impl UplinkSettings for UplinkConfig {
@@ -42,7 +42,7 @@ impl UplinkSettings for UplinkConfig {
             destination: destination.map_err(|fault| SettingError::new("destination", fault))?,
             heartbeat: self.heartbeat.map_or(Duration::from_secs(30), |period| period.0),
             subscribe: self.subscribe,
-            remote: Remote::new(site, self.tls, (61613, 61614))?,
+            remote: Remote::of_uplink(site, self.tls, (61613, 61614))?,
             vhost,
             login,
         }))))

@@ -12,7 +12,7 @@ use crate::{
         uplink::{Uplink, UplinkSettings},
     },
     common::topic,
-    net::{Proxy, Remote, tls::TlsSettings, web},
+    net::{Proxy, Remote, tls::UplinkTls, web},
 };
 
 const MAX_BATCH: usize = 10_000;
@@ -29,7 +29,7 @@ pub struct UplinkConfig {
     subscribe: Vec<String>,
     /// An HTTP proxy's URL.
     proxy: Option<String>,
-    tls: Option<TlsSettings>,
+    tls: Option<UplinkTls>,
 }
 
 impl UplinkSettings for UplinkConfig {
@@ -48,7 +48,7 @@ impl UplinkSettings for UplinkConfig {
             batch: batch.ok_or_else(|| SettingError::new("batch", format!("give a number from 1 to {MAX_BATCH}")))?,
             subscribe: self.subscribe,
             proxy: self.proxy.map(|url| Proxy::new(&url, site)).transpose()?,
-            remote: Remote::new(site, self.tls, (80, 443))?,
+            remote: Remote::of_uplink(site, self.tls, (80, 443))?,
         }))))
     }
 }

@@ -131,7 +131,7 @@ pub fn file_limit(core: &Core) -> Finding {
     Finding::warning("file limit", seen, "the systemd unit sets its own LimitNOFILE; elsewhere raise `ulimit -Hn`")
 }
 
-pub fn certificate(Certificate { owner, path, is_ca }: &Certificate) -> Finding {
+pub fn certificate(Certificate { owner, path, is_ca, is_servers }: &Certificate) -> Finding {
     let subject = format!("certificate {} of {owner}", path.display());
     let renew = "put a new one in its place (`waystation certs` makes private ones), and reload";
     let (from, until) = match tls::validity(path, *is_ca) {
@@ -139,10 +139,17 @@ pub fn certificate(Certificate { owner, path, is_ca }: &Certificate) -> Finding 
         Err(error) => return Finding::fault(subject, error.message, renew),
     };
     let (now, date) = (jiff::Timestamp::now().as_second(), |seconds: i64| format_time(seconds.saturating_mul(1000)));
+    let old = if *is_ca { Vec::new() } else { tls::old_traits(path, *is_servers) };
     match (until - now) / 86_400 {
         _ if now > until => Finding::fault(subject, format!("it expired at {}", date(until)), renew),
         _ if now < from => Finding::fault(subject, format!("it is not valid before {}", date(from)), "set the clock"),
         days @ ..RENEW_WITHIN_DAYS => Finding::warning(subject, format!("it expires in {days} days"), renew),
+        days if !old.is_empty() => Finding::warning(
+            subject,
+            format!("valid for {days} more days, but {}", old.join(", and ")),
+            "it works with Waystation and Mosquitto, but browsers and strict TLS libraries refuse it; \
+             `waystation certs` makes a new one",
+        ),
         days => Finding::ok(subject, format!("valid for {days} more days")),
     }
 }

@@ -171,7 +171,9 @@ async fn find(place: &Place, overview: Overview, name: &QueueName) -> anyhow::Re
     let names: Vec<String> = overview.queues.iter().map(|queue| printable(&queue.name)).collect();
     let of_listener = format!("dead/listener:{}", name.owner());
     let mut found = overview.queues.into_iter().filter(|queue| {
-        queue.name == name.to_string() || (name.kind() == QueueKind::Dead && queue.name == of_listener)
+        // A session's queue is stored under a longer name than it is listed by.
+        let mut names = std::iter::once(&queue.name).chain(queue.stretches.first().map(|stretch| &stretch.queue));
+        names.any(|known| *known == name.to_string()) || (name.kind() == QueueKind::Dead && queue.name == of_listener)
     });
     let found = found.next();
     if found.is_none() && !place.knows(name.owner()).await? {
@@ -203,7 +205,15 @@ async fn retry(place: &Place, queue: &QueueName) -> anyhow::Result<()> {
 impl PurgeTarget {
     async fn purge(&self, place: &Place) -> anyhow::Result<()> {
         let Self { queue, yes } = self;
-        ensure!(is_uplink_or_dead(queue.kind()), "only an uplink's backlog and dead letters can be purged");
+        if queue.kind() == QueueKind::Session {
+            confirm(
+                &format!("{} is to be deleted, with its subscriptions and messages", printable(&queue.to_string())),
+                *yes,
+            )?;
+            let count = place.purge_session(queue.owner()).await?;
+            return say(&format!("the session is deleted, and {} purged\n", messages_are(count)));
+        }
+        ensure!(is_uplink_or_dead(queue.kind()), "only an uplink's backlog, dead letters and sessions can be purged");
         let Some(found) = find(place, place.overview().await?, queue).await? else {
             return say("0 messages are purged\n");
         };

@@ -10,6 +10,7 @@ use clap::Args;
 use http::Method;
 use http_body_util::BodyExt;
 use url::form_urlencoded::{Serializer, byte_serialize};
+use waystation_adapters::engine::broker::Broker;
 use waystation_store::{OpenError, Options, Owner, QueueKind, Store, WhenFull};
 
 use crate::{
@@ -136,6 +137,15 @@ impl Place {
             };
         }
         Ok(removed)
+    }
+
+    pub async fn purge_session(&self, client: &str) -> anyhow::Result<u64> {
+        match self {
+            Self::Running(remote) => count(remote, &format!("/api/sessions/purge?client={}", in_path(client))).await,
+            Self::Folder { store, .. } => {
+                Broker::purge_saved_session(store, client).await.with_context(|| format!("session {client:?}"))
+            }
+        }
     }
 
     pub async fn retry(&self, owner: &str) -> anyhow::Result<u64> {

@@ -75,12 +75,13 @@ pub struct Admitted(pub Arc<Client>);
 pub fn bind(
     address: SocketAddr,
     origins: Arc<[String]>,
+    mqtt_only: bool,
     ingress: Ingress,
     stop: CancellationToken,
 ) -> io::Result<Running> {
     ingress.broker().keep_latest();
     let site = Site { ingress: ingress.clone(), stop: stop.clone(), upgraded: TaskTracker::new(), origins };
-    let app = Router::new()
+    let everything = Router::new()
         .route("/topics/{*topic}", get(topics::read).post(topics::publish).put(topics::publish).delete(topics::clear))
         .route("/events", post(topics::relay))
         .route("/topics/", post(topics::relay))
@@ -88,7 +89,8 @@ pub fn bind(
         .route("/mqtt", any(websocket::mqtt))
         // Mosquitto accepts MQTT on any path, and clients with no configured path use `/`.
         .route("/", get(websocket::mqtt).post(topics::relay))
-        .fallback(async || Failure::new(StatusCode::NOT_FOUND, PATHS))
+        .fallback(async || Failure::new(StatusCode::NOT_FOUND, PATHS));
+    let app = if mqtt_only { Router::new().fallback(websocket::mqtt) } else { everything }
         .layer(middleware::from_fn_with_state(site.clone(), screen))
         .with_state(site.clone());
     let upgraded = site.upgraded.clone();

@@ -63,11 +63,12 @@ pub async fn clear(Admitted(client): Admitted, Path(topic): Path<String>) -> Res
 
 async fn accept(client: Arc<Client>, topic: Option<String>, request: Request) -> Result<Json<Tally>, Failure> {
     let (head, body) = request.into_parts();
-    // curl sends this content type by default, so it is ignored.
+    let has_attributes = head.headers.contains_key("ce-specversion");
     let content_type = head.headers.get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok());
-    let content_type = content_type.filter(|kind| *kind != "application/x-www-form-urlencoded");
+    // curl sends this content type by default, so it counts only for an event.
+    let content_type = content_type.filter(|kind| has_attributes || *kind != "application/x-www-form-urlencoded");
     let media = content_type.unwrap_or_default().to_ascii_lowercase();
-    let is_binary = head.headers.contains_key("ce-specversion") && !media.starts_with("application/cloudevents");
+    let is_binary = has_attributes && !media.starts_with("application/cloudevents");
     let is_wrapped = media.starts_with("application/cloudevents") || (topic.is_none() && !is_binary);
     let retain = parameter(&head.uri, "retain").is_some_and(|value| !matches!(&*value, "0" | "false"));
 

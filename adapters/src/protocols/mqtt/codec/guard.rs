@@ -66,6 +66,29 @@ pub(super) fn read_subscription(packet: &[u8], version: Version) -> Result<Packe
     }
 }
 
+impl Welcome {
+    /// The size of an MQTT 5 CONNACK with only the properties that the standard requires here.
+    pub(crate) fn least_len(&self) -> usize {
+        5 + self.assigned_id.as_ref().map_or(0, |id| 3 + id.len()) + self.session_expiry.map_or(0, |_| 5)
+    }
+
+    /// Leaves out our limits if the packet would be longer than `max_len` [MQTT-3.1.2-24].
+    pub(crate) fn write(self, out: &mut BytesMut, version: Version, max_len: usize) {
+        let start = out.len();
+        write_connack(out, version, Ok(self.clone()));
+        if out.len() - start > max_len {
+            out.truncate(start);
+            let properties = ConnAckProperties {
+                session_expiry_interval: self.session_expiry,
+                assigned_client_identifier: self.assigned_id,
+                ..ConnAckProperties::default()
+            };
+            let connack = ConnAck { session_present: self.session_present, code: ConnectReturnCode::Success };
+            write(out, version, wire::Packet::ConnAck(connack, Some(properties)));
+        }
+    }
+}
+
 /// A refusal is an MQTT 5 reason code, which is translated for older clients.
 pub fn write_connack(out: &mut BytesMut, version: Version, answer: Result<Welcome, u8>) {
     match (answer, version) {

@@ -35,6 +35,9 @@ const WILDCARDS_AVAILABLE: u8 = 0x28;
 const IDS_AVAILABLE: u8 = 0x29;
 const SHARES_AVAILABLE: u8 = 0x2a;
 
+/// The note for a payload format indicator of 0, which is passed on unaltered [MQTT-3.3.2-4].
+const FORMAT_0: &str = "format 0";
+
 /// Bounds memory use: a decoded user property is larger than the five bytes that it can take on the wire.
 const MAX_USER_PROPERTIES: usize = 4096;
 
@@ -85,7 +88,10 @@ impl Properties {
                 (USER_PROPERTY, _) => {
                     return Err(Violation { code: super::reason::TOO_LARGE, what: "too many user properties" });
                 }
-                (PAYLOAD_FORMAT, Publish | Will) => found.hints.utf8 = flag(input)?,
+                (PAYLOAD_FORMAT, Publish | Will) => match flag(input)? {
+                    true => found.hints.utf8 = true,
+                    false => found.hints.add_note(FORMAT_0),
+                },
                 // As in Mosquitto, zero is no expiry.
                 (MESSAGE_EXPIRY, Publish | Will) => {
                     found.hints.expiry = Some(long(input)?).filter(|seconds| *seconds > 0)
@@ -139,8 +145,8 @@ pub fn encode(
     stamps: &[(&str, Option<&str>)],
 ) -> Vec<u8> {
     let mut out = Vec::with_capacity(48 * stamps.len());
-    if hints.utf8 {
-        out.put_slice(&[PAYLOAD_FORMAT, 1]);
+    if hints.utf8 || hints.has_note(FORMAT_0) {
+        out.put_slice(&[PAYLOAD_FORMAT, hints.utf8.into()]);
     }
     if let Some(expiry) = expiry {
         out.put_u8(MESSAGE_EXPIRY);

@@ -61,7 +61,8 @@ impl Dialer {
             client_id: self.client_id.as_deref().unwrap_or(&named),
             login: self.login.as_ref(),
             keep_alive: self.keep_alive,
-            persistent: self.persistent,
+            // A session that has gone shows that the broker has lost our retained messages too.
+            persistent: self.persistent || (self.retain && !context.retained_messages(1).is_empty()),
             will: self.state_topic.as_deref().map(|topic| (topic, OFFLINE)),
             retain_will: self.retain,
             receive_maximum: RECEIVE_MAXIMUM,

@@ -31,7 +31,9 @@ pub fn unshared(filter: &str) -> &str {
 
 /// The hints without any text that fails [`is_plain`].
 fn plain_hints(hints: &Hints) -> Cow<'_, Hints> {
-    let is_good = |(name, value): &(ByteString, ByteString)| is_plain(name) && is_plain(value);
+    let is_good = |header: &(ByteString, ByteString)| {
+        (is_plain(&header.0) && is_plain(&header.1)) || Hints::as_note(header).is_some()
+    };
     let texts = [&hints.content_type, &hints.response_topic];
     if hints.headers.iter().all(is_good) && texts.into_iter().flatten().all(|text| is_plain(text)) {
         return Cow::Borrowed(hints);

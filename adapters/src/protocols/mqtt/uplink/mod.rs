@@ -9,6 +9,7 @@ mod dial;
 mod link;
 mod mapping;
 mod reasons;
+mod resend;
 mod session;
 mod settings;
 mod websocket;

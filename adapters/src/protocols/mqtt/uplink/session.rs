@@ -14,6 +14,9 @@ use crate::{
 /// Messages take packet ids up to this one, in turn. The uplink's window is far smaller, so none is taken twice.
 pub const LAST_MESSAGE_ID: u16 = 60_000;
 
+/// The ticket of a retained message that is sent again, and is not from the queue.
+pub const RESENT: Ticket = Ticket::MAX;
+
 pub struct Inflight {
     sent: VecDeque<(u16, Ticket, Message)>,
     last_id: u16,
@@ -47,7 +50,7 @@ impl Inflight {
     pub fn only_one(&self) -> Option<(Ticket, Message)> {
         self.sent
             .front()
-            .filter(|_| self.last_id == 1 && self.last_confirmed.is_none())
+            .filter(|(_, ticket, _)| *ticket != RESENT && self.last_id == 1 && self.last_confirmed.is_none())
             .map(|(_, ticket, message)| (*ticket, message.clone()))
     }
 

@@ -14,7 +14,7 @@ use crate::{
         uplink::{Uplink, UplinkSettings},
     },
     common::topic,
-    net::{Remote, tls::TlsSettings},
+    net::{Remote, tls::UplinkTls},
     protocols::mqtt::{codec::Version, strings::is_plain},
 };
 
@@ -45,7 +45,7 @@ pub struct UplinkConfig {
     subscribe: Vec<String>,
     /// `false` omits Mosquitto's bridge flag from an MQTT 3.1.1 CONNECT.
     bridge_flag: Option<bool>,
-    tls: Option<TlsSettings>,
+    tls: Option<UplinkTls>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, JsonSchema)]
@@ -130,7 +130,7 @@ impl UplinkSettings for UplinkConfig {
             }
         }
         let (websocket, keep_alive) = (websocket_url(site)?, self.keep_alive()?);
-        let remote = Remote::new(site, self.tls, if websocket.is_some() { (80, 443) } else { (1883, 8883) })?;
+        let remote = Remote::of_uplink(site, self.tls, if websocket.is_some() { (80, 443) } else { (1883, 8883) })?;
         let dialer = Dialer {
             remote,
             websocket,

@@ -152,6 +152,8 @@ impl Connection {
             _ => Some(0),
         };
         let Some(topic) = topic else { return self.in_turn(suback(0, CONGESTION)) };
+        // The SUBACK may give it the id that an unanswered REGISTER was to give.
+        self.awaited.take_if(|awaited| awaited.is_register());
         let (mut results, saved) =
             attachment.subscribe(vec![(name, SubscribeOptions { qos, ..SubscribeOptions::default() })]);
         self.after(saved, move |_, verdict| {

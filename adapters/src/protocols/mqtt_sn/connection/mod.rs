@@ -20,7 +20,7 @@ use waystation_store::{Fields, Hints};
 
 use self::{
     inbound::Recent,
-    outbound::{Awaited, Staged},
+    outbound::{Awaited, Probe, Staged},
 };
 use super::{
     codec::{self, ACCEPTED, CONGESTION, Flags, NOT_SUPPORTED, Packet, encode},
@@ -66,6 +66,13 @@ pub struct Connection {
     attachment: Option<Attachment>,
     topics: Topics,
     credit: Credit,
+    probe: Probe,
+    /// Its last session was persistent, so its will and topic ids outlive the connection (section 6.3).
+    is_persistent: bool,
+    /// It has slept in this session, so CONNECT without CleanSession resumes the session, however that began.
+    has_slept: bool,
+    /// It has woken with CONNECT and has asked nothing since, so another CONNECT is a repeat.
+    is_waking: bool,
     /// The client's address has changed. It may have learnt its topic ids at the old address, so using one does not
     /// verify the new address.
     moved: bool,
@@ -80,6 +87,19 @@ pub struct Connection {
     staged: Option<Staged>,
     awaited: Option<Awaited>,
     pub output: Vec<Vec<u8>>,
+}
+
+/// What is kept of a persistent session's client while it is away.
+pub struct Remembered {
+    address: SocketAddr,
+    topics: Topics,
+    will: Fields,
+}
+
+impl Remembered {
+    pub fn will_size(&self) -> usize {
+        self.will.weight()
+    }
 }
 
 impl Connection {
@@ -100,6 +120,10 @@ impl Connection {
             phase: Phase::Gone,
             attachment: None,
             credit: Credit::default(),
+            probe: Probe::Ping,
+            is_persistent: false,
+            has_slept: false,
+            is_waking: false,
             moved: false,
             keep_alive: 0,
             sleep: 0,
@@ -110,6 +134,23 @@ impl Connection {
             staged: None,
             awaited: None,
             output: Vec::new(),
+        }
+    }
+
+    pub fn resume(self, Remembered { address, topics, will }: Remembered) -> Self {
+        // A topic id that it learnt long ago proves no address.
+        Self { address, topics, will, moved: true, ..self }
+    }
+
+    pub fn into_remembered(self) -> Option<Remembered> {
+        let Self { address, topics, will, is_persistent, .. } = self;
+        is_persistent.then_some(Remembered { address, topics, will })
+    }
+
+    /// A QoS -1 message has come from its address.
+    pub fn hear(&mut self, now: Instant) {
+        if self.phase != Phase::Gone {
+            self.heard = now;
         }
     }
 
@@ -132,7 +173,12 @@ impl Connection {
             (self.credit, self.moved) = (Credit::default(), true);
             self.awaited.take_if(|awaited| awaited.is_register());
         }
-        self.credit.earn(len);
+        self.credit.save_up(len, self.staged.as_ref().map_or(0, Staged::len));
+        self.awaited.take_if(|awaited| awaited.is_ping());
+        self.is_waking &= !matches!(
+            packet,
+            Packet::Register { .. } | Packet::Publish { .. } | Packet::Subscribe { .. } | Packet::Ping(_)
+        );
         self.heard = now;
         self.attachment.iter().for_each(Attachment::heard);
         match (packet, self.phase) {
@@ -143,7 +189,7 @@ impl Connection {
                 self.in_turn(encode(codec::DISCONNECT, &[]));
             }
             (Packet::Disconnect(Some(seconds)), _) => {
-                (self.phase, self.sleep) = (Phase::Asleep, seconds);
+                (self.phase, self.sleep, self.has_slept) = (Phase::Asleep, seconds, true);
                 self.in_turn(encode(codec::DISCONNECT, &[]));
             }
             (Packet::Ping(_), Phase::Asleep | Phase::Awake) => {
@@ -173,9 +219,11 @@ impl Connection {
             self.topics.clear();
             self.moved = false;
             self.will = Fields::default();
-        } else if self.phase == Phase::Active {
+        } else if matches!(self.phase, Phase::Asleep | Phase::Awake) {
+            self.is_waking = true;
+        } else if self.phase == Phase::Active && !self.is_waking {
             // The client asks for a persistent session, and a session that began as clean cannot become one.
-            if !self.name.is_empty() && self.attachment.as_ref().is_some_and(|attachment| !attachment.is_durable()) {
+            if !self.name.is_empty() && !self.is_persistent && !self.has_slept {
                 self.leave(Ending::Orderly);
             }
             self.topics.mark_unknown();
@@ -208,6 +256,7 @@ impl Connection {
         // Only one message may be unacknowledged (section 6.6).
         let options = ConnectOptions { clean_start: clean, expiry, will: None, window: 1 };
         let (attachment, _, saved) = self.ingress.broker().connect(&client, options)?;
+        self.is_persistent = attachment.is_durable();
         self.attachment = Some(attachment);
         self.after(saved, |connection, verdict| {
             verdict.is_err().then(|| {
@@ -238,7 +287,11 @@ impl Connection {
     fn save_will(&mut self, kind: u8) {
         let Some(attachment) = &self.attachment else { return };
         let will = Some(Will { message: self.will.clone(), delay: 0 }).filter(|will| !will.message.topic.is_empty());
-        match attachment.set_will(will) {
+        let set = match self.will.payload.len() > self.ingress.limits().message_size.bytes() {
+            true => Err(("it is larger than limits.message_size".into(), NOT_SUPPORTED)),
+            false => attachment.set_will(will).map_err(|error| (error.to_string(), code_of(error))),
+        };
+        match set {
             Ok(saved) => {
                 if kind == codec::CONNACK {
                     self.phase = Phase::Active;
@@ -248,13 +301,13 @@ impl Connection {
                     (!refused).then(|| encode(kind, &[&[if verdict.is_ok() { ACCEPTED } else { CONGESTION }]]))
                 });
             }
-            Err(error) => {
-                attachment.client().warn(format_args!("its will is refused: {error}"));
+            Err((cause, code)) => {
+                attachment.client().warn(format_args!("its will is refused: {cause}"));
                 self.will = attachment.will().map(|will| will.message).unwrap_or_default();
                 if kind == codec::CONNACK {
                     self.leave(Ending::Orderly);
                 }
-                self.send(encode(kind, &[&[code_of(error)]]));
+                self.send(encode(kind, &[&[code]]));
             }
         }
     }
@@ -278,6 +331,7 @@ impl Connection {
     fn leave(&mut self, ending: Ending) {
         self.attachment.take().into_iter().for_each(|mut attachment| attachment.end(ending));
         (self.phase, self.staged, self.awaited, self.recent) = (Phase::Gone, None, None, Recent::default());
+        (self.has_slept, self.is_waking) = (false, false);
     }
 
     /// When the client counts as lost or, if it has gone, may be forgotten.

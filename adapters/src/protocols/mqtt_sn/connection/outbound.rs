@@ -1,6 +1,6 @@
 //! What is sent to a client: one packet at a time, retransmitted until it is acknowledged.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::{Connection, Phase};
 use crate::{
@@ -15,6 +15,19 @@ use crate::{
 const MAX_TRIES: u32 = 5;
 /// QoS 0 messages that are taken from the session before the socket has its turn.
 const BURST: usize = 16;
+/// How long a client has to answer one kind of [`Probe`] before the other is tried.
+const PROBE_TIME: Duration = Duration::from_secs(2);
+/// The credit that is kept back for one probe of each kind, beside the topic's name.
+const PROBE_RESERVE: usize = 150;
+
+/// How an unverified address that has used up its credit is made to earn more. Clients answer one kind or both.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Probe {
+    /// A PINGRESP has nothing to echo, so it only earns credit, like any other packet.
+    Ping,
+    /// A REGACK echoes a random id, which verifies the address.
+    Register,
+}
 
 /// The message that is being sent, or whose topic is being registered.
 pub struct Staged {
@@ -32,9 +45,20 @@ pub struct Awaited {
     id: u16,
     pub due: Instant,
     tries: u32,
+    is_probe: bool,
+}
+
+impl Staged {
+    pub fn len(&self) -> usize {
+        self.delivery.message.payload.len()
+    }
 }
 
 impl Awaited {
+    pub fn is_ping(&self) -> bool {
+        self.kind == codec::PINGREQ
+    }
+
     pub fn is_register(&self) -> bool {
         self.kind == codec::REGISTER
     }
@@ -59,6 +83,11 @@ impl Connection {
         while self.is_ready_for_more() && self.send_next(now) {}
         let listening = self.is_listening();
         let Some(awaited) = self.awaited.as_mut().filter(|awaited| listening && awaited.due <= now) else { return };
+        if awaited.is_probe && awaited.tries > 0 {
+            // An unanswered probe loses no client: its next packet earns credit, or its keep-alive runs out.
+            (self.probe, self.awaited) = (if awaited.is_ping() { Probe::Register } else { Probe::Ping }, None);
+            return self.deliver(now);
+        }
         if awaited.tries == MAX_TRIES {
             self.attachment.iter().for_each(|attachment| {
                 attachment.client().warn(format_args!("lost: it has not answered {MAX_TRIES} tries"))
@@ -68,7 +97,8 @@ impl Connection {
         let packet = awaited.packet.clone();
         // A packet dropped for lack of credit does not count as a try. The client's next packet adds credit.
         let affordable = self.credit.allowance(now) >= packet.len();
-        (awaited.due, awaited.tries) = (now + self.retry, awaited.tries + u32::from(affordable));
+        let wait = if awaited.is_probe { self.retry.min(PROBE_TIME) } else { self.retry };
+        (awaited.due, awaited.tries) = (now + wait, awaited.tries + u32::from(affordable));
         codec::mark_duplicate(&mut awaited.packet);
         self.send(packet);
     }
@@ -105,9 +135,19 @@ impl Connection {
         if message.payload.len() > codec::MAX_PAYLOAD {
             return self.skip(&staged, "it is larger than a datagram");
         }
-        // An unverified address must keep enough credit for a REGISTER, whose REGACK verifies the address.
-        let affordable = self.credit.allowance(now) >= message.payload.len() + message.topic.len() + 80;
-        let Some(topic) = self.topics.known(&message.topic).filter(|_| affordable) else {
+        let known = self.topics.known(&message.topic);
+        if known.is_none() && self.topics.is_refused(&message.topic) {
+            return self.skip(&staged, "it has refused the topic");
+        }
+        let affordable = self.credit.allowance(now) >= message.payload.len() + message.topic.len() + PROBE_RESERVE;
+        let is_probe = known.is_some();
+        let Some(topic) = known.filter(|_| affordable) else {
+            if is_probe && self.probe == Probe::Ping {
+                self.staged = Some(staged);
+                let packet = encode(codec::PINGREQ, &[]);
+                self.awaited = Some(Awaited { packet, kind: codec::PINGREQ, id: 0, due: now, tries: 0, is_probe });
+                return;
+            }
             let Some(topic) = self.topics.register(&message.topic, false) else {
                 return self.skip(&staged, "its topics have reached limits.subscriptions");
             };
@@ -116,7 +156,8 @@ impl Connection {
                 encode(codec::REGISTER, &[&topic.to_be_bytes(), &id.to_be_bytes(), message.topic.as_bytes()]);
             staged.registered = true;
             self.staged = Some(staged);
-            return self.expect(codec::REGISTER, id, register, now);
+            self.awaited = Some(Awaited { packet: register, kind: codec::REGISTER, id, due: now, tries: 0, is_probe });
+            return;
         };
         let (kind, field) = topic.field();
         let flags = (u8::from(staged.duplicate) * Flags::DUP)
@@ -133,7 +174,7 @@ impl Connection {
     }
 
     fn expect(&mut self, kind: u8, id: u16, packet: Vec<u8>, now: Instant) {
-        self.awaited = Some(Awaited { packet, kind, id, due: now, tries: 0 });
+        self.awaited = Some(Awaited { packet, kind, id, due: now, tries: 0, is_probe: false });
     }
 
     fn skip(&self, staged: &Staged, cause: &str) {
@@ -163,6 +204,7 @@ impl Connection {
                 if code == ACCEPTED && self.topics.known(&name).is_none() {
                     self.topics.register(&name, true);
                 } else if let Some(staged) = self.staged.take_if(|_| self.topics.known(&name).is_none()) {
+                    self.topics.mark_refused(&name);
                     self.skip(&staged, "it has refused the topic");
                 }
             }

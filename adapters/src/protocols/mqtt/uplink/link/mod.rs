@@ -19,7 +19,8 @@ use super::{
     dial::{Dialer, Negotiated, ONLINE},
     mapping::{self, Mapping},
     reasons,
-    session::{Beat, Inflight, KeepAlive, LAST_MESSAGE_ID},
+    resend::Resend,
+    session::{Beat, Inflight, KeepAlive, LAST_MESSAGE_ID, RESENT},
 };
 use crate::{
     api::uplink::{Answer, Command, Fault, Inbox, Link, Outbox, Ticket, Uplink, UplinkContext, Window},
@@ -34,6 +35,12 @@ use crate::{
 };
 
 const STATE_ID: u16 = u16::MAX;
+const UNSUBSCRIBE_ID: u16 = u16::MAX - 1;
+/// The saved set of the filters that the broker's session may have.
+const FILTERS: &str = "filters";
+/// Retained messages are sent again this many at a time, at this interval, which is within every cloud's rate.
+const RESEND_BATCH: usize = 16;
+const RESEND_EVERY: Duration = Duration::from_millis(200);
 /// Messages are taken while less than this waits to be written.
 const OUTPUT_TARGET: usize = 64 << 10;
 /// Commands are not read while this much waits, in case the broker sends them and takes no acknowledgements.
@@ -102,6 +109,9 @@ struct Connection {
     /// How many filters have their SUBACK, and whether the state topic still lacks its PUBACK.
     subscribed: usize,
     announcing: bool,
+    /// Filters that have left `subscribe`, and whose UNSUBACK has not come.
+    stale: Vec<String>,
+    resend: Option<Resend>,
     ready: Option<oneshot::Sender<()>>,
 }
 
@@ -127,6 +137,10 @@ impl Connection {
             replay: None,
             subscribed: 0,
             announcing: false,
+            stale: Vec::new(),
+            resend: (negotiated.retain && !negotiated.is_gateway)
+                .then(|| Resend::if_due(context, negotiated.session_present))
+                .flatten(),
             ready: Some(ready),
         }
     }
@@ -174,6 +188,13 @@ impl Connection {
     /// Each filter has a SUBSCRIBE of its own, since brokers limit how many one may hold.
     fn greet(&mut self) {
         let (out, version) = (&mut self.wire.output, self.negotiated.version);
+        let (known, filters) = (self.context.remembered(FILTERS), &self.bridge.mapping.filters);
+        filters
+            .iter()
+            .filter(|filter| !known.contains(filter))
+            .for_each(|new| self.context.remember(FILTERS, new, true));
+        self.stale = known.into_iter().filter(|filter| !filters.contains(filter)).collect();
+        self.stale.last().inspect(|filter| client::write_unsubscribe(out, version, UNSUBSCRIBE_ID, [filter]));
         for (id, filter) in (LAST_MESSAGE_ID + 1..).zip(&self.bridge.mapping.filters) {
             // A shared subscription may not set No Local [MQTT-3.8.3-4], so its echoes are recognised by their origin.
             let no_local = if mapping::unshared(filter) == filter { client::NO_LOCAL } else { 0 };
@@ -195,6 +216,7 @@ impl Connection {
             (KeepAlive::period(&self.negotiated), self.outbox.clone(), KeepAlive::default());
         let (mut beats, mut closed) = (interval_at(Instant::now() + period, period), std::pin::pin!(outbox.closed()));
         beats.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut resend_at = Instant::now();
         loop {
             let in_flight = self.inflight.len();
             while let Some(reply) = self.wire.take()? {
@@ -221,14 +243,26 @@ impl Connection {
                 }
                 stored = self.inbox.stored() => self.acknowledge(stored.map_err(Ending::Fault)?),
                 messages = outbox.next(room), if room > 0 && waiting < OUTPUT_TARGET => self.send(messages),
+                () = tokio::time::sleep_until(resend_at), if self.resend.is_some() && self.inflight.is_empty() => {
+                    resend_at = Instant::now() + RESEND_EVERY;
+                    self.resend_retained(room.min(RESEND_BATCH));
+                }
                 turned = self.wire.turn(reading) => turned?,
             }
         }
     }
 
+    fn resend_retained(&mut self, count: usize) {
+        let Some(resend) = self.resend.as_mut().filter(|_| self.context.backlog() == 0) else { return };
+        let messages = resend.next(&self.context, count);
+        self.resend.take_if(|_| messages.is_empty());
+        self.send(messages.into_iter().map(|message| (RESENT, message)).collect());
+    }
+
     fn send(&mut self, messages: Vec<(Ticket, Message)>) {
         let Bridge { mapping, memory, .. } = &*self.bridge;
         for (ticket, message) in messages {
+            self.resend.iter_mut().for_each(|resend| resend.note_sent(&message));
             let echoed = (self.negotiated.echoes && !mapping.filters.is_empty()).then(|| message.clone());
             if let Err(cause) = self.inflight.send((ticket, message), mapping, &self.negotiated, &mut self.wire.output)
             {
@@ -264,7 +298,12 @@ impl Connection {
             }
             Reply::Disconnect(why) => return Err(Ending::told(why)),
             Reply::Connack(_) => return Err(Ending::outage("the broker sent a second CONNACK")),
-            Reply::Pong | Reply::UnsubAck => {}
+            Reply::UnsubAck => {
+                self.stale.pop().inspect(|filter| self.context.remember(FILTERS, filter, false));
+                let (out, version) = (&mut self.wire.output, self.negotiated.version);
+                self.stale.last().inspect(|filter| client::write_unsubscribe(out, version, UNSUBSCRIBE_ID, [filter]));
+            }
+            Reply::Pong => {}
         }
         Ok(())
     }
@@ -288,8 +327,8 @@ impl Connection {
         self.replay.take_if(|replay| !replay.prolong(now));
         if !mapping.is_subscribed(&publish.topic) {
             self.context.warn(
-                "commands that match no filter in subscribe are dropped; the broker's session still has an old \
-                 filter, which a new client_id leaves behind",
+                "commands that match no filter in subscribe are dropped; if they keep coming, the broker's session \
+                 has an old filter, which a new client_id leaves behind",
             );
             return self.inbox.skip((id, None));
         }

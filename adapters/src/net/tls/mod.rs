@@ -1,5 +1,9 @@
 //! The `tls` block, which is the same on every adapter.
 
+mod hello;
+mod legacy;
+mod verifier;
+
 use std::{
     path::{Path, PathBuf},
     sync::Arc,
@@ -7,13 +11,17 @@ use std::{
 
 use rustls::{
     ClientConfig, RootCertStore, ServerConfig,
+    client::WebPkiServerVerifier,
     crypto::{CryptoProvider, ring},
     pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
     server::WebPkiClientVerifier,
+    sign::{CertifiedKey, SingleCertAndKey},
 };
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+pub(crate) use self::hello::ClientHello;
+use self::verifier::WithLegacy;
 use crate::common::settings::{SettingError, Site};
 
 /// PEM files.
@@ -26,7 +34,20 @@ pub struct TlsSettings {
     pub key: Option<PathBuf>,
 }
 
-type Identity = (Vec<CertificateDer<'static>>, PrivateKeyDer<'static>);
+/// An uplink's PEM files, and what it offers.
+#[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct UplinkTls {
+    /// Who may vouch for the server. Without it, the system's authorities.
+    pub ca: Option<PathBuf>,
+    pub cert: Option<PathBuf>,
+    pub key: Option<PathBuf>,
+    /// The application protocols to offer, such as `x-amzn-mqtt-ca`.
+    pub alpn: Vec<String>,
+}
+
+/// The certificates in the `ca` file, whole and as rustls takes them.
+type Authorities = (Vec<CertificateDer<'static>>, Arc<RootCertStore>);
 
 impl TlsSettings {
     /// The settings if the scheme is the secure one.
@@ -41,52 +62,59 @@ impl TlsSettings {
     }
 
     pub fn client(&self, site: &Site) -> Result<ClientConfig, SettingError> {
-        let roots = self.roots(site)?.unwrap_or_else(|| {
-            let mut roots = RootCertStore::empty();
-            roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-            roots
-        });
         let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
-        let builder = builder.map_err(|error| SettingError::new("tls", error))?.with_root_certificates(roots);
-        match self.identity(site)? {
-            Some((chain, key)) => builder.with_client_auth_cert(chain, key).map_err(unusable),
-            None => Ok(builder.with_no_client_auth()),
-        }
+        let builder = builder.map_err(|error| SettingError::new("tls", error))?;
+        let builder = match self.authorities(site)? {
+            Some((authorities, roots)) => {
+                let strict = WebPkiServerVerifier::builder_with_provider(roots, provider()).build();
+                let strict = strict.map_err(|error| SettingError::new("tls.ca", error))?;
+                builder.dangerous().with_custom_certificate_verifier(WithLegacy::new(strict, authorities))
+            }
+            None => {
+                let mut roots = RootCertStore::empty();
+                roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+                builder.with_root_certificates(roots)
+            }
+        };
+        Ok(match self.identity(site)? {
+            Some(identity) => builder.with_client_cert_resolver(identity),
+            None => builder.with_no_client_auth(),
+        })
     }
 
     /// With `ca`, clients are asked for a certificate, and must have one unless `optional`.
     pub fn server(&self, site: &Site, optional: bool) -> Result<ServerConfig, SettingError> {
-        let (chain, key) = self.identity(site)?.ok_or_else(|| {
+        let identity = self.identity(site)?.ok_or_else(|| {
             SettingError::new(
                 "tls",
                 "a TLS listener needs tls: { cert: FILE, key: FILE }; `waystation certs` makes them",
             )
         })?;
-        let verifier = match self.roots(site)? {
-            Some(roots) => {
-                let verifier = WebPkiClientVerifier::builder_with_provider(roots.into(), provider());
+        let verifier = match self.authorities(site)? {
+            Some((authorities, roots)) => {
+                let verifier = WebPkiClientVerifier::builder_with_provider(roots, provider());
                 let verifier = if optional { verifier.allow_unauthenticated() } else { verifier };
-                verifier.build().map_err(|error| SettingError::new("tls.ca", error))?
+                WithLegacy::new(verifier.build().map_err(|error| SettingError::new("tls.ca", error))?, authorities)
             }
             None => WebPkiClientVerifier::no_client_auth(),
         };
         let builder = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
         let builder = builder.map_err(|error| SettingError::new("tls", error))?;
-        builder.with_client_cert_verifier(verifier).with_single_cert(chain, key).map_err(unusable)
+        Ok(builder.with_client_cert_verifier(verifier).with_cert_resolver(identity))
     }
 
-    fn roots(&self, site: &Site) -> Result<Option<RootCertStore>, SettingError> {
+    fn authorities(&self, site: &Site) -> Result<Option<Authorities>, SettingError> {
         let Some(path) = &self.ca else { return Ok(None) };
-        let mut roots = RootCertStore::empty();
-        for certificate in certificates(site, "tls.ca", path)? {
+        let (authorities, mut roots) = (certificates(site, "tls.ca", path)?, RootCertStore::empty());
+        for certificate in &authorities {
             roots
-                .add(certificate)
+                .add(certificate.clone())
                 .map_err(|error| SettingError::new("tls.ca", format!("{}: {error}", path.display())))?;
         }
-        Ok(Some(roots))
+        Ok(Some((authorities, roots.into())))
     }
 
-    fn identity(&self, site: &Site) -> Result<Option<Identity>, SettingError> {
+    fn identity(&self, site: &Site) -> Result<Option<Arc<SingleCertAndKey>>, SettingError> {
         let (cert, key) = match (&self.cert, &self.key) {
             (Some(cert), Some(key)) => (cert, key),
             (None, None) => return Ok(None),
@@ -95,7 +123,13 @@ impl TlsSettings {
         let private = PrivateKeyDer::from_pem_slice(site.read_text("tls.key", key)?.as_bytes()).map_err(|_| {
             SettingError::new("tls.key", format!("{} holds no PEM private key, or an encrypted one", key.display()))
         })?;
-        Ok(Some((certificates(site, "tls.cert", cert)?, private)))
+        let chain = certificates(site, "tls.cert", cert)?;
+        let key = provider().key_provider.load_private_key(private).map_err(unusable)?;
+        // rustls's own comparison cannot read a certificate of version 1.
+        if chain.first().map(legacy::public_key).transpose().map_err(unusable)? != key.public_key() {
+            return Err(unusable(rustls::InconsistentKeys::KeyMismatch.into()));
+        }
+        Ok(Some(Arc::new(CertifiedKey::new(chain, key).into())))
     }
 }
 
@@ -146,4 +180,10 @@ pub fn validity(path: &Path, is_ca: bool) -> Result<(i64, i64), SettingError> {
     let bytes = std::fs::read(path).map_err(|error| SettingError::new("tls", error))?;
     let found = parse_certificates(bytes, "tls", path)?.iter().filter_map(period).reduce(join);
     found.ok_or_else(|| SettingError::new("tls", format!("{} holds no readable certificate", path.display())))
+}
+
+/// What is out of date about a file's first certificate, so that strict peers refuse it.
+pub fn old_traits(path: &Path, is_servers: bool) -> Vec<&'static str> {
+    let chain = std::fs::read(path).ok().and_then(|bytes| parse_certificates(bytes, "tls", path).ok());
+    chain.iter().flatten().take(1).flat_map(|certificate| legacy::old_traits(certificate, is_servers)).collect()
 }
