@@ -57,7 +57,7 @@ impl Link for Connection {
             Ok(text) => writeln!(std::io::stdout(), "{} {} {text:?}", self.prefix, message.topic)
                 .map(|()| Answer::Confirmed)
                 .map_err(Fault::outage),
-            Err(_) => Ok(Answer::Rejected("it is not text".into())),
+            Err(_) => Ok(Answer::Rejected(waystation::api::uplink::unsendable("it is not text"))),
         };
         batch.iter().map(print).collect()
     }

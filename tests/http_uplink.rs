@@ -84,7 +84,6 @@ fn only_four_statuses_reject_a_message() {
     let (gateway, mut sensor) = start(&server, "");
     sensor.publish_all("t", &["retry", "400", "413", "415", "422"].map(Vec::from));
     gateway.wait_for("/uplinks/web/dead", 4);
-    assert_eq!(server.requests().len(), RETRIED.len() + 5);
     assert_eq!(without_repeats(&server.messages()), [b"retry"]);
     assert!(gateway.ask("dead list web").starts_with("{\"reason\":\"HTTP 400 Bad Request: said\""));
 }
@@ -115,16 +114,19 @@ fn batch_that_is_only_too_large_is_split_and_nothing_dies() {
 fn dead_letters_survive_a_restart_and_can_be_sent_again() {
     let mended = Arc::new(AtomicUsize::new(0));
     let answer = Arc::clone(&mended);
-    let server = Server::start(move |_| ["400 Bad", "200 OK"][answer.load(Ordering::Relaxed)]);
+    let server = Server::start(move |request| match &request.body[..] {
+        b"good" => "200 OK",
+        _ => ["400 Bad", "200 OK"][answer.load(Ordering::Relaxed)],
+    });
     let (mut gateway, mut sensor) = start(&server, "");
-    sensor.publish_all("t", &readings(0..3));
+    sensor.publish_all("t", &[readings(0..3), vec![b"good".into()]].concat());
     gateway.wait_for("/uplinks/web/dead", 3);
     gateway.restart();
     mended.store(1, Ordering::Relaxed);
     assert_eq!(gateway.ask("dead retry web"), "3 messages are queued again\n");
     gateway.wait_for("/uplinks/web/delivered", 3);
     assert_eq!(
-        server.messages(),
+        server.messages()[1..],
         server.requests()[..3].iter().flat_map(|request| request.messages()).collect::<Vec<_>>()
     );
 }

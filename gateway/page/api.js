@@ -9,11 +9,13 @@
  *   commands: Record<string, { waiting: number, delivered: number, expired: number, dead: number }> }} Handover
  * @typedef {{ url: string, clients: number, accepted: number, refused: number,
  *   refused_by_reason: Record<string, number>, dead: number, handover?: Handover }} Listener
- * @typedef {{ name: string, url: string, state: State, last_error: string | null }} Path
+ * @typedef {{ bytes: number, used: number, renews_in_s: number }} Budget
+ * @typedef {{ name: string, url: string, state: State, last_error: string | null, budget?: Budget }} Path
  * @typedef {{ url: string, state: State, last_error: string | null, queued: number, delivered: number, dead: number,
  *   oldest_age_s: number | null, expired: number, evicted: number, damaged: number, handover?: Handover,
  *   commands: { accepted: number, dead: number }, path: string | null, path_reason: string | null,
- *   paths: Path[] }} Uplink
+ *   paths: Path[], sent_bytes: number, received_bytes: number, budget?: Budget,
+ *   refused: { topic: string, cause: string, messages: number }[] }} Uplink
  * @typedef {{ name: string, match: string[], from: string[], to: string[], priority: string, matched: number,
  *   publish: boolean, dead: number, errors: number, last_error: { cause: string, topic: string, payload: string } | null }} Route
  * @typedef {{ node: string, version: string, uptime_s: number, unrouted: number, routes: Route[],

@@ -1,9 +1,9 @@
 // The picture of the flow: listeners, routes, queues and uplinks, and wires that move while messages do.
 
 import { byId, h, lamp, render } from "./dom.js";
-import { compact, count, duration, facts, routeName, some, sum } from "./words.js";
+import { compact, count, duration, facts, routeName, size, some, sum } from "./words.js";
 
-/** @import { Listener, Route, Status, Uplink } from "./api.js" */
+/** @import { Budget, Listener, Route, Status, Uplink } from "./api.js" */
 /** @import { Child } from "./dom.js" */
 /** @typedef {{ from: string, to: string, moving: boolean, cut?: boolean }} Wire */
 
@@ -57,9 +57,14 @@ function queueBox(name, { queued, oldest_age_s: age, dead, handover }) {
   return box(`queue ${name}`, `${count(queued)} waiting`, h("span.pace", {}, `for ${name}`), ...lines);
 }
 
+/** @param {string} owner @param {Budget | undefined} budget */
+const plan = (owner, budget) =>
+  budget &&
+  `${owner}: ${compact(budget.used / 1e6)} of ${compact(budget.bytes / 1e6)} MB used, renews in ${duration(budget.renews_in_s)}`;
+
 /** @param {string} name @param {Uplink} uplink */
 function uplinkBox(name, uplink) {
-  const { url, paths, path, path_reason, delivered, commands } = uplink;
+  const { url, paths, path, path_reason, delivered, commands, sent_bytes, received_bytes } = uplink;
   const ways = paths.map((way) =>
     h(
       "span.title",
@@ -71,9 +76,11 @@ function uplinkBox(name, uplink) {
   const counts = [
     `${count(delivered)} confirmed`,
     commands.accepted > 0 && `${some(commands.accepted, "command")} down`,
+    sent_bytes > 0 && `${size(sent_bytes)} sent, ${size(received_bytes)} received`,
   ];
   const reason = path_reason && `${path}: ${path_reason}`;
-  return box(`out ${name}`, name, stateLamp(uplink), address(url), facts(counts), ...ways, reason);
+  const plans = [plan("Budget", uplink.budget), ...paths.map((way) => plan(`Budget of ${way.name}`, way.budget))];
+  return box(`out ${name}`, name, stateLamp(uplink), address(url), facts(counts), ...ways, reason, ...plans);
 }
 
 /** @param {Listener | undefined} listener @param {"waiting" | "delivered"} what */

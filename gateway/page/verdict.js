@@ -11,6 +11,8 @@ import { count, duration, sentence, size, some, sum } from "./words.js";
 const LEVELS = ["bad", "warn", "wait", "good"];
 const HOUR = 3600;
 const SAFE = "Your data is safe";
+/** A path that connects on demand is offline on purpose. */
+const IDLE = /^ It connects when a message waits/;
 const LOST = "Some messages were lost";
 
 /** @type {Record<Level, string>} */
@@ -44,7 +46,7 @@ function* ofStore({ store, uplinks }, { full_in_s: left, drops_oldest: drops }) 
 }
 
 /** @param {string} name @param {Uplink} uplink @returns {Generator<Finding>} */
-function* ofUplink(name, { state, queued, last_error, oldest_age_s, handover, evicted, damaged, expired }) {
+function* ofUplink(name, { state, queued, last_error, oldest_age_s, handover, evicted, damaged, expired, refused }) {
   const cause = last_error ? ` ${sentence(last_error)}` : "";
   if (state === "removed" && queued > 0) {
     const text = `Uplink “${name}” is not in the configuration, and still holds ${some(queued)}. Put it back, or purge it.`;
@@ -52,9 +54,13 @@ function* ofUplink(name, { state, queued, last_error, oldest_age_s, handover, ev
   } else if (queued > 0 && (oldest_age_s ?? 0) > 24 * HOUR) {
     const text = `The oldest message for “${name}” has waited ${duration(oldest_age_s ?? 0)}.${cause}`;
     yield { level: "warn", headline: "Safe on disk, but waiting long", text };
-  } else if (state !== "online" && state !== "removed" && !(handover && /train/.test(cause))) {
-    const trouble = state === "blocked" ? "is held up by the far end" : "is offline";
+  } else if (state !== "online" && state !== "removed" && !(handover && /train/.test(cause)) && !IDLE.test(cause)) {
+    const trouble = state === "blocked" ? "is held up" : "is offline";
     yield { level: "wait", headline: SAFE, text: `Uplink “${name}” ${trouble}, and keeps trying.${cause}` };
+  }
+  for (const { topic, cause, messages } of refused.slice(0, 5)) {
+    const text = `${some(messages)} on ${topic} for “${name}”: kept, and tried again. ${sentence(cause)}`;
+    yield { level: "warn", headline: "The far end refuses some messages", text };
   }
   for (const [number, headline, how] of /** @type {const} */ ([
     [evicted, LOST, "deleted to make room, as store.when_full asks"],

@@ -1,6 +1,6 @@
 //! A batch read from a queue. It is settled message by message; dropping it means redelivery.
 
-use std::{ops::Deref, sync::Arc};
+use std::{io, ops::Deref, sync::Arc};
 
 use bytes::Bytes;
 use tokio::sync::oneshot;
@@ -200,6 +200,52 @@ pub struct Hold {
     queue: Queue,
     priority: Priority,
     ordinals: RangeSet,
+}
+
+impl Hold {
+    /// How many of its messages the queue still holds.
+    pub fn count(&self) -> u64 {
+        self.queue.still_held(self.priority, &self.ordinals).len()
+    }
+
+    pub fn ordinals(&self) -> &RangeSet {
+        &self.ordinals
+    }
+
+    /// Adds a lease of the same queue and priority.
+    pub fn add(&mut self, mut lease: Lease) {
+        self.ordinals.merge(&lease.ordinals());
+        lease.items.clear();
+    }
+
+    /// Takes one message out as a lease. `None` if the queue holds none of them any more.
+    pub fn lease_one(&mut self, pick: Pick) -> io::Result<Option<Lease>> {
+        self.ordinals = self.queue.still_held(self.priority, &self.ordinals);
+        let Some(one) = pick.take_from(&mut self.ordinals) else { return Ok(None) };
+        self.queue.read_claimed(self.priority, one, usize::MAX).map(Some)
+    }
+}
+
+/// One of several messages.
+#[derive(Debug, Clone, Copy)]
+pub enum Pick {
+    Oldest,
+    Newest,
+    /// One that this random number chooses.
+    Any(u64),
+}
+
+impl Pick {
+    pub(crate) fn take_from(self, set: &mut RangeSet) -> Option<RangeSet> {
+        let hull = set.hull()?;
+        let ordinal = match self {
+            Self::Oldest => hull.start,
+            Self::Newest => hull.end - 1,
+            Self::Any(place) => set.within(hull.start + place % (hull.end - hull.start)..hull.end).next()?.start,
+        };
+        set.remove(ordinal..ordinal + 1);
+        Some(RangeSet::from_iter([ordinal]))
+    }
 }
 
 impl Drop for Hold {

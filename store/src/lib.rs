@@ -45,7 +45,7 @@ mod tests;
 pub use entry::{Change, Entry, Outcome, Quota, Refusal, Report, Target};
 pub use fate::{Admission, Custody, Decision, Fate, Join, Mark, PassedOn, Question, Receipts, Standing, Subject};
 pub use id::{Claim, Id, IdSet, Run, Scope};
-pub use lease::{Hold, Item, Lease, Unmoved};
+pub use lease::{Hold, Item, Lease, Pick, Unmoved};
 pub use message::{Fields, Hints, Message, TimeQuality};
 pub use owner::Owner;
 pub use priority::{Priorities, Priority, Turns};

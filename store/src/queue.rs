@@ -11,7 +11,8 @@ use std::{
 use tokio::sync::Notify;
 
 use crate::{
-    Item, Lease, Owner, Priorities, Priority, RangeSet, fate::Leaving, index::Lane, shared::Shared, wire::Malformed,
+    Item, Lease, Owner, Pick, Priorities, Priority, RangeSet, fate::Leaving, index::Lane, shared::Shared,
+    wire::Malformed,
 };
 
 /// A message's place in a queue. It is never given to another message.
@@ -330,7 +331,20 @@ impl Queue {
         Ok(Lease::new(self.clone(), priority, read?.0))
     }
 
-    fn read_claimed(&self, priority: Priority, claimed: RangeSet, bytes: usize) -> io::Result<Lease> {
+    /// Leases one ready message, out of order.
+    pub fn try_lease_one(&self, priority: Priority, pick: Pick) -> io::Result<Lease> {
+        let mut index = self.shared.index.lock();
+        let one = index.lane_mut(self.name.stored(), priority).and_then(|lane| pick.take_from(&mut lane.ready));
+        drop(index);
+        self.read_claimed(priority, one.unwrap_or_default(), usize::MAX)
+    }
+
+    pub(crate) fn still_held(&self, priority: Priority, ordinals: &RangeSet) -> RangeSet {
+        let index = self.shared.index.lock();
+        index.lane(self.name.stored(), priority).map(|lane| ordinals.intersection(&lane.pending)).unwrap_or_default()
+    }
+
+    pub(crate) fn read_claimed(&self, priority: Priority, claimed: RangeSet, bytes: usize) -> io::Result<Lease> {
         let read = self.read(priority, claimed.clone(), bytes);
         self.put_back(priority, read.as_ref().map_or(&claimed, |(_, unread)| unread));
         Ok(Lease::new(self.clone(), priority, read?.0))
@@ -388,13 +402,7 @@ impl Queue {
 
     /// All that it still holds of `ordinals`, without leasing them.
     pub(crate) fn browse_among(&self, priority: Priority, ordinals: &RangeSet) -> io::Result<Vec<Item>> {
-        let held = self
-            .shared
-            .index
-            .lock()
-            .lane(self.name.stored(), priority)
-            .map(|lane| ordinals.intersection(&lane.pending));
-        Ok(self.read(priority, held.unwrap_or_default(), usize::MAX)?.0)
+        Ok(self.read(priority, self.still_held(priority, ordinals), usize::MAX)?.0)
     }
 
     /// How long an item has been in the store, on the store's clock.

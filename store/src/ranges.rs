@@ -146,7 +146,7 @@ impl RangeSet {
         Piece::of(new).for_each(|piece| self.set(piece));
     }
 
-    pub(crate) fn merge(&mut self, other: &Self) {
+    pub fn merge(&mut self, other: &Self) {
         other.pieces.iter().for_each(|piece| self.set(*piece));
     }
 

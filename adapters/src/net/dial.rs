@@ -7,7 +7,7 @@ use rustls::{ClientConfig, pki_types::ServerName};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
-use super::Fault;
+use super::{Counted, Fault};
 use crate::{
     common::{
         settings::{SettingError, Site},
@@ -81,7 +81,7 @@ impl Remote {
 
     /// Dials, and shakes hands if there is TLS.
     pub async fn connect(&self) -> Result<Box<dyn Stream>, Fault> {
-        self.secure(self.dial().await?, &self.host).await
+        self.secure(Counted::new(self.dial().await?), &self.host).await
     }
 
     /// Shakes hands if there is TLS, with a server whose certificate must be for `name`.

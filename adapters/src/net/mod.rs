@@ -13,6 +13,7 @@ mod running;
 mod stream;
 mod timer;
 pub mod tls;
+mod traffic;
 pub mod web;
 
 pub use self::{
@@ -24,4 +25,5 @@ pub use self::{
     running::Running,
     stream::Stream,
     timer::Timer,
+    traffic::{Counted, Traffic},
 };

@@ -5,7 +5,7 @@ use tokio::{
     net::TcpStream,
 };
 
-use super::{Fault, Remote, web};
+use super::{Counted, Fault, Remote, web};
 use crate::common::{
     secrets::{self, quote},
     settings::{SettingError, Site},
@@ -40,6 +40,7 @@ impl Proxy {
         let login = self.login.as_ref().map(|login| format!("Proxy-Authorization: {login}\r\n")).unwrap_or_default();
         let mut head = Vec::new();
         let exchange = async {
+            let mut stream = Counted::new(&mut stream);
             stream.write_all(format!("CONNECT {target} HTTP/1.1\r\nHost: {target}\r\n{login}\r\n").as_bytes()).await?;
             // A byte at a time, since what follows the head is the far end's.
             while !head.ends_with(b"\r\n\r\n") && head.len() < MAX_HEAD {

@@ -59,6 +59,11 @@ pub fn blames_message(status: u16) -> bool {
     matches!(status, 400 | 413 | 415 | 422)
 }
 
+/// Whether the status may be about one message, for a cause that can be mended at the far end.
+pub fn refuses_message(status: u16) -> bool {
+    matches!(status, 409 | 414 | 431)
+}
+
 pub fn advice(status: u16) -> &'static str {
     match status {
         401 | 403 => "; check the credentials in the URL or in headers",

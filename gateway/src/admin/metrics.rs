@@ -100,6 +100,13 @@ fn uplinks(out: &mut Metrics, status: &Status) {
     each("delivered_total", "Messages that the far end confirmed.", |uplink| Some(uplink.delivered));
     each("commands_accepted_total", "Commands that came down the uplink.", |uplink| Some(uplink.commands.accepted));
     each("commands_dead", "Commands held as dead letters.", |uplink| Some(uplink.commands.dead));
+    each("sent_bytes_total", "Bytes sent on the wire, over all starts.", |uplink| Some(uplink.sent_bytes));
+    each("received_bytes_total", "Bytes received on it.", |uplink| Some(uplink.received_bytes));
+    each("budget_bytes", "The uplink's budget for a period.", |uplink| Some(uplink.budget.as_ref()?.bytes));
+    each("budget_used_bytes", "What is used of it.", |uplink| Some(uplink.budget.as_ref()?.used));
+    each("set_aside", "Queued messages that the far end refuses.", |uplink| {
+        Some(uplink.refused.iter().map(|refused| refused.messages).sum())
+    });
     let removed =
         all().flat_map(|(name, uplink)| uplink.removed().map(|(reason, count)| ([name, reason], count as f64)));
     out.family("removed_total", "Messages that left the queue unconfirmed.", ["uplink", "reason"], removed);
@@ -117,6 +124,10 @@ fn paths(out: &mut Metrics, status: &Status) {
         Some((uplink.path.as_ref() == Some(&path.name)).into())
     });
     each("path_delivered_total", "Messages confirmed over the path.", |_, path| Some(path.delivered? as f64));
+    each("path_sent_bytes_total", "Bytes sent over the path.", |_, path| Some(path.sent_bytes as f64));
+    each("path_received_bytes_total", "Bytes received over it.", |_, path| Some(path.received_bytes as f64));
+    each("path_budget_bytes", "The path's budget for a period.", |_, path| Some(path.budget.as_ref()?.bytes as f64));
+    each("path_budget_used_bytes", "What is used of it.", |_, path| Some(path.budget.as_ref()?.used as f64));
     each("path_confirm_seconds", "How long a confirmation last took on it.", |_, path| Some(path.confirm_ms? / 1e3));
 }
 

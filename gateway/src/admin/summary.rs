@@ -8,7 +8,9 @@ use waystation_adapters::{
     engine::contacts::{ContactStatus, HandoverStatus},
 };
 
-use crate::status::Status;
+use crate::status::{BudgetStatus, Status};
+
+const MAX_REFUSED: usize = 10;
 
 pub fn render(status: &Status) -> String {
     let store = &status.store;
@@ -56,6 +58,17 @@ pub fn render(status: &Status) -> String {
                 .zip(&uplink.path_reason)
                 .map(|(path, reason)| format!("{name} uses path {path}: {reason}")),
         );
+        let refused = uplink.refused.iter().take(MAX_REFUSED);
+        notes.extend(refused.map(|own| format!("{name}: {} kept aside on {}: {}", own.messages, own.topic, own.cause)));
+        if let Some(more @ 1..) = uplink.refused.len().checked_sub(MAX_REFUSED) {
+            notes.push(format!("{name}: {more} more topics are refused; `waystation status --json` has all"));
+        }
+        let of_paths = uplink.paths.iter().map(|path| (format!("{name}/{}", path.name), &path.budget));
+        notes.extend(of_paths.chain([(name.clone(), &uplink.budget)]).filter_map(|(name, budget)| {
+            let BudgetStatus { used, bytes, renews_in_s, .. } = budget.as_ref()?;
+            let [used, bytes] = [used, bytes].map(|count| ByteSize(*count).display().si());
+            Some(format!("{name} has used {used} of its budget of {bytes}, which renews in {}", age(*renews_in_s)))
+        }));
         if let dead @ 1.. = uplink.commands.dead {
             notes.push(format!(
                 "{name}: {dead} commands could not be taken in; see `waystation dead list commands:{name}`"

@@ -1,6 +1,7 @@
 //! The YAML file, checked in full before anything starts. `docs/configuration.md` is its reference.
 
 mod admin;
+mod budget;
 mod certificates;
 mod de;
 mod error;
@@ -42,12 +43,13 @@ use waystation_adapters::{
 use waystation_store::{Options, WhenFull};
 
 pub use self::{
+    budget::{Per, Plan},
     certificates::Certificate,
     files::Files,
     schema::schema,
     schemes::{Carrier, Schemes},
     token::Token,
-    uplinks::{PathConfig, Rates, Select, Timing, UplinkConfig},
+    uplinks::{Connect, PathConfig, Rates, Select, Timing, UplinkConfig},
 };
 use self::{error::Error, schemes::setting_error, tree::Node};
 

@@ -15,10 +15,12 @@ use waystation_adapters::{
 use super::{error::Error, keys, tree::Node};
 
 /// The keys that the forwarder reads, whatever the protocol.
-pub const FORWARDER_KEYS: [&str; 8] = [
+pub const FORWARDER_KEYS: [&str; 10] = [
     "timeout",
     "min_backoff",
     "max_backoff",
+    "connect",
+    "budget",
     "username",
     "password",
     "min_priority",

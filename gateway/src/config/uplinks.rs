@@ -16,6 +16,7 @@ use waystation_store::Priority;
 
 use super::{
     Carrier, Files,
+    budget::{self, BudgetKeys, Plan},
     error::Error,
     schemes::FORWARDER_KEYS,
     tree::{Node, Value},
@@ -32,6 +33,7 @@ pub struct UplinkConfig {
     pub probe_every: Duration,
     /// For all paths together.
     pub rates: Rates,
+    pub budget: Option<Plan>,
 }
 
 pub struct PathConfig {
@@ -43,6 +45,8 @@ pub struct PathConfig {
     pub timing: Timing,
     pub rates: Rates,
     pub least: Priority,
+    pub connect: Connect,
+    pub budget: Option<Plan>,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
@@ -70,6 +74,16 @@ pub enum Select {
     Fastest,
 }
 
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Connect {
+    /// The path stays connected.
+    #[default]
+    Always,
+    /// It connects only while messages wait for it.
+    OnDemand,
+}
+
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct ChoiceKeys {
@@ -92,6 +106,9 @@ pub struct ForwarderKeys {
     max_messages_per_s: Option<f64>,
     /// The shortest pause between attempts to connect, for a far end that limits them.
     min_backoff: Option<Period>,
+    connect: Option<Connect>,
+    /// A data plan, for bytes in both directions.
+    budget: Option<BudgetKeys>,
     /// Taken as written, unlike one in the URL.
     username: Option<String>,
     /// Taken as written, unlike one in the URL.
@@ -110,6 +127,10 @@ impl UplinkConfig {
 
     pub fn warnings(&self) -> impl Iterator<Item = String> {
         let of_path = |path: &PathConfig| match &path.carrier {
+            Carrier::Forwarder(uplink) if path.connect == Connect::OnDemand && uplink.subscribes() => {
+                [uplink.warnings(), vec!["with connect: on_demand, commands come only while messages are sent".into()]]
+                    .concat()
+            }
             Carrier::Forwarder(uplink) => uplink.warnings(),
             Carrier::Handover(_) => Vec::new(),
         };
@@ -170,6 +191,7 @@ impl Files {
             select: select.unwrap_or_default(),
             probe_every: probe_every.map_or(Duration::from_secs(30), |period| period.0),
             rates: Rates::default(),
+            budget: None,
         };
         let Some((first, _)) = choice.pairs()?.first() else {
             uplink.paths.push(self.path(name, entry)?);
@@ -182,8 +204,8 @@ impl Files {
         if probe_every.is_some() && uplink.select != Select::Fastest {
             return Err(Error::at(entry.place_of("probe_every"), "it has no effect without select: fastest"));
         }
-        uplink.rates = rates(entry)?;
-        let shared = entry.split(&[&CHOICE_KEYS[..], &CAP_KEYS].concat())?.1;
+        (uplink.rates, uplink.budget) = (rates(entry)?, budget::read(entry)?);
+        let shared = entry.split(&[&CHOICE_KEYS[..], &CAP_KEYS, &["budget"]].concat())?.1;
         for (number, written) in (1..).zip(listed.items()) {
             let key = |word: &str| Node::new(written.place, Value::Text(word.into()));
             let own = match written.text() {
@@ -217,7 +239,8 @@ impl Files {
         let build = self.schemes.uplinks.find(site.url.scheme()).map_err(|error| error.near(entry.get("url").place))?;
         let carrier = build(&rest.split(&["url"])?.1, entry, &site)
             .map_err(|error| error.also_known(&FORWARDER_KEYS).also_known(&["url", "paths"]))?;
-        let (ForwarderKeys { timeout, min_backoff, max_backoff, min_priority, .. }, mut url) = (keys, site.url.clone());
+        let (ForwarderKeys { timeout, min_backoff, max_backoff, min_priority, connect, .. }, mut url) =
+            (keys, site.url.clone());
         // A user name with no password is a token.
         let _ = url.set_username(if site.url.password().is_some() { site.url.username() } else { "" });
         let _ = url.set_password(None);
@@ -236,6 +259,8 @@ impl Files {
             },
             rates: rates(entry)?,
             least: min_priority.map_or(Priority::Low, Into::into),
+            connect: connect.unwrap_or_default(),
+            budget: budget::read(entry)?,
         })
     }
 }

@@ -141,6 +141,11 @@ impl Choice {
         })
     }
 
+    /// Limits a path to this priority and above.
+    pub fn set_least(&mut self, at: usize, least: Priority) {
+        self.paths[at].least = least;
+    }
+
     /// Whether another path is up and could take this path's messages.
     pub fn has_fallback(&self, at: usize) -> bool {
         self.paths.iter().enumerate().any(|(other, path)| other != at && path.up == Some(true))

@@ -91,6 +91,10 @@ impl Pace {
         self.batch = self.batch.min(messages.div_ceil(2)).max(1);
     }
 
+    pub fn is_bisecting(&self) -> bool {
+        self.suspects > 0
+    }
+
     /// Ends the bisection, because the rejected message has been found.
     pub fn end_bisect(&mut self) {
         self.suspects = 0;

@@ -152,6 +152,7 @@ impl Runtime {
             let mut sys = sys_topics::Publisher::default();
             loop {
                 registry.broker.tick();
+                registry.tick_uplinks(false);
                 sys.publish(&registry);
                 // Wake on the whole second, as the page's history sampler does, so an idle gateway wakes once for both.
                 let rest = Duration::from_secs(1) - Duration::new(0, registry.broker.store.uptime().subsec_nanos());
@@ -272,6 +273,7 @@ impl Runtime {
         }
         self.registry.listeners.write().retain(|name, _| !old.contains_key(name));
         stop_all(old.into_values().map(|(task, ..)| task).chain(self.uplinks.drain(..)).collect()).await;
+        self.registry.tick_uplinks(true);
         self.start_uplinks(uplinks);
         added.into_iter().for_each(|opened| self.serve(opened));
         for config in replacing {
@@ -287,6 +289,7 @@ impl Runtime {
         self.registry.broker.begin_stop();
         let listeners = self.listeners.into_values().map(|(task, ..)| task);
         stop_all(listeners.chain(self.uplinks).chain(self.services).collect()).await;
+        self.registry.tick_uplinks(true);
         let broker = Arc::clone(&self.registry.broker);
         let _ = spawn_blocking(move || broker.close()).await;
     }

@@ -16,6 +16,7 @@ pub use self::{
     registry::{ListenerEntry, Registry, ReloadRequest},
     uplink::RunningUplink,
 };
+pub use crate::forwarder::{BudgetStatus, RefusedStatus};
 
 /// Counts are totals since startup, except `queued` and `dead`, which count the messages currently held.
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
@@ -87,6 +88,16 @@ pub struct UplinkStatus {
     pub path_reason: Option<String>,
     #[serde(default)]
     pub paths: Vec<PathStatus>,
+    /// Bytes on the wire, over all starts.
+    #[serde(default)]
+    pub sent_bytes: u64,
+    #[serde(default)]
+    pub received_bytes: u64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub budget: Option<BudgetStatus>,
+    /// Queued messages that the far end refuses, and that are tried again from time to time.
+    #[serde(default)]
+    pub refused: Vec<RefusedStatus>,
 }
 
 /// Counts of the commands received over an uplink.
@@ -109,6 +120,12 @@ pub struct PathStatus {
     /// Measured when the path last carried traffic.
     pub confirm_ms: Option<f64>,
     pub bytes_per_s: Option<u64>,
+    #[serde(default)]
+    pub sent_bytes: u64,
+    #[serde(default)]
+    pub received_bytes: u64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub budget: Option<BudgetStatus>,
 }
 
 impl UplinkStatus {

@@ -73,6 +73,11 @@ impl Registry {
         }
     }
 
+    /// See [`RunningUplink::tick`].
+    pub fn tick_uplinks(&self, is_last: bool) {
+        self.uplinks.read().values().for_each(|uplink| uplink.tick(&self.broker, is_last));
+    }
+
     fn listener(&self, ListenerEntry { url, ingress, contact_log, .. }: &ListenerEntry) -> ListenerStatus {
         let stats = ingress.stats();
         let dead = self.broker.store.queue(QueueKind::Dead, &ingress.dead_letter_owner()).stats();
@@ -100,6 +105,7 @@ impl Registry {
             (queue.stats(), entry.as_ref().map_or((State::Removed, None), RunningUplink::health));
         let contact_log = entry.as_ref().and_then(|entry| entry.contact_log.as_ref());
         let (path, path_reason) = entry.as_ref().and_then(RunningUplink::path).unzip();
+        let [sent_bytes, received_bytes] = entry.as_ref().map(RunningUplink::bytes).unwrap_or_default();
         UplinkStatus {
             handover: contact_log
                 .map(|contact_log| HandoverStatus { waiting: stats.held - stats.parked, ..contact_log.status() }),
@@ -110,7 +116,11 @@ impl Registry {
             },
             path,
             path_reason,
-            paths: entry.as_ref().map(RunningUplink::paths).unwrap_or_default(),
+            paths: entry.as_ref().map(|entry| entry.paths(store.clock())).unwrap_or_default(),
+            sent_bytes,
+            received_bytes,
+            budget: entry.as_ref().and_then(|entry| entry.budget(store.clock())),
+            refused: entry.as_ref().map(RunningUplink::refused).unwrap_or_default(),
             state,
             last_error,
             queued: stats.held,

@@ -1,18 +1,19 @@
 //! A running uplink: its paths and their health.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use futures_util::{FutureExt, future::BoxFuture};
+use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 use waystation_adapters::{
     api::uplink::{Health, State, UplinkContext},
     engine::{broker::Broker, contacts::ContactLog},
 };
-use waystation_store::Priority;
+use waystation_store::{Exit, Priority};
 
 use crate::{
-    config::{Carrier, PathConfig, UplinkConfig},
-    forwarder::{Forwarder, PathSelector},
+    config::{Carrier, UplinkConfig},
+    forwarder::{Aside, Budget, BudgetStatus, Forwarder, Meter, PathSelector, RefusedStatus},
     status::PathStatus,
 };
 
@@ -22,6 +23,8 @@ pub struct RunningUplink {
     pub contact_log: Option<Arc<ContactLog>>,
     paths: Vec<Path>,
     selector: Arc<PathSelector>,
+    /// For all paths together.
+    meter: Arc<Meter>,
 }
 
 #[derive(Clone)]
@@ -31,6 +34,18 @@ struct Path {
     least: Priority,
     health: Arc<Health>,
     is_handover: bool,
+    /// Without `paths`, the uplink's own.
+    meter: Arc<Meter>,
+    budgets: Vec<Arc<Budget>>,
+    aside: Arc<Mutex<Aside>>,
+}
+
+impl Path {
+    /// A budget that holds messages back outweighs a connection that works.
+    fn state(&self) -> (State, Option<String>) {
+        let held_back = self.budgets.iter().find_map(|budget| budget.cause());
+        held_back.map_or_else(|| self.health.get(), |cause| (State::Blocked, Some(cause)))
+    }
 }
 
 impl RunningUplink {
@@ -41,19 +56,39 @@ impl RunningUplink {
         stop: &CancellationToken,
     ) -> (Self, Vec<BoxFuture<'static, ()>>) {
         let selector = PathSelector::new(&broker.store, &config);
-        let UplinkConfig { name: uplink, paths, .. } = config;
+        let UplinkConfig { name: uplink, paths, budget, .. } = config;
         let context = UplinkContext::new(broker, &uplink, Health::new(&uplink));
-        let (mut running, mut work) = (Self { context, contact_log: None, paths: Vec::new(), selector }, Vec::new());
-        for (place, PathConfig { name, url, carrier, timing, rates, least }) in paths.into_iter().enumerate() {
-            let named = |name: &String| running.context.for_path(name, Health::new(&format!("{uplink}/{name}")));
-            let context = name.as_ref().map_or_else(|| running.context.clone(), named);
-            tracing::info!(uplink, path = name, url, queued = context.backlog(), "forwarding");
-            let is_handover = matches!(carrier, Carrier::Handover(_));
-            running.paths.push(Path { name, url, least, health: Arc::clone(&context.health), is_handover });
+        let named = |name: &String| context.for_path(name, Health::new(&format!("{uplink}/{name}")));
+        let contexts: Vec<UplinkContext> =
+            paths.iter().map(|path| path.name.as_ref().map_or_else(|| context.clone(), named)).collect();
+        let traffic = contexts.iter().map(|context| context.health.traffic.clone()).collect();
+        let budget = budget.or(paths.iter().find(|path| path.name.is_none()).and_then(|path| path.budget));
+        let meter = Arc::new(Meter::open(&broker.store, &uplink, traffic, budget));
+        let (mut running, mut work) =
+            (Self { context, contact_log: None, paths: Vec::new(), selector, meter }, Vec::new());
+        for (place, (config, context)) in paths.into_iter().zip(contexts).enumerate() {
+            tracing::info!(uplink, path = config.name, url = config.url, queued = context.backlog(), "forwarding");
+            let own_meter = config.name.as_ref().map(|name| {
+                let traffic = vec![context.health.traffic.clone()];
+                Arc::new(Meter::open(&broker.store, &format!("{uplink}/{name}"), traffic, config.budget))
+            });
+            let mut path = Path {
+                name: config.name.clone(),
+                url: config.url.clone(),
+                least: config.least,
+                health: Arc::clone(&context.health),
+                is_handover: matches!(config.carrier, Carrier::Handover(_)),
+                budgets: own_meter.iter().chain([&running.meter]).filter_map(|meter| meter.budget.clone()).collect(),
+                meter: own_meter.unwrap_or_else(|| Arc::clone(&running.meter)),
+                aside: Arc::default(),
+            };
             let selector = Arc::clone(&running.selector);
-            work.push(match carrier {
+            work.push(match &config.carrier {
                 Carrier::Forwarder(carrier) => {
-                    Forwarder::new(carrier, context, (selector, place), timing, rates).run(stop.clone()).boxed()
+                    let forwarder =
+                        Forwarder::new(Arc::clone(carrier), context, (selector, place), &config, path.budgets.clone());
+                    path.aside = Arc::clone(&forwarder.aside);
+                    forwarder.run(stop.clone()).boxed()
                 }
                 Carrier::Handover(handover) => {
                     let contact_log = Arc::clone(running.contact_log.insert(ContactLog::open(&broker.store, &uplink)));
@@ -61,8 +96,29 @@ impl RunningUplink {
                     handover.run(context, contact_log, choose, stop.clone())
                 }
             });
+            running.paths.push(path);
         }
         (running, work)
+    }
+
+    /// Renews budgets and saves byte counts when either is due. `is_last` saves them in any case.
+    pub fn tick(&self, broker: &Broker, is_last: bool) {
+        let delivered = self.context.queue.stats().left(Exit::Confirmed);
+        let of_paths = self.paths.iter().filter(|path| path.name.is_some()).map(|path| &path.meter);
+        of_paths.chain([&self.meter]).for_each(|meter| meter.tick(broker, delivered, is_last));
+    }
+
+    pub fn bytes(&self) -> [u64; 2] {
+        self.meter.bytes()
+    }
+
+    /// `now` is on the store's clock.
+    pub fn budget(&self, now: Duration) -> Option<BudgetStatus> {
+        self.meter.budget.as_ref().map(|budget| budget.status(now))
+    }
+
+    pub fn refused(&self) -> Vec<RefusedStatus> {
+        self.paths.iter().flat_map(|path| path.aside.lock().status()).collect()
     }
 
     /// The URL of the path in use, or else of the first path.
@@ -72,7 +128,7 @@ impl RunningUplink {
 
     /// The best state among its paths, and the causes if none is online.
     pub fn health(&self) -> (State, Option<String>) {
-        let healths: Vec<(State, Option<String>)> = self.paths.iter().map(|path| path.health.get()).collect();
+        let healths: Vec<(State, Option<String>)> = self.paths.iter().map(Path::state).collect();
         let state =
             [State::Online, State::Blocked].into_iter().find(|state| healths.iter().any(|(found, _)| found == state));
         let causes = self.paths.iter().zip(healths).filter_map(|(path, (_, cause))| match &path.name {
@@ -93,9 +149,10 @@ impl RunningUplink {
         Some((self.paths.get(place)?, reason))
     }
 
-    pub fn paths(&self) -> Vec<PathStatus> {
+    pub fn paths(&self, now: Duration) -> Vec<PathStatus> {
         let describe = |(place, path): (usize, &Path)| {
-            let (measure, (state, last_error)) = (self.selector.choice().paths[place].measure, path.health.get());
+            let (measure, (state, last_error)) = (self.selector.choice().paths[place].measure, path.state());
+            let [sent_bytes, received_bytes] = path.meter.bytes();
             Some(PathStatus {
                 name: path.name.clone()?,
                 url: path.url.clone(),
@@ -105,6 +162,9 @@ impl RunningUplink {
                 delivered: (!path.is_handover).then(|| path.health.delivered()),
                 confirm_ms: measure.map(|measure| (measure.confirm_time.as_secs_f64() * 1e4).round() / 10.0),
                 bytes_per_s: measure.map(|measure| measure.bytes_per_s as u64),
+                sent_bytes,
+                received_bytes,
+                budget: path.meter.budget.as_ref().map(|budget| budget.status(now)),
             })
         };
         self.paths.iter().enumerate().filter_map(describe).collect()

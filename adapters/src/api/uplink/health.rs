@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::common::throttle::Throttle;
+use crate::{common::throttle::Throttle, net::Traffic};
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
@@ -17,7 +17,7 @@ pub enum State {
     Online,
     #[default]
     Offline,
-    /// Connected, and held up on purpose by the far end.
+    /// Held up by the far end, or by its budget.
     Blocked,
     /// The uplink was removed from the configuration, and its backlog has not been purged.
     Removed,
@@ -35,6 +35,8 @@ pub struct Health {
     current: Mutex<(State, Option<String>)>,
     delivered: AtomicU64,
     log: Throttle,
+    /// Since this path was started.
+    pub traffic: Traffic,
 }
 
 impl Health {
@@ -44,6 +46,7 @@ impl Health {
             current: Mutex::default(),
             delivered: AtomicU64::default(),
             log: Throttle::default(),
+            traffic: Traffic::default(),
         })
     }
 

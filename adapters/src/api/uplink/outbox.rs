@@ -8,7 +8,8 @@ use tokio::{sync::Notify, task::JoinHandle};
 use tokio_util::sync::CancellationToken;
 use waystation_store::Message;
 
-use super::{Answer, Fault, Link};
+use super::{Answer, Fault, Link, Outage};
+use crate::net::Traffic;
 
 /// How long a task has to disconnect cleanly after its link is dropped.
 const CLOSE_TIMEOUT: Duration = Duration::from_millis(500);
@@ -53,12 +54,12 @@ impl Outbox {
     pub fn spawn<F: Future<Output = Fault> + Send + 'static>(converse: impl FnOnce(Self) -> F) -> Box<dyn Link> {
         let outbox = Self::default();
         let (watch, conversation) = (outbox.clone(), converse(outbox.clone()));
-        let task = tokio::spawn(async move {
+        let task = tokio::spawn(Traffic::current().scope(async move {
             tokio::select! {
                 fault = conversation => Some(fault),
                 () = async { watch.closed().await; tokio::time::sleep(CLOSE_TIMEOUT).await } => None,
             }
-        });
+        }));
         Box::new(TaskLink { outbox, task, ended: None })
     }
 
@@ -148,7 +149,9 @@ impl Link for TaskLink {
                     _ if state.is_due() => return Ok(state.take(&Answer::Confirmed)),
                     // Messages confirmed before a disconnect are not resent, so even an unstable link makes progress.
                     Some(Fault::Outage(outage)) if state.settled > 0 => {
-                        return Ok(state.take(&Answer::Retry(outage.clone())));
+                        // A refusal is about one of the others, and which is not known.
+                        let rest = if outage.is_refusal() { Outage::new(&outage.cause) } else { outage.clone() };
+                        return Ok(state.take(&Answer::Retry(rest)));
                     }
                     Some(fault) => return Err(fault.clone()),
                     None => {}

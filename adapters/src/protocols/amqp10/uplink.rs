@@ -42,7 +42,8 @@ impl Uplink for Amqp10Uplink {
 
     async fn connect(&self, context: &UplinkContext) -> Result<Box<dyn Link>, Fault> {
         let socket = self.remote.dial().await?;
-        let (plug, stream) = (SocketGuard::of(&socket)?, self.remote.secure(socket, &self.remote.host).await?);
+        let (plug, stream) =
+            (SocketGuard::of(&socket)?, self.remote.secure(crate::net::Counted::new(socket), &self.remote.host).await?);
         let profile = match self.login.clone() {
             Some((username, password)) => SaslProfile::Plain { username, password },
             None => SaslProfile::Anonymous,

@@ -197,6 +197,7 @@ impl Driver {
                 _ = self.socket.readable() => {
                     for _ in 0..BURST {
                         let Ok((len, from)) = self.socket.try_recv_from(&mut buffer) else { break };
+                        self.health.traffic.add_received(len);
                         self.station.receive(from, &buffer[..len], Instant::now());
                     }
                 }
@@ -210,6 +211,7 @@ impl Driver {
 
     fn flush(&mut self) {
         while let Some((destination, datagram)) = self.station.poll_transmit() {
+            self.health.traffic.add_sent(datagram.len());
             match (destination, &self.discovery) {
                 (Destination::Train(address), _) => send(&self.socket, &datagram, address),
                 (Destination::Discovery, Discovery::Fixed { .. }) => {

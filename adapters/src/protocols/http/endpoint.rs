@@ -19,7 +19,7 @@ use tokio_util::task::AbortOnDropHandle;
 use waystation_store::Fields;
 
 use crate::{
-    api::uplink::{Fault, Outage},
+    api::uplink::{Fault, Outage, unsendable},
     common::{expr::Template, secrets::quote, text::describe},
     net::{Proxy, Remote, SocketGuard, Stream, web},
 };
@@ -40,6 +40,7 @@ pub struct Endpoint {
     pub path: Template,
     pub headers: HeaderMap,
     pub compress: Option<Compression>,
+    pub confirm: super::confirm::Confirm,
     /// A response has identified the server as another gateway.
     pub is_gateway: AtomicBool,
 }
@@ -69,7 +70,8 @@ impl Endpoint {
             (None, None) => self.remote.dial().await?,
         };
         let plug = SocketGuard::of(&socket)?;
-        let (stream, protocol): (Box<dyn Stream>, _) = self.remote.negotiate(socket, &self.remote.host).await?;
+        let (stream, protocol): (Box<dyn Stream>, _) =
+            self.remote.negotiate(crate::net::Counted::new(socket), &self.remote.host).await?;
         let fault = |error: hyper::Error| Fault::outage(describe(&error));
         let (sender, driver) = if protocol == b"h2" || self.version == Some(Version::Two) {
             let (sender, driver) = http2::handshake(TokioExecutor::new(), TokioIo::new(stream)).await.map_err(fault)?;
@@ -126,9 +128,11 @@ impl Endpoint {
             None => body,
         };
         headers.insert(header::CONTENT_LENGTH, body.len().into());
-        let url = self.origin.clone() + &self.path.address("url", first).map_err(Fault::Rejected)?;
-        let mut request =
-            Request::post(url).body(Full::new(body)).map_err(|error| Fault::Rejected(format!("url: {error}")))?;
+        let url = self.origin.clone()
+            + &self.path.address("url", first).map_err(|cause| Fault::Rejected(unsendable(cause)))?;
+        let mut request = Request::post(url)
+            .body(Full::new(body))
+            .map_err(|error| Fault::Rejected(unsendable(format!("url: {error}"))))?;
         *request.headers_mut() = headers;
 
         // The server may have just closed a kept-alive connection, so a failure there is retried on a new one.
@@ -150,7 +154,10 @@ impl Endpoint {
         let body = tokio::time::timeout(BODY_TIME, Limited::new(body, MAX_RESPONSE).collect()).await;
         let body = body.ok().and_then(Result::ok).map(|body| body.to_bytes());
         *kept = body.is_some().then_some(connection);
-        judge(head.status, &head.headers, &body.unwrap_or_default())
+        let body = body.unwrap_or_default();
+        self.confirm
+            .judge(head.status, &head.headers, &body)
+            .unwrap_or_else(|| judge(head.status, &head.headers, &body))
     }
 }
 
@@ -174,6 +181,9 @@ fn judge(status: StatusCode, headers: &HeaderMap, body: &[u8]) -> Result<(), Fau
     if web::blames_message(status.as_u16()) {
         return Err(Fault::Rejected(cause));
     }
+    if web::refuses_message(status.as_u16()) {
+        return Err(Fault::Outage(Outage::refusal(cause)));
+    }
     let retry_after = headers.get(header::RETRY_AFTER).and_then(|value| retry_after(value.to_str().ok()?, headers));
     Err(Fault::Outage(Outage { cause: cause + web::advice(status.as_u16()), retry_after }))
 }
@@ -183,7 +193,7 @@ fn retry_after(value: &str, headers: &HeaderMap) -> Option<Duration> {
     let date = |text: &str| httpdate::parse_http_date(text).ok();
     let now = headers.get(header::DATE).and_then(|now| date(now.to_str().ok()?)).unwrap_or_else(SystemTime::now);
     let wait = value.trim().parse().ok().map(Duration::from_secs).or_else(|| date(value)?.duration_since(now).ok());
-    wait.map(|wait| wait.min(MAX_RETRY_AFTER))
+    wait.filter(|wait| !wait.is_zero()).map(|wait| wait.min(MAX_RETRY_AFTER))
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, JsonSchema)]

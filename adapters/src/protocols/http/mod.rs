@@ -5,6 +5,7 @@
 
 mod binary_mode;
 mod body;
+mod confirm;
 mod endpoint;
 mod failure;
 mod listener;

@@ -31,6 +31,8 @@ pub struct UplinkConfig {
     /// Without `batch`: topics are spread over this many connections, and each keeps its order.
     connections: Option<usize>,
     compress: Option<Compression>,
+    /// Which answers confirm. If not given, any 2xx that is no web page.
+    confirm: super::confirm::Confirm,
     headers: BTreeMap<String, String>,
     /// If not given: 2 where the server offers it during the TLS handshake, and otherwise 1.1.
     version: Option<Version>,
@@ -53,6 +55,7 @@ impl UplinkSettings for UplinkConfig {
                 "it has no effect with batch: batches go one at a time, in order",
             ));
         }
+        self.confirm.check().map_err(|fault| SettingError::new("confirm", fault))?;
         let path = path(site)?;
         SettingError::if_idle([(
             "batch",
@@ -74,6 +77,7 @@ impl UplinkSettings for UplinkConfig {
             headers: web::headers(site, self.headers)?,
             proxy: self.proxy.map(|url| Proxy::new(&url, site)).transpose()?,
             compress: self.compress,
+            confirm: self.confirm,
             version: self.version,
             path,
             remote,

@@ -89,7 +89,12 @@ impl Link for HttpLink {
             match endpoint.post(&mut lane.connection, &first, headers, body).await {
                 Ok(()) => Ok(vec![Answer::Confirmed; batch.len()]),
                 Err(Fault::Rejected(reason)) if batch.len() == 1 => Ok(vec![Answer::Rejected(reason)]),
-                Err(Fault::Outage(outage)) => Ok(vec![Answer::Retry(lane.failed.insert(outage).clone()); batch.len()]),
+                Err(Fault::Outage(outage)) if outage.is_refusal() && batch.len() == 1 => {
+                    Ok(vec![Answer::Retry(outage)])
+                }
+                Err(Fault::Outage(outage)) if !outage.is_refusal() => {
+                    Ok(vec![Answer::Retry(lane.failed.insert(outage).clone()); batch.len()])
+                }
                 Err(rejected) => Err(rejected),
             }
         };

@@ -88,7 +88,7 @@ impl Uplink for WebSocketUplink {
     async fn connect(&self, context: &UplinkContext) -> Result<Box<dyn Link>, Fault> {
         let Options { remote, proxy, request, subscribe, .. } = &*self.0;
         let stream = match proxy {
-            Some(proxy) => remote.secure(proxy.tunnel(remote).await?, &remote.host).await?,
+            Some(proxy) => remote.secure(crate::net::Counted::new(proxy.tunnel(remote).await?), &remote.host).await?,
             None => remote.connect().await?,
         };
         let mut request = request.clone();
@@ -261,6 +261,7 @@ impl Connection {
                 Ok(())
             }
             (_, true) => Err(Fault::Rejected(cause)),
+            (_, false) if web::refuses_message(status) => Err(Fault::Outage(Outage::refusal(cause))),
             (_, false) => Err(Fault::Outage(Outage::new(cause + web::advice(status)))),
         }
     }

@@ -63,7 +63,7 @@ pub enum Turn {
 impl Account {
     /// Also returns whether the server has stream management.
     pub async fn log_in(&self) -> Result<(Wire, bool), Fault> {
-        let (socket, domain) = (self.remote.dial().await?, self.jid.domain().as_str());
+        let (socket, domain) = (crate::net::Counted::new(self.remote.dial().await?), self.jid.domain().as_str());
         // The certificate is the domain's, whichever host serves it (section 13.7.2.1).
         let io: Box<dyn Stream> = match self.security {
             Security::Direct => self.remote.secure(socket, domain).await?,

@@ -140,13 +140,14 @@ pub fn certificate(Certificate { owner, path, is_ca, is_servers }: &Certificate)
     };
     let (now, date) = (jiff::Timestamp::now().as_second(), |seconds: i64| format_time(seconds.saturating_mul(1000)));
     let old = if *is_ca { Vec::new() } else { tls::old_traits(path, *is_servers) };
+    let old: String = old.iter().map(|words| format!("; {words}")).collect();
     match (until - now) / 86_400 {
         _ if now > until => Finding::fault(subject, format!("it expired at {}", date(until)), renew),
         _ if now < from => Finding::fault(subject, format!("it is not valid before {}", date(from)), "set the clock"),
-        days @ ..RENEW_WITHIN_DAYS => Finding::warning(subject, format!("it expires in {days} days"), renew),
+        days @ ..RENEW_WITHIN_DAYS => Finding::warning(subject, format!("it expires in {days} days{old}"), renew),
         days if !old.is_empty() => Finding::warning(
             subject,
-            format!("valid for {days} more days, but {}", old.join(", and ")),
+            format!("valid for {days} more days{old}"),
             "it works with Waystation and Mosquitto, but browsers and strict TLS libraries refuse it; \
              `waystation certs` makes a new one",
         ),

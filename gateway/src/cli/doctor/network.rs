@@ -21,6 +21,7 @@ use waystation_store::{Options, Store, WhenFull};
 use super::{Finding, Level, nearest_existing};
 use crate::{
     config::{Carrier, Config, DEFAULT_ADMIN, PathConfig, UplinkConfig},
+    forwarder::IDLE,
     status::Status,
 };
 
@@ -51,6 +52,7 @@ pub fn ask(config: &Config, status: &Status) -> Vec<Finding> {
                     None | Some((State::Removed, _)) => {
                         Finding::fault(subject, "the running gateway does not have it", RELOAD)
                     }
+                    Some((State::Offline, cause)) if cause == IDLE => Finding::ok(subject, cause),
                     Some((_, cause)) if matches!(path.carrier, Carrier::Handover(_)) => Finding::warning(
                         subject,
                         cause,

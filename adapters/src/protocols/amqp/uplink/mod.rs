@@ -1,11 +1,11 @@
 use std::{
     collections::{HashMap, VecDeque},
     pin::Pin,
-    sync::Arc,
     time::Duration,
 };
 
 pub mod commands;
+mod runtime;
 
 use async_compat::Compat;
 use async_trait::async_trait;
@@ -17,7 +17,6 @@ use futures_util::{
 use lapin::{
     AsyncTcpStream, Channel, Confirmation, Connection, ConnectionProperties, ErrorKind, Event, ExchangeKind,
     options::{BasicPublishOptions, ExchangeDeclareOptions, QueueDeclareOptions},
-    tcp::RustlsConnector,
     types::{FieldTable, ShortString},
     uri::AMQPUri,
 };
@@ -68,18 +67,12 @@ impl Uplink for AmqpUplink {
     async fn connect(&self, context: &UplinkContext) -> Result<Box<dyn Link>, Fault> {
         let socket = self.remote.dial().await?;
         let plug = SocketGuard::of(&socket)?;
-        let mut stream = AsyncTcpStream::Plain(Compat::new(socket));
-        if let Some(config) = &self.remote.tls {
-            let connector = RustlsConnector::from(Arc::clone(config));
-            stream =
-                stream.into_rustls(&connector, &self.remote.host).await.map_err(|error| Remote::tls_fault(&error))?;
-        }
-        let stream = Mutex::new(Some(stream));
+        let stream = self.remote.secure(crate::net::Counted::new(socket), &self.remote.host).await?;
+        let stream = Mutex::new(Some(AsyncTcpStream::Plain(Compat::new(stream))));
         let hand_over =
             async move |_, _| stream.lock().take().ok_or_else(|| std::io::Error::other("no second try").into());
         let properties = ConnectionProperties::default().with_connection_name(context.client_name().into());
-        let connecting =
-            Connection::connector(self.uri.clone(), async_rs::Runtime::tokio_current(), hand_over, properties);
+        let connecting = Connection::connector(self.uri.clone(), runtime::current(), hand_over, properties);
         let connection = connecting.await.map_err(|error| fault(&error, &self.exchange))?;
         let events = connection.events_listener().boxed();
         let channel = self.prepare(&connection).await.map_err(|error| fault(&error, &self.exchange))?;

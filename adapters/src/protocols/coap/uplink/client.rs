@@ -15,7 +15,7 @@ use crate::{
     api::uplink::Fault,
     common::text::describe,
     net::{
-        Remote,
+        Remote, Traffic,
         dtls::{self, Session},
     },
     protocols::coap::{
@@ -124,14 +124,20 @@ impl Client {
     async fn send(&mut self, datagram: &[u8]) -> Result<(), Fault> {
         match &mut self.session {
             Some(session) => session.send(datagram).map_err(secure_fault)?,
-            None => _ = self.socket.send(datagram).await.map_err(|error| Fault::outage(describe(&error)))?,
+            None => self.transmit(datagram).await?,
         }
         self.flush().await
     }
 
+    async fn transmit(&mut self, datagram: &[u8]) -> Result<(), Fault> {
+        let sent = self.socket.send(datagram).await.map_err(|error| Fault::outage(describe(&error)))?;
+        Traffic::current().add_sent(sent);
+        Ok(())
+    }
+
     async fn flush(&mut self) -> Result<(), Fault> {
         while let Some(datagram) = self.session.as_mut().and_then(Session::poll_transmit) {
-            self.socket.send(&datagram).await.map_err(|error| Fault::outage(describe(&error)))?;
+            self.transmit(&datagram).await?;
         }
         Ok(())
     }
@@ -144,6 +150,7 @@ impl Client {
             self.socket.take_error()?.map_or_else(|| self.socket.try_recv(&mut self.buffer), Err)
         });
         let len = read.await.map_err(|error| Fault::outage(describe(&error)))?;
+        Traffic::current().add_received(len);
         let plain = match &mut self.session {
             Some(session) => session.receive(&self.buffer[..len], Instant::now().into_std()).map_err(secure_fault)?,
             None => vec![self.buffer[..len].to_vec()],

@@ -79,6 +79,7 @@ impl Options {
                 match self.deliver(client, &message, outbox).await {
                     Ok(()) => outbox.answer(ticket, Answer::Confirmed),
                     Err(Fault::Rejected(reason)) => outbox.answer(ticket, Answer::Rejected(reason)),
+                    Err(Fault::Outage(outage)) if outage.is_refusal() => outbox.answer(ticket, Answer::Retry(outage)),
                     Err(outage) => return Err(outage),
                 }
             }
@@ -103,9 +104,9 @@ impl Options {
         {
             // RFC 7252, section 5.10.1. A server that resolved `.` or `..` would let a topic escape the URL's path.
             if value.len() > MAX_OPTION || value == b"." || value == b".." {
-                return Err(Fault::Rejected(
-                    "a level of its topic is . or .., or is longer than CoAP's 255 bytes".into(),
-                ));
+                return Err(Fault::Rejected(crate::api::uplink::unsendable(
+                    "a level of its topic is . or .., or is longer than CoAP's 255 bytes",
+                )));
             }
             request.add_option(option, value);
         }
@@ -167,13 +168,15 @@ fn refusal(response: &Packet) -> Fault {
     let advice = match (code >> 5, code & 31) {
         (4, 13) => return Fault::Rejected(format!("it is too large: {cause}")),
         (4, 0 | 15 | 22) => return Fault::Rejected(cause),
-        (4, 1 | 3) => "; check psk, and what the server allows it",
+        (4, 3) => return Fault::Outage(Outage::refusal(cause + "; check psk, and what the server allows it")),
+        (4, 1) => "; check psk, and what the server allows it",
         (4, 2) => "; if the server takes no query, set stamps: false",
         (4, 4 | 5) => "; check the URL's path, and method",
         _ => "",
     };
     let pause =
         packet::uint(response, CoapOption::MaxAge).filter(|_| matches!((code >> 5, code & 31), (5, 3) | (4, 29)));
-    let retry_after = pause.map(|seconds| Duration::from_secs(seconds.min(MAX_RETRY_AFTER).into()));
+    let retry_after =
+        pause.filter(|seconds| *seconds > 0).map(|seconds| Duration::from_secs(seconds.min(MAX_RETRY_AFTER).into()));
     Fault::Outage(Outage { cause: cause + advice, retry_after })
 }

@@ -17,8 +17,9 @@ const MAX_TRIES: u32 = 5;
 const BURST: usize = 16;
 /// How long a client has to answer one kind of [`Probe`] before the other is tried.
 const PROBE_TIME: Duration = Duration::from_secs(2);
-/// The credit that is kept back for one probe of each kind, beside the topic's name.
-const PROBE_RESERVE: usize = 150;
+/// The credit that is kept back for a probe, beside the topic's name. At QoS 0, where no answer earns more, it is kept
+/// for one of each kind.
+const PROBE_RESERVE: usize = 75;
 
 /// How an unverified address that has used up its credit is made to earn more. Clients answer one kind or both.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -139,7 +140,8 @@ impl Connection {
         if known.is_none() && self.topics.is_refused(&message.topic) {
             return self.skip(&staged, "it has refused the topic");
         }
-        let affordable = self.credit.allowance(now) >= message.payload.len() + message.topic.len() + PROBE_RESERVE;
+        let reserve = PROBE_RESERVE * if grant.qos == 0 { 2 } else { 1 };
+        let affordable = self.credit.allowance(now) >= message.payload.len() + message.topic.len() + reserve;
         let is_probe = known.is_some();
         let Some(topic) = known.filter(|_| affordable) else {
             if is_probe && self.probe == Probe::Ping {
