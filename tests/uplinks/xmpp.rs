@@ -4,7 +4,7 @@ use super::{awkward_payloads, forwarding};
 use crate::{
     contract::Remote,
     need,
-    support::{Proxy, available, mqtt, payload_of, prosody},
+    support::{Proxy, available, ejabberd, mqtt, payload_of, prosody, readings, wait_until, without_repeats},
 };
 
 const NODE: &str = "pubsub: { service: pubsub.localhost, node: readings, create: true }";
@@ -69,4 +69,31 @@ fn uplinks_own_faults_keep_the_messages_and_show_their_cause() {
         gateway.wait_for_error("up", words);
         assert_eq!(gateway.status()["uplinks"]["up"]["queued"], 1);
     }
+}
+
+#[test]
+fn ejabberd_bounces_for_a_missing_account_and_a_full_offline_store_keep_the_messages() {
+    need!(ejabberd::CONTROL);
+    let server = ejabberd::start();
+    let send_twenty = |to: &str, bounce: &str| {
+        let gateway =
+            forwarding(&format!("url: 'xmpp://127.0.0.1:{}', to: {to}, {}", server.ports[0], prosody::login(&server)));
+        mqtt::Client::v3(gateway.port("mqtt")).publish_all("track/7", &readings(0..20));
+        wait_until(bounce, || gateway.status()["uplinks"]["up"].to_string().contains(bounce));
+        gateway
+    };
+    let gateway = send_twenty("nobody@localhost", "service-unavailable");
+    assert_eq!(gateway.status()["uplinks"]["up"]["queued"], 20);
+    drop(gateway);
+
+    let gateway = send_twenty("cloud@localhost", "resource-constraint");
+    gateway.wait_for("/uplinks/up/queued", 20 - ejabberd::OFFLINE_STORE);
+    let mut reader = prosody::Client::log_in(&server, "cloud");
+    gateway.wait_for("/uplinks/up/delivered", 20);
+    let mut received = Vec::new();
+    wait_until("all twenty", || {
+        received.extend(reader.messages());
+        without_repeats(&received).len() == 20
+    });
+    assert!(!gateway.log().contains("is lost"), "{}", gateway.log());
 }

@@ -15,7 +15,10 @@ use crate::{
         uplink::{Uplink, UplinkSettings},
     },
     common::secrets,
-    net::{Remote, tls::TlsSettings},
+    net::{
+        Remote,
+        tls::{TlsSettings, UplinkTls},
+    },
 };
 
 #[derive(Deserialize, JsonSchema)]
@@ -23,7 +26,9 @@ use crate::{
 pub struct UplinkConfig {
     /// The JID of the gateway's account, optionally with a resource.
     jid: String,
-    password: String,
+    /// The account's password.
+    #[serde(default)]
+    password: Option<String>,
     /// The JID that gets each message.
     #[serde(default)]
     to: Option<String>,
@@ -37,7 +42,7 @@ pub struct UplinkConfig {
     #[serde(default)]
     starttls: Option<bool>,
     #[serde(default)]
-    tls: Option<TlsSettings>,
+    tls: Option<UplinkTls>,
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -59,11 +64,14 @@ impl UplinkSettings for UplinkConfig {
     fn build(self, site: &Site) -> Result<Arc<dyn Uplink>, SettingError> {
         site.without_path("to or pubsub")?;
         SettingError::if_idle([
-            ("url", site.login().is_some(), "with a login in it; set jid and password"),
+            ("url", !site.url.username().is_empty(), "with a user name; set jid and password"),
             ("starttls", self.starttls.is_some() && site.is_secure(), "on xmpps://, which starts with TLS"),
             ("tls", self.tls.is_some() && self.starttls == Some(false), "with starttls: false"),
         ])?;
-        secrets::remember(&self.password);
+        // The gateway reads `password` for every protocol, and passes it on as a part of the URL.
+        let password = self.password.or(site.login().map(|(_, password)| password));
+        let password = password.ok_or_else(|| SettingError::new("jid", "its password is missing; set password"))?;
+        secrets::remember(&password);
         let own = jid("jid", &self.jid)?;
         let user = own.node().ok_or_else(|| SettingError::new("jid", "it has no user; write NAME@DOMAIN"))?.to_string();
         let recipient = match (self.to, self.pubsub) {
@@ -85,14 +93,20 @@ impl UplinkSettings for UplinkConfig {
             None if is_loopback && self.tls.is_none() => Security::IfOffered,
             _ => Security::StartTls,
         };
+        let UplinkTls { ca, cert, key, alpn } = self.tls.unwrap_or_default();
+        if alpn.iter().any(|name| !(1..=255).contains(&name.len())) {
+            return Err(SettingError::new("tls.alpn", "a protocol's name has 1 to 255 bytes"));
+        }
+        let mut tls = TlsSettings { ca, cert, key }.client(site)?;
+        tls.alpn_protocols = alpn.into_iter().map(String::into_bytes).collect();
         let remote = Remote {
             host,
             port: site.url.port().unwrap_or(if site.is_secure() { 5223 } else { 5222 }),
-            tls: Some(Arc::new(self.tls.unwrap_or_default().client(site)?)),
+            tls: Some(Arc::new(tls)),
         };
         let commanders = self.subscribe.iter().map(|text| jid("subscribe", text).map(Jid::into_bare));
         Ok(Arc::new(XmppUplink(Arc::new(Options {
-            account: Account { remote, security, jid: own, user, password: self.password },
+            account: Account { remote, security, jid: own, user, password },
             commanders: commanders.collect::<Result<Vec<BareJid>, _>>()?,
             recipient,
         }))))

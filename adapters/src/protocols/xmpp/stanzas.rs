@@ -14,6 +14,9 @@ use crate::{
 
 /// XEP-0335.
 const JSON: &str = "urn:xmpp:json:0";
+/// The error conditions that an operator mends with an account, a node or a permission. The rest are congestion or failure.
+const MENDABLE: &str = "forbidden gone item-not-found not-acceptable not-allowed not-authorized registration-required \
+                        service-unavailable subscription-required";
 
 /// An attribute whose value XML cannot hold is left out.
 fn start(name: &str, namespace: &str, attributes: &[(&str, &str)]) -> ElementBuilder {
@@ -81,6 +84,27 @@ pub fn ping() -> Element {
     stanza("iq", &[("type", "get"), ("id", "ping")]).append(Element::bare("ping", ns::PING)).build()
 }
 
+/// A ping to the server of `recipient`. A server handles stanzas in order (RFC 6120, section 10.1), so its answer follows
+/// the bounce of any message that was sent before it.
+pub fn ping_server_of(recipient: &Jid, id: &str) -> Element {
+    stanza("iq", &[("type", "get"), ("id", id), ("to", recipient.domain().as_str())])
+        .append(Element::bare("ping", ns::PING))
+        .build()
+}
+
+/// What the answer to [`ping_server_of`] means for the messages before it that have not bounced.
+pub fn judge_ping(answer: &Element) -> Answer {
+    match error_of(answer) {
+        // A server that lacks pings says so (XEP-0199, section 4.2), which shows as well that it was reached.
+        Some(error) if !["service-unavailable", "feature-not-implemented"].iter().any(|name| error.contains(name)) => {
+            Answer::Retry(Outage::new(format!(
+                "the recipient's server is not reached: {error}; check the domain of to"
+            )))
+        }
+        _ => Answer::Confirmed,
+    }
+}
+
 /// Stream management's count of the stanzas that we have handled.
 pub fn handled(count: u32) -> Element {
     start("a", ns::SM, &[("h", &count.to_string())]).build()
@@ -137,20 +161,22 @@ pub fn error_of(stanza: &Element) -> Option<String> {
         .then(|| stanza.get_child("error", ns::JABBER_CLIENT).map(words).unwrap_or_default())
 }
 
-/// Decides from a stanza error whether the message is rejected or retried.
+/// Decides from a stanza error whether the message is rejected, refused or retried.
 pub fn judge(error: &str, recipient: &Recipient) -> Answer {
     if error.contains("payload-too-big") {
         return Answer::Rejected(format!("it is too large for the node: {error}"));
     }
-    Answer::Retry(Outage::new(match recipient {
+    let cause = match recipient {
         Recipient::Chat(to) => format!(
-            "{to} does not take a message: {error}; check that the account exists, and is online or has offline storage"
+            "{to} does not take a message: {error}; check that the account exists, and is online or has room in its offline storage"
         ),
         Recipient::Node { node, .. } => format!(
             "node {node:?} does not take an item: {error}; check that it exists or set create: true, \
              and that jid may publish"
         ),
-    }))
+    };
+    let is_mendable = error.split(", ").any(|condition| MENDABLE.split(' ').any(|known| known == condition));
+    Answer::Retry(if is_mendable { Outage::refusal(cause) } else { Outage::new(cause) })
 }
 
 pub fn stream_fault(error: &Element) -> Fault {

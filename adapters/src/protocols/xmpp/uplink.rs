@@ -1,6 +1,6 @@
 //! One connection's task: messages up, commands down, and presence.
 
-use std::{collections::VecDeque, sync::Arc, time::Duration};
+use std::{ops::Range, sync::Arc, time::Duration};
 
 use async_trait::async_trait;
 use tokio_xmpp::{
@@ -8,6 +8,7 @@ use tokio_xmpp::{
     minidom::Element,
     parsers::ns,
 };
+use waystation_store::Message;
 
 use super::{
     bounded::Bounded,
@@ -21,6 +22,8 @@ const BATCH: usize = 64;
 const OUTPUT_LIMIT: usize = 4096;
 /// Presence is sent again at this pace, while the backlog changes.
 const PRESENCE_EVERY: Duration = Duration::from_secs(5);
+/// In a ping's id, between the secret and the ticket of the last message before it.
+const PING_MARK: char = 'p';
 
 pub struct XmppUplink(pub Arc<Options>);
 
@@ -36,10 +39,10 @@ struct Connection {
     wire: Wire,
     /// The prefix of each message's stanza id, so that no third party can forge a response.
     secret: String,
-    /// Stream management's counts: what we have sent, and what we have handled. `None` if it is off.
-    counts: Option<(u32, u32)>,
-    /// Messages to a JID, each with the count that confirms it.
-    unconfirmed: VecDeque<(u32, Ticket)>,
+    /// Stream management's count of the stanzas that we have handled. `None` if it is off.
+    handled: Option<u32>,
+    /// The messages to a JID whose ping has not been answered.
+    unconfirmed: Range<Ticket>,
     /// Holds every received stanza, so that they are counted in order. A token is an XEP-0184 acknowledgement to send.
     inbox: Inbox<Option<Element>>,
     /// The server has asked for our handled count, or the count covers a newly stored command.
@@ -73,23 +76,16 @@ impl Uplink for XmppUplink {
                 )));
             }
         }
-        let is_chat = matches!(recipient, Recipient::Chat(_));
         let managed = has_management
-            && (is_chat || self.subscribes())
+            && self.subscribes()
             && wire.ask(Element::bare("enable", ns::SM), |answer| answer.has_ns(ns::SM)).await?.name() == "enabled";
-        if is_chat && !managed {
-            return Err(Fault::outage(
-                "the server has no stream management, so it confirms no message; turn it on (smacks, \
-                 in Prosody), or use pubsub",
-            ));
-        }
         let mut connection = Connection {
             options: Arc::clone(&self.0),
             context: context.clone(),
             wire,
             secret: hex::encode(crate::common::random::<6>()),
-            counts: managed.then_some((0, 0)),
-            unconfirmed: VecDeque::new(),
+            handled: managed.then_some(0),
+            unconfirmed: 0..0,
             inbox: Inbox::new(context),
             count_is_due: false,
             announced: None,
@@ -117,18 +113,9 @@ impl Connection {
                 () = outbox.closed() => return Ok(()),
                 _ = presence.tick(), if waiting < OUTPUT_LIMIT => self.announce(),
                 stored = self.inbox.stored() => self.acknowledge(stored?),
-                messages = outbox.next(BATCH), if waiting < BATCH => {
-                    for (ticket, message) in messages {
-                        let id = format!("{}{ticket}", self.secret);
-                        self.say(stanzas::message(&self.options.recipient, &id, &message));
-                        if let (Recipient::Chat(_), Some((sent, _))) = (&self.options.recipient, self.counts) {
-                            self.unconfirmed.push_back((sent, ticket));
-                        }
-                    }
-                    self.wire.0.output.extend((!self.unconfirmed.is_empty()).then(|| Element::bare("r", ns::SM)));
-                }
+                messages = outbox.next(BATCH), if waiting < BATCH => self.send(&messages),
                 turn = self.wire.turn(reading) => match turn? {
-                    Turn::Heard(heard) if heard.element.has_ns(ns::SM) => self.manage(&heard.element, outbox)?,
+                    Turn::Heard(heard) if heard.element.has_ns(ns::SM) => self.manage(&heard.element),
                     Turn::Heard(heard) => self.hear(heard, outbox),
                     Turn::Quiet => self.say(stanzas::ping()),
                     Turn::Written => {}
@@ -137,8 +124,27 @@ impl Connection {
         }
     }
 
+    /// A chat message has no answer of its own, so a ping follows each batch. Stream management's count cannot confirm it:
+    /// ejabberd sends that before the bounce.
+    fn send(&mut self, messages: &[(Ticket, Message)]) {
+        for (ticket, message) in messages {
+            self.say(stanzas::message(&self.options.recipient, &format!("{}{ticket}", self.secret), message));
+        }
+        if let (Recipient::Chat(to), Some((last, _))) = (&self.options.recipient, messages.last()) {
+            self.unconfirmed.end = last + 1;
+            self.say(stanzas::ping_server_of(to, &format!("{}{PING_MARK}{last}", self.secret)));
+        }
+    }
+
+    /// Answers for the messages up to `last`. One that has bounced keeps the answer that it has.
+    fn settle(&mut self, last: Ticket, answer: &Answer, outbox: &Outbox) {
+        if self.unconfirmed.contains(&last) {
+            (self.unconfirmed.start..=last).for_each(|ticket| outbox.answer(ticket, answer.clone()));
+            self.unconfirmed.start = last + 1;
+        }
+    }
+
     fn say(&mut self, stanza: Element) {
-        self.counts.iter_mut().for_each(|(sent, _)| *sent = sent.wrapping_add(1));
         self.wire.0.output.push_back(stanza);
     }
 
@@ -154,7 +160,7 @@ impl Connection {
     }
 
     fn acknowledge(&mut self, stored: Vec<Option<Element>>) {
-        if let Some((_, handled)) = &mut self.counts {
+        if let Some(handled) = &mut self.handled {
             *handled = handled.wrapping_add(stored.len() as u32);
             self.wire.0.output.extend(self.count_is_due.then(|| stanzas::handled(*handled)));
             self.count_is_due &= !self.inbox.is_empty();
@@ -162,24 +168,11 @@ impl Connection {
         stored.into_iter().flatten().for_each(|receipt| self.say(receipt));
     }
 
-    fn manage(&mut self, nonza: &Element, outbox: &Outbox) -> Result<(), Fault> {
-        let Some((sent, handled)) = self.counts else { return Ok(()) };
-        if nonza.name() == "r" {
+    fn manage(&mut self, nonza: &Element) {
+        if let Some(handled) = self.handled.filter(|_| nonza.name() == "r") {
             self.wire.0.output.push_back(stanzas::handled(handled));
             self.count_is_due |= !self.inbox.is_empty();
         }
-        if let Some(count) = nonza.attr("h").and_then(|count| count.parse::<u32>().ok()) {
-            // The counts wrap, so each is measured by how far it is behind ours.
-            let owed = sent.wrapping_sub(count);
-            if owed > u32::MAX / 2 {
-                return Err(Fault::outage("the server acknowledges more than it was sent"));
-            }
-            while let Some((_, ticket)) = self.unconfirmed.front().filter(|(at, _)| sent.wrapping_sub(*at) >= owed) {
-                outbox.answer(*ticket, Answer::Confirmed);
-                self.unconfirmed.pop_front();
-            }
-        }
-        Ok(())
     }
 
     fn hear(&mut self, Bounded { element: stanza, is_whole }: Bounded, outbox: &Outbox) {
@@ -188,13 +181,18 @@ impl Connection {
         }
         let from = stanza.attr("from").and_then(|from| Jid::new(from).ok());
         let is_commander = from.as_ref().is_some_and(|from| self.options.commanders.contains(&from.to_bare()));
-        let ticket = stanza.attr("id").and_then(|id| id.strip_prefix(&self.secret)?.parse::<Ticket>().ok());
+        let own_id = stanza.attr("id").and_then(|id| id.strip_prefix(&self.secret));
+        let ticket = own_id.and_then(|id| id.parse::<Ticket>().ok());
+        let pinged = own_id.and_then(|id| id.strip_prefix(PING_MARK)?.parse::<Ticket>().ok());
         let body = stanza.get_child("body", ns::JABBER_CLIENT).map(Element::text);
         match (stanza.name(), stanza.attr("type"), ticket, body) {
             ("iq", Some("result"), Some(ticket), _) => outbox.answer(ticket, Answer::Confirmed),
+            ("iq", Some("result" | "error"), None, _) => {
+                pinged.into_iter().for_each(|last| self.settle(last, &stanzas::judge_ping(&stanza), outbox));
+            }
             (name, Some("error"), Some(ticket), _) => {
                 let error = stanzas::error_of(&stanza).unwrap_or_default();
-                if name == "message" && self.unconfirmed.front().is_none_or(|(_, oldest)| ticket < *oldest) {
+                if name == "message" && ticket < self.unconfirmed.start {
                     self.context
                         .warn(&format!("a message that the server had confirmed has come back, and is lost: {error}"));
                 }
@@ -233,7 +231,7 @@ impl Connection {
             }
             _ => {}
         }
-        if self.counts.is_some() {
+        if self.handled.is_some() {
             self.inbox.skip(None);
         }
     }
