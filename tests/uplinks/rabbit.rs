@@ -78,7 +78,8 @@ fn heart_beats_keep_an_idle_stomp_connection_and_find_a_dead_one() {
     let gateway = contract::start(&far, "20s");
     // Long enough for either side to give up on the other.
     std::thread::sleep(std::time::Duration::from_secs(4));
-    assert!(!gateway.log().contains("WARN"), "{}", gateway.log());
+    let log = gateway.log();
+    assert!(log.lines().all(|line| !line.contains("WARN") || line.contains("confirms and discards")), "{log}");
     far.proxy.set(Mode::Silent);
     gateway.wait_for_log("heart-beats have stopped");
 }

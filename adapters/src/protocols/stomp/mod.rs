@@ -2,6 +2,7 @@
 
 pub mod codec;
 mod encode;
+mod errors;
 mod settings;
 mod uplink;
 

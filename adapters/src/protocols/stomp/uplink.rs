@@ -5,11 +5,11 @@ use tokio::time::{Instant, sleep_until};
 
 use super::{
     codec::{self, Decoder, Frame},
-    encode,
+    encode, errors,
 };
 use crate::{
-    api::uplink::{Answer, Fault, Inbox, Link, Outbox, Uplink, UplinkContext, Window},
-    common::{expr::Template, secrets::quote},
+    api::uplink::{Answer, Fault, Inbox, Link, Outbox, Uplink, UplinkContext, Window, unsendable},
+    common::expr::Template,
     net::{Duplex, Remote},
 };
 
@@ -27,6 +27,8 @@ pub struct Options {
     pub login: Option<(String, String)>,
     pub vhost: String,
     pub destination: Template,
+    /// How RabbitMQ can confirm a message to the destination and discard it.
+    pub loss_warning: String,
     pub subscribe: Vec<String>,
     pub heartbeat: Duration,
 }
@@ -51,6 +53,10 @@ impl Uplink for StompUplink {
         !self.0.subscribe.is_empty()
     }
 
+    fn warnings(&self) -> Vec<String> {
+        vec![self.0.loss_warning.clone()]
+    }
+
     async fn connect(&self, context: &UplinkContext) -> Result<Box<dyn Link>, Fault> {
         let mut connection = Connection {
             options: Arc::clone(&self.0),
@@ -60,7 +66,7 @@ impl Uplink for StompUplink {
             inbox: Inbox::new(context),
             beats: [None; 2],
         };
-        connection.log_in().await?;
+        connection.log_in(&context.client_name()).await?;
         connection.subscribe(context).await?;
         Ok(Outbox::spawn(|outbox| async move {
             if let Err(fault) = connection.converse(&outbox).await {
@@ -73,13 +79,20 @@ impl Uplink for StompUplink {
     }
 }
 
+/// Whether a subscription there keeps nothing on ActiveMQ and Artemis unless it has a name.
+fn is_topic(destination: &str) -> bool {
+    destination.starts_with("/topic/")
+}
+
 impl Connection {
-    async fn log_in(&mut self) -> Result<(), Fault> {
-        let Options { login, vhost, heartbeat, .. } = &*self.options;
+    async fn log_in(&mut self, name: &str) -> Result<(), Fault> {
+        let Options { login, vhost, heartbeat, subscribe, .. } = &*self.options;
         let (heartbeat, offer) = (*heartbeat, format!("{0},{0}", heartbeat.as_millis().max(1)));
         let login = login.iter().flat_map(|(user, password)| [("login", user.as_str()), ("passcode", password)]);
         let headers = [("accept-version", "1.2"), ("host", vhost), ("heart-beat", &offer)].into_iter().chain(login);
-        codec::write(&mut self.wire.output, "CONNECT", headers, b"");
+        // ActiveMQ and Artemis keep a durable subscription under this id. They allow it one connection at a time.
+        let client_id = subscribe.iter().any(|from| is_topic(from)).then_some(("client-id", name));
+        codec::write(&mut self.wire.output, "CONNECT", headers.chain(client_id), b"");
         let advise = |fault| Fault::outage(format!("{fault}; check the login in the URL, vhost, and the port"));
         let answer = self.frame().await.map_err(advise)?;
         if answer.command != "CONNECTED" || answer.header("version") != Some("1.2") {
@@ -99,7 +112,10 @@ impl Connection {
             let durable = [("durable", "true"), ("auto-delete", "false"), ("prefetch-count", PREFETCH)];
             let headers =
                 [("id", &*id), ("destination", destination), ("ack", "client-individual"), ("receipt", SUBSCRIBED)];
-            codec::write(&mut self.wire.output, "SUBSCRIBE", headers.into_iter().chain(durable), b"");
+            // ActiveMQ's header and Artemis's. ActiveMQ refuses its own on a queue.
+            let names = ["activemq.subscriptionName", "durable-subscription-name"].map(|header| (header, &*id));
+            let names = names.into_iter().filter(|_| is_topic(destination));
+            codec::write(&mut self.wire.output, "SUBSCRIBE", headers.into_iter().chain(durable).chain(names), b"");
             loop {
                 let frame =
                     self.frame().await.map_err(|fault| Fault::outage(format!("subscribe {destination:?}: {fault}")))?;
@@ -117,6 +133,9 @@ impl Connection {
         let pause = self.beats.into_iter().flatten().min().map(|time| time / 2);
         loop {
             while let Some(frame) = self.take()? {
+                if frame.command == "ERROR" {
+                    return Err(self.blame(&frame, outbox));
+                }
                 if let Some(ticket) = self.handle(&frame).and_then(|receipt| receipt.parse().ok()) {
                     outbox.answer(ticket, Answer::Confirmed);
                 }
@@ -143,7 +162,7 @@ impl Connection {
                     for (ticket, message) in messages {
                         match self.options.destination.address("destination", &message) {
                             Ok(destination) => encode::send(&mut self.wire.output, &destination, ticket, &message),
-                            Err(reason) => outbox.answer(ticket, Answer::Rejected(reason)),
+                            Err(reason) => outbox.answer(ticket, Answer::Rejected(unsendable(reason))),
                         }
                     }
                 }
@@ -160,21 +179,31 @@ impl Connection {
         frame.header("receipt-id").filter(|_| frame.command == "RECEIPT")
     }
 
-    /// The next frame among those that have been read. An ERROR frame is a fault.
-    fn take(&mut self) -> Result<Option<Frame>, Fault> {
-        let frame =
-            self.decoder.next(&mut self.wire.input).map_err(|what| Fault::outage(format!("the broker sent {what}")))?;
-        let Some(error) = frame.as_ref().filter(|frame| frame.command == "ERROR") else { return Ok(frame) };
-        let said = format!("{}: {}", quote(error.header("message").unwrap_or("ERROR").as_bytes()), quote(&error.body));
-        let blames_size = ["message size", "frame size", "maximum data length"]
-            .iter()
-            .any(|words| said.to_lowercase().contains(words));
-        Err(if blames_size { Fault::Rejected(said) } else { Fault::outage(format!("the broker says {said}")) })
+    /// The fault that an ERROR frame ends the connection with. ActiveMQ also says which message it refuses.
+    fn blame(&self, error: &Frame, outbox: &Outbox) -> Fault {
+        let ticket = error.header("receipt-id").and_then(|receipt| receipt.parse().ok());
+        match (errors::fault(error, self.options.destination.fixed().is_none()), ticket) {
+            (Fault::Outage(refusal), Some(ticket)) if refusal.is_refusal() => {
+                let fault = Fault::outage(&refusal.cause);
+                outbox.answer(ticket, Answer::Retry(refusal));
+                fault
+            }
+            (fault, _) => fault,
+        }
     }
 
+    /// The next frame among those that have been read.
+    fn take(&mut self) -> Result<Option<Frame>, Fault> {
+        self.decoder.next(&mut self.wire.input).map_err(|what| Fault::outage(format!("the broker sent {what}")))
+    }
+
+    /// Waits for a frame while connecting. An ERROR frame is a fault.
     async fn frame(&mut self) -> Result<Frame, Fault> {
         loop {
             match self.take()? {
+                Some(error) if error.command == "ERROR" => {
+                    return Err(Fault::outage(format!("the broker says {}", errors::words(&error))));
+                }
                 Some(frame) => return Ok(frame),
                 None => self.wire.turn(true).await.map_err(|error| Remote::fault(&error))?,
             }
