@@ -16,7 +16,7 @@ use tokio::sync::mpsc;
 use waystation_store::Fields;
 
 use crate::{
-    api::uplink::{Answer, Fault, Link, Outage, Outbox, Ticket, Uplink, UplinkContext, Window, stamps},
+    api::uplink::{Answer, Fault, Link, Outage, Outbox, Ticket, Uplink, UplinkContext, Window, stamps, unsendable},
     common::secrets::quote,
     net::{Remote, SocketGuard},
 };
@@ -24,6 +24,9 @@ use crate::{
 const WINDOW: Window = Window { batch: 256, batches: 4 };
 /// In milliseconds. The idle timeout detects a dead broker while nothing is being sent.
 const IDLE_TIME: u32 = 60_000;
+const TOO_LARGE: &str = "it is above the broker's maximum message size";
+/// Without the broker's words, which name the subject.
+const FORBIDDEN: &str = "the broker refuses access to its subject; allow it in the user's permissions";
 
 pub struct Amqp10Uplink {
     pub remote: Remote,
@@ -102,7 +105,7 @@ async fn send(outbox: &Outbox, mut sender: Sender, sent: mpsc::Sender<Unsettled>
             match sender.send_batchable(encode(&message)).await {
                 Ok(outcome) => _ = sent.send((ticket, outcome.boxed())).await,
                 Err(SendError::MessageSizeExceeded(_)) => {
-                    outbox.answer(ticket, Answer::Rejected("it is above the broker's maximum message size".into()));
+                    outbox.answer(ticket, Answer::Rejected(unsendable(TOO_LARGE)));
                 }
                 Err(error) => return Err(fault(&error)),
             }
@@ -129,13 +132,19 @@ fn answer(outcome: Outcome) -> Answer {
                     | ErrorCondition::AmqpError(AmqpError::DecodeError | AmqpError::InvalidField) => {
                         Answer::Rejected(cause)
                     }
-                    // Brokers also reject when a queue is full, or when the user may not write.
+                    ErrorCondition::AmqpError(AmqpError::UnauthorizedAccess) => {
+                        Answer::Retry(Outage::refusal(FORBIDDEN))
+                    }
+                    // Brokers also reject when a queue is full.
                     _ => retry(cause),
                 }
             }
             None => retry("the broker rejects a message without a reason; a queue there may be full".into()),
         },
-        _ => retry("the broker has released a message: nothing there takes it; check address and its bindings".into()),
+        Outcome::Released(_) => Answer::Retry(Outage::refusal(
+            "the broker has released it: nothing there takes it; check address and its bindings",
+        )),
+        _ => retry("the broker has given a message back as modified; check its log".into()),
     }
 }
 
@@ -146,7 +155,10 @@ fn words(error: &dyn std::fmt::Display) -> String {
 fn fault(error: &dyn std::fmt::Debug) -> Fault {
     let said = format!("{error:?}");
     if said.contains("MessageSizeExceeded") || said.contains("message size") {
-        return Fault::Rejected("it is above the broker's maximum message size".into());
+        return Fault::Rejected(TOO_LARGE.into());
+    }
+    if said.contains("UnauthorizedAccess") || said.contains("access to topic") {
+        return Fault::Outage(Outage::refusal(FORBIDDEN));
     }
     Fault::outage(format!("the connection has ended: {}", quote(said.as_bytes())))
 }

@@ -1,5 +1,5 @@
 use std::{
-    collections::{HashMap, VecDeque},
+    collections::{HashSet, VecDeque},
     pin::Pin,
     time::Duration,
 };
@@ -27,7 +27,7 @@ use waystation_store::Message;
 use self::commands::Subscription;
 use super::encode;
 use crate::{
-    api::uplink::{Answer, Fault, Link, Outage, Uplink, UplinkContext, Window},
+    api::uplink::{Answer, Fault, Link, Outage, Uplink, UplinkContext, Window, unsendable},
     common::{expr::Template, text::describe},
     net::{Remote, SocketGuard},
 };
@@ -89,7 +89,7 @@ impl Uplink for AmqpUplink {
             exchange: self.exchange.clone(),
             routing_key: self.routing_key.clone(),
             batches: VecDeque::new(),
-            returned: HashMap::new(),
+            returned: HashSet::new(),
         };
         Ok(Box::new(AmqpLink { publisher, commands, _plug: plug }))
     }
@@ -154,8 +154,8 @@ struct Publisher {
     exchange: ShortString,
     routing_key: Option<Template>,
     batches: VecDeque<Vec<Inflight>>,
-    /// The routing keys of returned messages, by message id.
-    returned: HashMap<String, String>,
+    /// The ids of returned messages that have not been matched to their confirms.
+    returned: HashSet<String>,
 }
 
 struct Inflight {
@@ -166,17 +166,17 @@ struct Inflight {
 
 impl Inflight {
     /// Records the publisher confirm if it has arrived, and any returned message that lapin attached to it.
-    fn collect(&mut self, returned: &mut HashMap<String, String>, exchange: &ShortString) {
+    fn collect(&mut self, returned: &mut HashSet<String>, exchange: &ShortString) {
         let _ = (&mut self.confirm).now_or_never();
         let Some(confirmed) = Pin::new(&mut self.confirm).take_output() else { return };
-        self.answer = Some(confirmed.map_err(|error| fault(&error, exchange)).map(|confirmation| {
+        self.answer = Some(confirmed.map_err(|error| publish_fault(&error, exchange)).map(|confirmation| {
             let taken = confirmation.is_ack();
             if let Some(back) = confirmation.take_message() {
                 let id = back.properties.message_id().as_ref().map(ToString::to_string).unwrap_or_default();
-                returned.insert(id, back.routing_key.to_string());
+                returned.insert(id);
             }
-            let refusal = || Outage::new("the broker did not take a message; a queue there may be full");
-            if taken { Answer::Confirmed } else { Answer::Retry(refusal()) }
+            let congestion = || Outage::new("the broker did not take a message; a queue there may be full");
+            if taken { Answer::Confirmed } else { Answer::Retry(congestion()) }
         }));
     }
 }
@@ -189,6 +189,20 @@ impl Publisher {
         }
         for flight in self.batches.iter_mut().flatten().filter(|flight| flight.answer.is_none()) {
             flight.collect(&mut self.returned, &self.exchange);
+        }
+    }
+
+    /// Takes back the confirms of the returned messages, and forgets the returns, since those messages will be sent again.
+    fn refuse_returned(&mut self) {
+        let refusal = Outage::refusal(format!(
+            "unroutable: no queue is bound to exchange {:?} for its routing key; bind one, or set declare: true and queue",
+            self.exchange.as_str()
+        ));
+        let returned = std::mem::take(&mut self.returned);
+        for flight in self.batches.iter_mut().flatten().filter(|flight| returned.contains(&flight.id)) {
+            if flight.answer == Some(Ok(Answer::Confirmed)) {
+                flight.answer = Some(Ok(Answer::Retry(refusal.clone())));
+            }
         }
     }
 
@@ -210,7 +224,8 @@ impl Publisher {
             let key = match encode::routing_key(self.routing_key.as_ref(), &message) {
                 Ok(key) => key,
                 Err(reason) => {
-                    return Inflight { id, confirm: MaybeDone::Gone, answer: Some(Ok(Answer::Rejected(reason))) };
+                    let answer = Some(Ok(Answer::Rejected(unsendable(reason))));
+                    return Inflight { id, confirm: MaybeDone::Gone, answer };
                 }
             };
             let (channel, exchange) = (self.channel.clone(), self.exchange.clone());
@@ -235,19 +250,14 @@ impl Publisher {
         self.collect(1).await;
         if !self.returned.is_empty() {
             self.collect(usize::MAX).await;
+            self.refuse_returned();
         }
         let broken = self.batches.iter().flatten().find_map(|flight| flight.answer.clone()?.err());
         if let Some(fault) = broken {
             return Err(fault);
         }
-        let answer = |flight: Inflight| match self.returned.get(&flight.id) {
-            Some(key) => Ok(Answer::Retry(Outage::new(format!(
-                "unroutable: no queue is bound to exchange {:?} for routing key {key:?}; bind one, \
-                 or set declare: true and queue",
-                self.exchange.as_str()
-            )))),
-            None => flight.answer.unwrap_or_else(|| Err(Fault::outage("a confirmation is missing"))),
-        };
+        let answer =
+            |flight: Inflight| flight.answer.unwrap_or_else(|| Err(Fault::outage("a confirmation is missing")));
         self.batches.pop_front().unwrap_or_default().into_iter().map(answer).collect()
     }
 }
@@ -277,6 +287,21 @@ fn code_of(error: &lapin::Error) -> Option<u16> {
     match error.kind() {
         ErrorKind::ProtocolError(error) => Some(error.get_id()),
         _ => None,
+    }
+}
+
+/// RabbitMQ closes the channel over a routing key that the user's topic permissions forbid.
+fn publish_fault(error: &lapin::Error, exchange: &ShortString) -> Fault {
+    match error.kind() {
+        ErrorKind::ProtocolError(refusal)
+            if refusal.get_id() == ACCESS_REFUSED && refusal.get_message().as_str().contains("access to topic") =>
+        {
+            Fault::Outage(Outage::refusal(format!(
+                "the broker refuses access to its routing key on exchange {:?}; allow it in the user's topic permissions",
+                exchange.as_str()
+            )))
+        }
+        _ => fault(error, exchange),
     }
 }
 
