@@ -3,7 +3,7 @@ use crate::{
     contract::{self, Remote},
     need,
     support::{
-        Mode, Proxy, available, command,
+        Gateway, Mode, Proxy, available, command,
         mqtt::{Client, Hello},
         readings, run,
         server::Server,
@@ -79,4 +79,11 @@ fn topic_that_the_brokers_acl_forbids_is_the_uplinks_fault() {
     Client::v3(gateway.port("mqtt")).publish("forbidden", "1");
     gateway.wait_for_error("up", "not authorized");
     assert_eq!(gateway.status()["uplinks"]["up"]["queued"], 1);
+}
+
+#[test]
+fn broker_that_grants_a_shorter_session_is_warned_of() {
+    let broker = Gateway::start("limits: { session_expiry: 1h }");
+    let gateway = forwarding(&format!("url: 'mqtt://127.0.0.1:{}', subscribe: commands/#", broker.port("mqtt")));
+    gateway.wait_for_log("keeps our session for only 3600 s");
 }

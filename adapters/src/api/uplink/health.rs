@@ -34,6 +34,7 @@ pub struct Health {
     name: String,
     current: Mutex<(State, Option<String>)>,
     delivered: AtomicU64,
+    unheard: AtomicU64,
     log: Throttle,
     /// Since this path was started.
     pub traffic: Traffic,
@@ -45,6 +46,7 @@ impl Health {
             name: name.into(),
             current: Mutex::default(),
             delivered: AtomicU64::default(),
+            unheard: AtomicU64::default(),
             log: Throttle::default(),
             traffic: Traffic::default(),
         })
@@ -61,6 +63,15 @@ impl Health {
 
     pub fn count_delivered(&self, count: u64) {
         self.delivered.fetch_add(count, Ordering::Relaxed);
+    }
+
+    /// How many of the delivered messages the far end said that nobody receives.
+    pub fn unheard(&self) -> u64 {
+        self.unheard.load(Ordering::Relaxed)
+    }
+
+    pub fn count_unheard(&self) {
+        self.unheard.fetch_add(1, Ordering::Relaxed);
     }
 
     pub fn online(&self) {

@@ -10,7 +10,7 @@ use crate::{
     common::envelope,
 };
 
-const ID: &str = "message_id";
+pub const ID: &str = "message_id";
 const ORIGIN: &str = "origin";
 const TIME: &str = "time";
 const TIME_QUALITY: &str = "time_quality";

@@ -44,6 +44,8 @@ pub struct Granted {
     pub receive_maximum: u16,
     pub max_packet: usize,
     pub keep_alive: Option<u16>,
+    /// In seconds, if the broker does not grant the one that was asked for.
+    pub session_expiry: Option<u32>,
     pub qos_1: bool,
     pub retain: bool,
     /// The broker has said that it is another gateway.
@@ -216,6 +218,7 @@ impl Decoder {
                     receive_maximum: stated.receive_maximum.unwrap_or(u16::MAX),
                     max_packet: stated.max_packet.map_or(usize::MAX, |max| max as usize),
                     keep_alive: stated.keep_alive,
+                    session_expiry: stated.session_expiry,
                     qos_1: !stated.only_qos_0,
                     retain: !stated.no_retain,
                     is_gateway: stated.hints.headers.iter().any(|(name, _)| name == GATEWAY),

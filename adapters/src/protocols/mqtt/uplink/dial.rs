@@ -1,6 +1,9 @@
 //! Connects and logs in to a broker, falling back to the protocol version and features that it accepts.
 
-use super::{reasons, websocket};
+use jiff::Timestamp;
+use tokio::time::Instant;
+
+use super::{azure::Sas, reasons, websocket};
 use crate::{
     api::{
         MAX_PROPERTIES,
@@ -30,6 +33,10 @@ pub struct Dialer {
     pub bridge_flag: bool,
     pub client_id: Option<String>,
     pub login: Option<(String, String)>,
+    /// Makes the password anew for each connection.
+    pub sas: Option<Sas>,
+    /// The limit that the configuration states for the broker.
+    pub max_packet: usize,
     pub keep_alive: u16,
     pub persistent: bool,
     pub state_topic: Option<String>,
@@ -43,23 +50,30 @@ pub struct Negotiated {
     /// The broker sends our own messages back where they match a filter.
     pub echoes: bool,
     pub session_present: bool,
+    /// In seconds, if the broker keeps the session for less than we asked.
+    pub session_expiry: Option<u32>,
     pub receive_maximum: u16,
     pub max_packet: usize,
     pub keep_alive: u16,
     pub retain: bool,
     /// The broker is another gateway.
     pub is_gateway: bool,
+    /// When to connect again with a new token.
+    pub renew_at: Option<Instant>,
 }
 
 impl Dialer {
     /// Earlier refusals are not remembered, so an upgraded broker's features are used from the next connection on.
     pub async fn dial(&self, context: &UplinkContext) -> Result<(Wire, Negotiated), Fault> {
         let named = context.client_name();
+        let now = Timestamp::now();
+        let renew_at = self.sas.as_ref().map(|sas| Instant::now() + sas.renew_after());
+        let signed = self.sas.as_ref().zip(self.login.as_ref()).map(|(sas, (user, _))| (user.clone(), sas.token(now)));
         let mut hello = Hello {
             version: self.version.unwrap_or(Version::V5),
             bridge: self.bridge_flag,
             client_id: self.client_id.as_deref().unwrap_or(&named),
-            login: self.login.as_ref(),
+            login: signed.as_ref().or(self.login.as_ref()),
             keep_alive: self.keep_alive,
             // A session that has gone shows that the broker has lost our retained messages too.
             persistent: self.persistent || (self.retain && !context.retained_messages(1).is_empty()),
@@ -73,12 +87,17 @@ impl Dialer {
         loop {
             let (mut wire, v5) = (self.open(&hello).await?, hello.version == Version::V5);
             match wire.log_in().await {
-                Ok(Ok(granted)) => return Ok((wire, Negotiated::agree(&hello, granted)?)),
+                Ok(Ok(granted)) => {
+                    return Ok((wire, Negotiated { renew_at, ..Negotiated::agree(&hello, granted, self.max_packet)? }));
+                }
                 Ok(Err(why)) => match why.code {
                     // Downgrade only on an explicit refusal: a lost link must not cost MQTT 5's ids and reason codes.
                     reason::BAD_VERSION if v5 && self.version.is_none() => hello.version = Version::V311,
                     reason::BAD_VERSION if !v5 && hello.bridge => hello.bridge = false,
                     reason::NO_RETAIN if hello.retain_will => hello.retain_will = false,
+                    reason::BAD_LOGIN | reason::NOT_AUTHORIZED if signed.is_some() => {
+                        return Err(reasons::refused_token(&why, now));
+                    }
                     _ => return Err(reasons::refused_login(&why)),
                 },
                 // Some brokers refuse the bridge flag by closing. Require two closes, to rule out a lost link.
@@ -108,7 +127,7 @@ impl Dialer {
 }
 
 impl Negotiated {
-    fn agree(hello: &Hello<'_>, granted: Granted) -> Result<Self, Fault> {
+    fn agree(hello: &Hello<'_>, granted: Granted, max_packet: usize) -> Result<Self, Fault> {
         if !granted.qos_1 {
             return Err(Fault::outage("the broker allows only QoS 0, which confirms nothing; it must allow QoS 1"));
         }
@@ -116,12 +135,14 @@ impl Negotiated {
             version: hello.version,
             echoes: hello.version != Version::V5 && !hello.bridge,
             session_present: granted.session_present,
+            session_expiry: granted.session_expiry.filter(|seconds| *seconds < u32::MAX),
             receive_maximum: granted.receive_maximum,
-            max_packet: granted.max_packet,
+            max_packet: granted.max_packet.min(max_packet),
             // A Server Keep Alive of zero is ignored, since pings are also how a dead broker is detected.
             keep_alive: granted.keep_alive.filter(|seconds| *seconds > 0).unwrap_or(hello.keep_alive),
             retain: granted.retain && hello.retain_will,
             is_gateway: granted.is_gateway,
+            renew_at: None,
         })
     }
 }

@@ -6,10 +6,10 @@ use bytes::BytesMut;
 use bytestring::ByteString;
 use waystation_store::{Hints, Message};
 
-use super::dial::Negotiated;
+use super::{azure, dial::Negotiated};
 use crate::{
-    api::uplink::Command,
-    common::topic,
+    api::uplink::{Command, unsendable},
+    common::{expr::Template, topic},
     protocols::mqtt::{
         codec::{Publish, PublishOut, Version},
         stamps::{self, Stamps},
@@ -18,6 +18,9 @@ use crate::{
 };
 
 pub struct Mapping {
+    /// Takes the place of the message's topic.
+    pub topic: Option<Template>,
+    pub property_bag: bool,
     pub remote_prefix: String,
     pub local_prefix: String,
     pub command_prefix: String,
@@ -44,9 +47,23 @@ fn plain_hints(hints: &Hints) -> Cow<'_, Hints> {
 }
 
 impl Mapping {
-    pub fn remote_topic<'a>(&self, local: &'a str) -> Cow<'a, str> {
-        let rest = local.strip_prefix(&self.local_prefix).filter(|rest| !rest.is_empty()).unwrap_or(local);
-        if self.remote_prefix.is_empty() { rest.into() } else { [&self.remote_prefix, rest].concat().into() }
+    pub fn remote_topic<'a>(&'a self, message: &'a Message) -> Result<Cow<'a, str>, String> {
+        let local = &*message.topic;
+        let mut remote = match &self.topic {
+            Some(template) => Cow::from(template.address("topic", message)?),
+            None => local.strip_prefix(&self.local_prefix).filter(|rest| !rest.is_empty()).unwrap_or(local).into(),
+        };
+        if !self.remote_prefix.is_empty() {
+            remote = [&*self.remote_prefix, &*remote].concat().into();
+        }
+        if self.property_bag {
+            remote = format!("{}/{}", remote.trim_end_matches('/'), azure::bag(message)).into();
+        }
+        let is_made = self.topic.is_some() || self.property_bag;
+        if is_made && (!(1..=u16::MAX.into()).contains(&remote.len()) || topic::has_wildcard(&remote)) {
+            return Err("its topic on the broker would be empty, too long, or hold a wildcard".into());
+        }
+        Ok(remote)
     }
 
     pub fn is_subscribed(&self, remote: &str) -> bool {
@@ -55,9 +72,9 @@ impl Mapping {
 
     /// Appends a message's PUBLISH, or says why this broker can never be sent it.
     pub fn write(&self, message: &Message, id: u16, negotiated: &Negotiated, out: &mut BytesMut) -> Result<(), String> {
-        let topic = self.remote_topic(&message.topic);
+        let topic = self.remote_topic(message).map_err(unsendable)?;
         if !is_plain(&topic) {
-            return Err("its topic holds a control character or a noncharacter, which brokers hang up on".into());
+            return Err(unsendable("its topic holds a control character or a noncharacter, which brokers hang up on"));
         }
         let bare = PublishOut {
             qos: 1,
@@ -75,12 +92,14 @@ impl Mapping {
         } else {
             bare.write(out, negotiated.version, negotiated.max_packet)
         };
-        let too_large =
-            || format!("it is too large for the broker's maximum packet size, {} bytes", negotiated.max_packet);
+        let too_large = || {
+            unsendable(format!("it is too large for the broker's maximum packet size, {} bytes", negotiated.max_packet))
+        };
         written.then_some(()).ok_or_else(too_large)
     }
 
-    pub fn command(&self, Publish { topic, hints, payload, .. }: Publish) -> Command {
+    pub fn command(&self, Publish { topic, mut hints, payload, .. }: Publish) -> Command {
+        let topic = if self.property_bag { azure::unpack(&topic, &mut hints) } else { topic };
         let topic = match topic.strip_prefix(&self.command_prefix).filter(|rest| !rest.is_empty()) {
             Some(rest) => [&self.local_prefix, rest].concat().into(),
             None => topic,

@@ -15,6 +15,7 @@ impl Ending {
     pub fn told(why: Reason) -> Self {
         match why.code {
             reason::UNSPECIFIED..=reason::IMPLEMENTATION
+            | reason::NOT_AUTHORIZED
             | reason::BAD_TOPIC
             | reason::TOO_LARGE
             | reason::BAD_PAYLOAD => Self::HungUp(Some(why)),
@@ -27,6 +28,13 @@ pub fn refused_login(why: &Reason) -> Fault {
     Fault::outage(format!("the broker refuses the connection: {why}{}", advice(why)))
 }
 
+pub fn refused_token(why: &Reason, now: jiff::Timestamp) -> Fault {
+    Fault::outage(format!(
+        "the broker refuses the SAS token: {why}; check sas.key, client_id, and this machine's clock, which shows {}",
+        now.strftime("%Y-%m-%d %H:%M UTC")
+    ))
+}
+
 pub fn refused_filter(filter: &str, why: &Reason) -> Fault {
     Fault::outage(format!(
         "the broker refuses the subscription to {filter:?}: {why}; let this user read it in its ACL, \
@@ -34,18 +42,19 @@ pub fn refused_filter(filter: &str, why: &Reason) -> Fault {
     ))
 }
 
-/// Interprets a PUBACK. `topic` gives the message's topic on the broker, and is called only on a refusal.
-pub fn answer(why: &Reason, topic: impl FnOnce() -> String) -> Answer {
+/// Interprets a PUBACK.
+pub fn answer(why: &Reason) -> Answer {
     match why.code {
         reason::SUCCESS | reason::NO_SUBSCRIBERS => Answer::Confirmed,
         // The standard does not list 0x95 for a PUBACK, but Mosquitto's message_size_limit gives it.
         reason::BAD_TOPIC | reason::BAD_PAYLOAD | reason::TOO_LARGE => {
             Answer::Rejected(format!("the broker refuses it: {why}"))
         }
-        code => {
-            let advice = if code == reason::NOT_AUTHORIZED { "; let this user write there in its ACL" } else { "" };
-            Answer::Retry(Outage::new(format!("the broker refuses a message to {:?}: {why}{advice}", topic())))
-        }
+        // Without the broker's words, which may name the topic.
+        reason::NOT_AUTHORIZED => Answer::Retry(Outage::refusal(
+            "the broker refuses it: not authorized (0x87); let this user write to its topic in the ACL",
+        )),
+        _ => Answer::Retry(Outage::new(format!("the broker refuses a message: {why}"))),
     }
 }
 

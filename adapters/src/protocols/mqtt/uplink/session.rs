@@ -5,11 +5,8 @@ use std::{collections::VecDeque, time::Duration};
 use bytes::BytesMut;
 use waystation_store::Message;
 
-use super::{dial::Negotiated, mapping::Mapping, reasons};
-use crate::{
-    api::uplink::{Answer, Ticket},
-    protocols::mqtt::codec::client::Reason,
-};
+use super::{dial::Negotiated, mapping::Mapping};
+use crate::api::uplink::Ticket;
 
 /// Messages take packet ids up to this one, in turn. The uplink's window is far smaller, so none is taken twice.
 pub const LAST_MESSAGE_ID: u16 = 60_000;
@@ -23,15 +20,15 @@ pub struct Inflight {
     /// The window grows by one with each acknowledgement, and so doubles in each round trip, up to `limit`.
     window: usize,
     limit: usize,
-    pub last_confirmed: Option<Message>,
+    pub has_answered: bool,
 }
 
 impl Inflight {
     /// A `slow_start` connection starts with a window of one. If some message makes the broker close, each connection then
-    /// confirms at least one earlier message, until the offending message is first in the queue.
+    /// answers for at least one earlier message, until the offending message is first in the queue.
     pub fn new(limit: u16, slow_start: bool) -> Self {
         let (limit, sent) = (usize::from(limit), VecDeque::new());
-        Self { sent, last_id: 0, window: if slow_start { 1 } else { limit }, limit, last_confirmed: None }
+        Self { sent, last_id: 0, window: if slow_start { 1 } else { limit }, limit, has_answered: false }
     }
 
     pub fn room(&self) -> usize {
@@ -50,7 +47,7 @@ impl Inflight {
     pub fn only_one(&self) -> Option<(Ticket, Message)> {
         self.sent
             .front()
-            .filter(|(_, ticket, _)| *ticket != RESENT && self.last_id == 1 && self.last_confirmed.is_none())
+            .filter(|(_, ticket, _)| *ticket != RESENT && self.last_id == 1 && !self.has_answered)
             .map(|(_, ticket, message)| (*ticket, message.clone()))
     }
 
@@ -70,15 +67,12 @@ impl Inflight {
     }
 
     /// `None` for an id that is not in flight.
-    pub fn acknowledge(&mut self, id: u16, why: &Reason, mapping: &Mapping) -> Option<(Ticket, Answer)> {
+    pub fn acknowledge(&mut self, id: u16) -> Option<(Ticket, Message)> {
         let place = self.sent.iter().position(|(sent, ..)| *sent == id)?;
         let (_, ticket, message) = self.sent.remove(place)?;
-        let answer = reasons::answer(why, || mapping.remote_topic(&message.topic).into_owned());
         self.window = self.limit.min(self.window + 1);
-        if answer == Answer::Confirmed {
-            self.last_confirmed = Some(message);
-        }
-        Some((ticket, answer))
+        self.has_answered = true;
+        Some((ticket, message))
     }
 }
 

@@ -4,21 +4,26 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{
+    azure::{self, Sas, SasConfig},
     dial::Dialer,
-    link::{Bridge, MqttUplink},
+    link::{Bridge, MqttUplink, NoSubscribers, Verdicts},
     mapping::{self, Mapping},
 };
 use crate::{
     api::{
-        settings::{Period, SettingError, Site},
+        settings::{Period, SettingError, Site, Size},
         uplink::{Uplink, UplinkSettings},
     },
-    common::topic,
+    common::{
+        expr::{Place, Template},
+        topic,
+    },
     net::{Remote, tls::UplinkTls},
     protocols::mqtt::{codec::Version, strings::is_plain},
 };
 
 const KEEP_ALIVE: u16 = 30;
+const MIN_PACKET: usize = 1000;
 const MAX_FILTERS: usize = 1000;
 
 #[derive(Debug, Default, Deserialize, JsonSchema)]
@@ -31,6 +36,16 @@ pub struct UplinkConfig {
     keep_alive: Option<Period>,
     /// The most messages sent and not acknowledged. The broker's receive maximum also holds.
     max_inflight: Option<NonZeroU16>,
+    /// The broker's limit on a packet, if it states none. A larger message is a dead letter.
+    max_packet_size: Option<Size>,
+    /// For a message that an MQTT 5 broker has no subscriber for: `confirm` if not given, or `keep` to send it again later.
+    no_subscribers: Option<NoSubscribers>,
+    /// Logs in to Azure IoT Hub with tokens that are made from this key, and renewed before they expire.
+    sas: Option<SasConfig>,
+    /// A template for the topic on the broker. The message's own topic if not given.
+    topic: Option<String>,
+    /// Carries each message's id, origin, time and topic in a last level of the topic, as Azure IoT Hub reads them.
+    property_bag: bool,
     /// Added to the start of each published topic, and removed from the topics of commands.
     remote_prefix: String,
     /// Removed from the start of each published topic, and added to the topics of commands.
@@ -88,13 +103,71 @@ impl UplinkConfig {
     }
 
     fn check_effect(&self) -> Result<(), SettingError> {
-        let write_failed = self.subscribe.is_empty();
+        let only_sends = self.subscribe.is_empty();
         let idle = [
-            ("command_prefix", self.command_prefix.is_some() && write_failed, "without subscribe"),
-            ("bridge_flag", self.bridge_flag.is_some() && write_failed, "without subscribe"),
+            ("command_prefix", self.command_prefix.is_some() && only_sends, "without subscribe"),
+            ("bridge_flag", self.bridge_flag.is_some() && only_sends, "without subscribe"),
             ("bridge_flag", self.bridge_flag.is_some() && self.version == Some(Wanted::V5), "with version: 5"),
+            (
+                "no_subscribers",
+                self.no_subscribers.is_some() && self.version() == Some(Version::V311),
+                "under MQTT 3.1.1",
+            ),
+            (
+                "local_prefix",
+                !self.local_prefix.is_empty() && self.topic.is_some() && only_sends,
+                "with topic and without subscribe",
+            ),
         ];
         SettingError::if_idle(idle)
+    }
+
+    /// `keep` needs MQTT 5, so it rules out the fallback. IoT Hub speaks only 3.1.1.
+    fn version(&self) -> Option<Version> {
+        match self.version {
+            Some(Wanted::V5) => Some(Version::V5),
+            Some(Wanted::V311) => Some(Version::V311),
+            None if self.sas.is_some() => Some(Version::V311),
+            None => (self.no_subscribers == Some(NoSubscribers::Keep)).then_some(Version::V5),
+        }
+    }
+
+    fn topic(&self) -> Result<Option<Template>, SettingError> {
+        let Some(text) = &self.topic else { return Ok(None) };
+        let template = Template::for_uplink(text, Place::Topic).map_err(|fault| SettingError::new("topic", fault))?;
+        if let Some(name) = template.fixed() {
+            topic::check_name(name).map_err(|error| SettingError::new("topic", error))?;
+            check_text("topic", name)?;
+        }
+        Ok(Some(template))
+    }
+
+    fn max_packet(&self) -> Result<usize, SettingError> {
+        match self.max_packet_size.map_or(usize::MAX, Size::bytes) {
+            ..MIN_PACKET => Err(SettingError::new(
+                "max_packet_size",
+                "it would make dead letters of ordinary messages; give at least 1KiB",
+            )),
+            size => Ok(size),
+        }
+    }
+
+    /// Also fills in IoT Hub's user name, if `login` has none.
+    fn sas(&mut self, host: &str, login: &mut Option<(String, String)>) -> Result<Option<Sas>, SettingError> {
+        let Some(config) = self.sas.take() else { return Ok(None) };
+        let device = self.client_id.as_deref().filter(|device| device.len() <= 128);
+        let device = device.ok_or_else(|| {
+            SettingError::new("sas", "it needs client_id, which is the device's id of at most 128 bytes")
+        })?;
+        if self.version == Some(Wanted::V5) {
+            return Err(SettingError::new("version", "IoT Hub speaks only 3.1.1; leave this out"));
+        }
+        let (_, password) = login
+            .get_or_insert_with(|| (format!("{host}/{device}/?api-version={}", azure::API_VERSION), String::new()));
+        if !password.is_empty() {
+            return Err(SettingError::new("sas", "it makes the password; give only one of the two"));
+        }
+        Sas::new(config, format!("{host}/devices/{device}")).map(Some)
     }
 
     fn keep_alive(&self) -> Result<u16, SettingError> {
@@ -120,7 +193,7 @@ fn websocket_url(site: &Site) -> Result<Option<http::Uri>, SettingError> {
 }
 
 impl UplinkSettings for UplinkConfig {
-    fn build(self, site: &Site) -> Result<Arc<dyn Uplink>, SettingError> {
+    fn build(mut self, site: &Site) -> Result<Arc<dyn Uplink>, SettingError> {
         self.check_topics()?;
         self.check_effect()?;
         if let Some(id) = &self.client_id {
@@ -130,26 +203,40 @@ impl UplinkSettings for UplinkConfig {
             }
         }
         let (websocket, keep_alive) = (websocket_url(site)?, self.keep_alive()?);
+        let (version, topic, max_packet) = (self.version(), self.topic()?, self.max_packet()?);
+        let mut login = site.login();
+        let sas = self.sas(&site.host()?, &mut login)?;
         let remote = Remote::of_uplink(site, self.tls, if websocket.is_some() { (80, 443) } else { (1883, 8883) })?;
         let dialer = Dialer {
             remote,
             websocket,
-            version: self.version.map(|wanted| if wanted == Wanted::V5 { Version::V5 } else { Version::V311 }),
-            bridge_flag: self.bridge_flag.unwrap_or(true) && !self.subscribe.is_empty(),
+            version,
+            bridge_flag: self.bridge_flag.unwrap_or(sas.is_none()) && !self.subscribe.is_empty(),
             client_id: self.client_id,
-            login: site.login(),
+            login,
+            sas,
+            max_packet,
             keep_alive,
             persistent: !self.subscribe.is_empty(),
             state_topic: self.state_topic,
             retain: self.retain.unwrap_or(true),
         };
         let mapping = Mapping {
+            topic,
+            property_bag: self.property_bag,
             command_prefix: self.command_prefix.unwrap_or_else(|| self.remote_prefix.clone()),
             remote_prefix: self.remote_prefix,
             local_prefix: self.local_prefix,
             filters: self.subscribe,
         };
         let max_inflight = self.max_inflight.map_or(u16::MAX, NonZeroU16::get);
-        Ok(Arc::new(MqttUplink(Arc::new(Bridge { dialer, mapping, max_inflight, memory: Default::default() }))))
+        let verdicts = Verdicts::new(self.no_subscribers.unwrap_or_default());
+        Ok(Arc::new(MqttUplink(Arc::new(Bridge {
+            dialer,
+            mapping,
+            verdicts,
+            max_inflight,
+            memory: Default::default(),
+        }))))
     }
 }

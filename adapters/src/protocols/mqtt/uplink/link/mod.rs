@@ -1,19 +1,20 @@
 //! One connection's task: messages up, commands down, and pings between them.
 
 mod trial;
+mod verdict;
 
 use std::{sync::Arc, time::Duration};
 
 use async_trait::async_trait;
-use futures_util::FutureExt;
 use parking_lot::Mutex;
 use tokio::{
     sync::oneshot,
-    time::{Instant, MissedTickBehavior, interval_at},
+    time::{Instant, MissedTickBehavior, interval_at, sleep_until},
 };
 use waystation_store::{Hints, Message};
 
 use self::trial::{Case, Trial};
+pub use self::verdict::{NoSubscribers, Verdicts};
 use super::{
     commands::{Echoes, Mark, Marks, Replay},
     dial::{Dialer, Negotiated, ONLINE},
@@ -50,12 +51,15 @@ const OUTPUT_LIMIT: usize = 64 << 20;
 const DEEP: usize = 512;
 const FEW: usize = 64;
 const GATHER: Duration = Duration::from_millis(1);
+/// How long the login with a new token may take. The forwarder times only the first connection of a link.
+const RENEWAL_TIME: Duration = Duration::from_secs(20);
 
 pub struct MqttUplink(pub Arc<Bridge>);
 
 pub struct Bridge {
     pub dialer: Dialer,
     pub mapping: Mapping,
+    pub verdicts: Verdicts,
     pub max_inflight: u16,
     pub memory: Mutex<Memory>,
 }
@@ -63,11 +67,9 @@ pub struct Bridge {
 /// The state that is kept across connections.
 #[derive(Default)]
 pub struct Memory {
-    /// The broker closed the last connection with messages in flight, or that one was wary and confirmed nothing.
+    /// The broker closed the last connection with messages in flight, or that one was wary and answered nothing.
     slow_start: bool,
     pub case: Option<Case>,
-    /// The last message that the broker confirmed.
-    pub witness: Option<Message>,
     echoes: Echoes,
     retained: Marks,
 }
@@ -75,13 +77,15 @@ pub struct Memory {
 #[async_trait]
 impl Uplink for MqttUplink {
     fn window(&self) -> Window {
-        Window { batch: 256, batches: 8 }
+        // What waits here has passed the forwarder's rate cap, and goes in one burst after a stall. So `max_inflight` bounds it.
+        Window { batch: usize::from(self.0.max_inflight).div_ceil(8).min(256), batches: 8 }
     }
 
     async fn connect(&self, context: &UplinkContext) -> Result<Box<dyn Link>, Fault> {
         let (wire, negotiated) = self.0.dialer.dial(context).await?;
         let (tell, ready) = oneshot::channel();
-        let mut link = Outbox::spawn(|outbox| Connection::new(&self.0, context, outbox, wire, negotiated, tell).run());
+        let mut link =
+            Outbox::spawn(|outbox| Connection::new(&self.0, context, outbox, wire, negotiated, Some(tell)).run());
         // A refused subscription or state topic is a failure to connect, so the uplink never shows as online.
         tokio::select! {
             biased;
@@ -115,6 +119,14 @@ struct Connection {
     ready: Option<oneshot::Sender<()>>,
 }
 
+/// Why we end a connection that works.
+enum Leaving {
+    /// The forwarder has dropped the link.
+    Dropped,
+    /// The token is about to expire, and nothing is in flight.
+    Renewing,
+}
+
 impl Connection {
     fn new(
         bridge: &Arc<Bridge>,
@@ -122,7 +134,7 @@ impl Connection {
         outbox: Outbox,
         wire: Wire,
         negotiated: Negotiated,
-        ready: oneshot::Sender<()>,
+        ready: Option<oneshot::Sender<()>>,
     ) -> Self {
         let slow_start = bridge.memory.lock().slow_start;
         Self {
@@ -141,21 +153,39 @@ impl Connection {
             resend: (negotiated.retain && !negotiated.is_gateway)
                 .then(|| Resend::if_due(context, negotiated.session_present))
                 .flatten(),
-            ready: Some(ready),
+            ready,
         }
     }
 
     async fn run(mut self) -> Fault {
-        self.outbox.set_gateway(self.negotiated.is_gateway);
-        self.greet();
-        let ended = self.converse().await;
+        loop {
+            self.outbox.set_gateway(self.negotiated.is_gateway);
+            self.greet();
+            self = match self.converse().await {
+                Ok(Leaving::Renewing) => match self.renew().await {
+                    Ok(renewed) => renewed,
+                    Err(fault) => return fault,
+                },
+                ended => return self.end(ended.map(drop)).await,
+            };
+        }
+    }
+
+    /// Replaces the connection within the link, so that a new token is no outage.
+    async fn renew(self) -> Result<Self, Fault> {
+        let Self { bridge, context, outbox, wire, ready, .. } = self;
+        wire.disconnect().await;
+        let dialled = tokio::time::timeout(RENEWAL_TIME, bridge.dialer.dial(&context)).await;
+        let (wire, negotiated) = dialled.map_err(|_| Fault::outage("timed out: logging in with a new SAS token"))??;
+        Ok(Self::new(&bridge, &context, outbox, wire, negotiated, ready))
+    }
+
+    async fn end(mut self, ended: Result<(), Ending>) -> Fault {
         {
             let mut memory = self.bridge.memory.lock();
             let hung_up = matches!(ended, Err(Ending::HungUp(_))) && !self.inflight.is_empty();
-            memory.slow_start = hung_up || (self.slow_start && self.inflight.last_confirmed.is_none());
-            if let Some(confirmed) = &self.inflight.last_confirmed {
-                (memory.witness, memory.case) = (Some(confirmed.detached()), None);
-            }
+            memory.slow_start = hung_up || (self.slow_start && !self.inflight.has_answered);
+            memory.case.take_if(|_| self.inflight.has_answered);
         }
         match (ended, self.inflight.only_one().filter(|_| self.slow_start)) {
             (Ok(()), _) => {
@@ -171,9 +201,7 @@ impl Connection {
             }
             (Err(ending @ Ending::HungUp(_)), Some((ticket, suspect))) => {
                 drop((self.wire, self.inbox));
-                let behind = self.outbox.next(usize::MAX).now_or_never().unwrap_or_default();
-                let behind = fastrand::choice(behind).map(|(_, message)| message);
-                match (Trial { bridge: &self.bridge, context: &self.context, suspect: &suspect, behind }).hold().await {
+                match (Trial { bridge: &self.bridge, context: &self.context, suspect: &suspect }).hold().await {
                     Ok(answer) => {
                         self.outbox.answer(ticket, answer);
                         ending.into_fault()
@@ -193,6 +221,12 @@ impl Connection {
             .iter()
             .filter(|filter| !known.contains(filter))
             .for_each(|new| self.context.remember(FILTERS, new, true));
+        if let Some(seconds) = self.negotiated.session_expiry.filter(|_| !filters.is_empty()) {
+            self.context.warn(&format!(
+                "the broker keeps our session for only {seconds} s, so commands are lost in a longer outage; \
+                 raise its session expiry"
+            ));
+        }
         self.stale = known.into_iter().filter(|filter| !filters.contains(filter)).collect();
         self.stale.last().inspect(|filter| client::write_unsubscribe(out, version, UNSUBSCRIBE_ID, [filter]));
         for (id, filter) in (LAST_MESSAGE_ID + 1..).zip(&self.bridge.mapping.filters) {
@@ -210,13 +244,13 @@ impl Connection {
         }
     }
 
-    /// `Ok` means that the forwarder has dropped the link.
-    async fn converse(&mut self) -> Result<(), Ending> {
+    async fn converse(&mut self) -> Result<Leaving, Ending> {
         let (period, outbox, mut keep_alive_timer) =
             (KeepAlive::period(&self.negotiated), self.outbox.clone(), KeepAlive::default());
         let (mut beats, mut closed) = (interval_at(Instant::now() + period, period), std::pin::pin!(outbox.closed()));
         beats.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut resend_at = Instant::now();
+        let renew_at = self.negotiated.renew_at;
         loop {
             let in_flight = self.inflight.len();
             while let Some(reply) = self.wire.take()? {
@@ -228,12 +262,19 @@ impl Connection {
             if self.subscribed == self.bridge.mapping.filters.len() && !self.announcing {
                 self.ready.take().map(|ready| ready.send(()));
             }
-            let (room, waiting) = (self.inflight.room(), self.wire.output.len());
+            let renewing = renew_at.is_some_and(|at| at <= Instant::now());
+            if renewing && self.inflight.is_empty() && self.inbox.is_empty() {
+                return Ok(Leaving::Renewing);
+            }
+            // Commands that a full store refuses stay in the inbox, and only what we send can make room for them.
+            let room = if renewing && !self.inflight.is_empty() { 0 } else { self.inflight.room() };
+            let waiting = self.wire.output.len();
             let reading = self.inbox.wants_more() && waiting < OUTPUT_LIMIT;
             // Branches that produce output come before the write, so that one write sends it all.
             tokio::select! {
                 biased;
-                () = &mut closed => return Ok(()),
+                () = &mut closed => return Ok(Leaving::Dropped),
+                () = sleep_until(renew_at.unwrap_or(resend_at)), if renew_at.is_some() && !renewing => {}
                 _ = beats.tick() => {
                     match keep_alive_timer.beat(self.wire.read, self.wire.written, !reading || !self.inflight.is_empty()) {
                         Beat::Busy => {}
@@ -243,7 +284,7 @@ impl Connection {
                 }
                 stored = self.inbox.stored() => self.acknowledge(stored.map_err(Ending::Fault)?),
                 messages = outbox.next(room), if room > 0 && waiting < OUTPUT_TARGET => self.send(messages),
-                () = tokio::time::sleep_until(resend_at), if self.resend.is_some() && self.inflight.is_empty() => {
+                () = sleep_until(resend_at), if self.resend.is_some() && self.inflight.is_empty() => {
                     resend_at = Instant::now() + RESEND_EVERY;
                     self.resend_retained(room.min(RESEND_BATCH));
                 }
@@ -267,11 +308,11 @@ impl Connection {
             if let Err(cause) = self.inflight.send((ticket, message), mapping, &self.negotiated, &mut self.wire.output)
             {
                 self.outbox.answer(ticket, Answer::Rejected(cause));
-            } else if let Some(message) = echoed {
-                let topic = mapping.remote_topic(&message.topic);
-                if mapping.is_subscribed(&topic) {
-                    memory.lock().echoes.expect(&topic, &message.payload, Instant::now());
-                }
+            } else if let Some(message) = echoed
+                && let Ok(topic) = mapping.remote_topic(&message)
+                && mapping.is_subscribed(&topic)
+            {
+                memory.lock().echoes.expect(&topic, &message.payload, Instant::now());
             }
         }
     }
@@ -287,8 +328,9 @@ impl Connection {
                 self.announcing = false;
             }
             Reply::PubAck { id, reason } => {
-                if let Some((ticket, answer)) = self.inflight.acknowledge(id, &reason, &self.bridge.mapping) {
-                    self.outbox.answer(ticket, answer);
+                if let Some((ticket, message)) = self.inflight.acknowledge(id) {
+                    let retains = message.hints.retain && self.negotiated.retain;
+                    self.outbox.answer(ticket, self.bridge.verdicts.answer(&reason, retains, &self.context));
                 }
             }
             Reply::SubAck { id, code } => self.subscribed(id, code)?,

@@ -1,15 +1,15 @@
 //! Finds out whether a particular message makes the broker close the connection. MQTT 3.1.1 has no other way to refuse
 //! a message, but a crash, a client with our id and a bad link all close connections too.
 //!
-//! A trial is [`ROUNDS`] consecutive rounds. A round is three connections, each opened without delay and accepted:
+//! A round is three connections, each opened without delay and accepted:
 //!
 //! 1. The broker answers a ping, is sent only the suspect message, and closes the connection.
 //! 2. The broker is sent one harmless packet of the suspect's size. If it closes again, the cause is the size.
 //! 3. The broker accepts more bytes, in small harmless packets, and stays connected for longer than in steps 1 and 2.
-//!    So nothing cuts connections by volume or by age. Unless the cause is the size, the broker must also confirm
-//!    another real message, the witness. So it does not close on every PUBLISH, as a broker with a full disk may.
+//!    So nothing cuts connections by volume or by age.
 //!
-//! Anything else ends the trial, and the message is kept. The harmless packet is an UNSUBSCRIBE from a filter that
+//! If the cause is not the size, one round makes it a refusal, which keeps the message. It is rejected for its size after
+//! [`ROUNDS`] consecutive rounds. Anything else ends the trial. The harmless packet is an UNSUBSCRIBE from a filter that
 //! we never had, which reaches no subscriber. Commands that arrive meanwhile are not acknowledged, and come again.
 
 use std::time::Duration;
@@ -19,11 +19,11 @@ use waystation_store::{Id, Message};
 
 use super::Bridge;
 use crate::{
-    api::uplink::{Answer, Fault, UplinkContext},
+    api::uplink::{Answer, Fault, Outage, UplinkContext},
     protocols::mqtt::{
         client::{Ending, Wire},
         codec::client::{self, Reply},
-        uplink::{dial::Negotiated, reasons, session::KeepAlive},
+        uplink::{dial::Negotiated, session::KeepAlive},
     },
 };
 
@@ -38,7 +38,6 @@ const MARGIN: Duration = Duration::from_millis(250);
 #[derive(Debug, Clone, Copy)]
 pub struct Case {
     suspect: Id,
-    for_size: bool,
     rounds: u32,
 }
 
@@ -46,13 +45,11 @@ pub struct Trial<'a> {
     pub bridge: &'a Bridge,
     pub context: &'a UplinkContext,
     pub suspect: &'a Message,
-    /// A later message in the queue, used as the witness if nothing has been confirmed since startup.
-    pub behind: Option<Message>,
 }
 
 enum Round {
     Answered(Answer),
-    HungUp { for_size: bool },
+    HungUpOnSize,
 }
 
 /// How many bytes were written to a connection, and how long it lasted.
@@ -75,29 +72,18 @@ impl Trial<'_> {
             let round = self.round().await;
             let mut memory = self.bridge.memory.lock();
             let earlier = memory.case.take();
-            let for_size = match round? {
-                Round::Answered(answer) => return Ok(answer),
-                Round::HungUp { for_size } => for_size,
-            };
-            let rounds = match earlier.filter(|case| case.suspect == self.suspect.id) {
-                None => 1,
-                Some(case) if case.for_size == for_size => case.rounds + 1,
-                Some(_) => return Err(Ending::HungUp(None).into_fault()),
-            };
-            if rounds == ROUNDS {
-                return Ok(Answer::Rejected(self.verdict(for_size)));
+            if let Round::Answered(answer) = round? {
+                return Ok(answer);
             }
-            memory.case = Some(Case { suspect: self.suspect.id, for_size, rounds });
+            let rounds = earlier.filter(|case| case.suspect == self.suspect.id).map_or(1, |case| case.rounds + 1);
+            if rounds == ROUNDS {
+                return Ok(Answer::Rejected(
+                    "the broker hangs up on this message every time, and on any packet of its size; raise the broker's limit"
+                        .into(),
+                ));
+            }
+            memory.case = Some(Case { suspect: self.suspect.id, rounds });
         }
-    }
-
-    fn verdict(&self, for_size: bool) -> String {
-        let cause = match for_size {
-            true => "and on any packet of its size; raise the broker's limit",
-            false if self.suspect.hints.retain => "and takes others; check its ACL, or set retain: false",
-            false => "and takes others; check its ACL, and its rules for topics",
-        };
-        format!("the broker hangs up on this message every time, {cause}")
     }
 
     async fn round(&self) -> Result<Round, Fault> {
@@ -106,7 +92,12 @@ impl Trial<'_> {
             Ok(size) => size,
             Err(cause) => return Ok(Round::Answered(Answer::Rejected(cause))),
         };
-        let mut most = match probe.answer(self.bridge, self.suspect).await {
+        let retains = self.suspect.hints.retain && probe.negotiated.retain;
+        let acknowledged = probe.expect(|reply| match reply {
+            Reply::PubAck { id: 1, reason } => Some(self.bridge.verdicts.answer(&reason, retains, self.context)),
+            _ => None,
+        });
+        let mut most = match acknowledged.await {
             Ok(answer) => return Ok(Round::Answered(answer)),
             Err(ending) => probe.hung_up(ending)?,
         };
@@ -124,28 +115,13 @@ impl Trial<'_> {
 
         let mut probe = self.probe().await?;
         probe.outlast(most).await.map_err(Ending::into_fault)?;
-        if stand_in.is_none() {
-            self.hear_witness(&mut probe).await?;
+        if stand_in.is_some() {
+            return Ok(Round::HungUpOnSize);
         }
-        Ok(Round::HungUp { for_size: stand_in.is_some() })
-    }
-
-    async fn hear_witness(&self, probe: &mut Probe) -> Result<(), Fault> {
-        let confirmed = self.bridge.memory.lock().witness.clone();
-        let witness = confirmed.or_else(|| self.behind.clone());
-        // The witness is sent out of order, so it must not become the retained message.
-        probe.negotiated.retain = false;
-        if let Some(witness) = witness
-            && probe.write(self.bridge, &witness).is_ok()
-            && matches!(probe.answer(self.bridge, &witness).await, Ok(Answer::Confirmed))
-        {
-            return Ok(());
-        }
-        Err(Fault::outage(format!(
-            "the broker hangs up on a message to {:?} and has confirmed no other; check its log, its ACL, its disk, \
-             and that it allows QoS 1 and retain",
-            self.bridge.mapping.remote_topic(&self.suspect.topic)
-        )))
+        let advice = if retains { ", or set retain: false" } else { "" };
+        Ok(Round::Answered(Answer::Retry(Outage::refusal(format!(
+            "the broker hangs up on it; check the broker's log, its ACL and its rules for topics{advice}"
+        )))))
     }
 
     async fn probe(&self) -> Result<Probe, Fault> {
@@ -178,15 +154,6 @@ impl Probe {
     /// Returns the packet's size.
     fn write(&mut self, bridge: &Bridge, message: &Message) -> Result<usize, String> {
         bridge.mapping.write(message, 1, &self.negotiated, &mut self.wire.output).map(|()| self.wire.output.len())
-    }
-
-    async fn answer(&mut self, bridge: &Bridge, message: &Message) -> Result<Answer, Ending> {
-        let topic = || bridge.mapping.remote_topic(&message.topic).into_owned();
-        self.expect(|reply| match reply {
-            Reply::PubAck { id: 1, reason } => Some(reasons::answer(&reason, topic)),
-            _ => None,
-        })
-        .await
     }
 
     /// The connection's bytes and duration if the broker closed it, or else the fault that ended it.
