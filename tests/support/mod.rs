@@ -1,9 +1,11 @@
 //! Peers and faults for the tests. All of it stays on loopback or in namespaces of its own.
 
+pub mod broker;
 pub mod browser;
 pub mod coap;
 pub mod devices;
 pub mod disk;
+pub mod ejabberd;
 mod gateway;
 pub mod http;
 pub mod mqtt;

@@ -39,6 +39,7 @@ pub struct Rabbit {
     pub tls_port: u16,
     pub stomp_port: u16,
     pub stomp_tls_port: u16,
+    pub mqtt_port: u16,
     pub certs: PathBuf,
     environment: Vec<(&'static str, String)>,
     runtime: tokio::runtime::Runtime,
@@ -98,12 +99,13 @@ impl Rabbit {
             .map(|(at, name)| format!("cluster_formation.classic_config.nodes.{at} = {name}\n"))
             .collect();
         let prepare = |name: &String| {
-            let ([port, tls_port, stomp_port, stomp_tls_port], home) =
-                ([(); 4].map(|()| free_port()), folder.join(name));
+            let ([port, tls_port, stomp_port, stomp_tls_port, mqtt_port], home) =
+                ([(); 5].map(|()| free_port()), folder.join(name));
             let at = |name: &str| home.join(name).display().to_string();
             let config = format!(
                 "listeners.tcp.1 = 127.0.0.1:{port}\nlisteners.ssl.1 = 127.0.0.1:{tls_port}\nmax_message_size = {MAX_MESSAGE}\n\
                  stomp.listeners.tcp.1 = 127.0.0.1:{stomp_port}\nstomp.listeners.ssl.1 = 127.0.0.1:{stomp_tls_port}\n\
+                 mqtt.listeners.tcp.1 = 127.0.0.1:{mqtt_port}\n\
                  ssl_options.cacertfile = {0}/ca.pem\nssl_options.certfile = {0}/localhost.pem\nssl_options.keyfile = {0}/localhost.key\n\
                  ssl_options.verify = verify_peer\nssl_options.fail_if_no_peer_cert = true\ndistribution.listener.interface = 127.0.0.1\n\
                  cluster_formation.discovery_retry_limit = 1\n{peers}",
@@ -111,7 +113,7 @@ impl Rabbit {
             );
             std::fs::create_dir(&home).unwrap();
             std::fs::write(at("rabbitmq.conf"), config)
-                .and_then(|()| std::fs::write(at("plugins"), "[rabbitmq_stomp,rabbitmq_amqp1_0]."))
+                .and_then(|()| std::fs::write(at("plugins"), "[rabbitmq_stomp,rabbitmq_amqp1_0,rabbitmq_mqtt]."))
                 .unwrap();
             let environment = vec![
                 ("HOME", at("")),
@@ -131,7 +133,19 @@ impl Rabbit {
             ];
             let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
             let (name, certs, _epmd) = (name.clone(), certs.clone(), Arc::clone(&epmd));
-            Self { name, port, tls_port, stomp_port, stomp_tls_port, certs, environment, runtime, server: None, _epmd }
+            Self {
+                name,
+                port,
+                tls_port,
+                stomp_port,
+                stomp_tls_port,
+                mqtt_port,
+                certs,
+                environment,
+                runtime,
+                server: None,
+                _epmd,
+            }
         };
         let mut nodes: Vec<Self> = names.iter().map(prepare).collect();
         // One at a time, so that each finds the first.
@@ -141,7 +155,7 @@ impl Rabbit {
 
     pub fn start(&mut self) {
         self.server = Some(Watched::spawn(&[SERVER], &self.environment));
-        for port in [self.stomp_port, self.stomp_tls_port, self.port, self.tls_port] {
+        for port in [self.stomp_port, self.stomp_tls_port, self.mqtt_port, self.port, self.tls_port] {
             wait_until(&format!("RabbitMQ {}", self.name), || TcpStream::connect(("127.0.0.1", port)).is_ok());
         }
     }
@@ -191,9 +205,15 @@ impl Rabbit {
 
     /// Binds a queue with the exchange's name to it.
     pub fn bind(&self, name: &str, key: &str) {
+        self.bind_queue(name, name, key);
+    }
+
+    pub fn bind_queue(&self, name: &str, exchange: &str, key: &str) {
         self.declare_queue(name);
         self.with_channel(async |channel| {
-            channel.queue_bind(name.into(), name.into(), key.into(), Default::default(), FieldTable::default()).await
+            channel
+                .queue_bind(name.into(), exchange.into(), key.into(), Default::default(), FieldTable::default())
+                .await
         });
     }
 

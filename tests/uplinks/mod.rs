@@ -1,9 +1,12 @@
 //! Each uplink against its real server: the contract suite over TLS, and what is its own.
 
 mod all_at_once;
+mod clouds;
 pub mod coap;
 mod mqtt;
 mod rabbit;
+mod refusals;
+mod stomp;
 mod web;
 mod xmpp;
 
