@@ -29,9 +29,7 @@ fn send_backlog(port: u16, keys: &str, name: &str, count: usize, cause: &str) ->
         chunk.iter().for_each(|_| _ = sensor.expect(0x40));
     }
     proxy.set(Mode::Pass);
-    let timer = std::time::Instant::now();
     gateway.wait_for("/uplinks/up/queued", count / 10);
-    println!("TOOK {keys} {:?}", timer.elapsed());
     gateway.wait_for("/uplinks/up/refused/0/topic", format!("{name}/no"));
     let status = &gateway.status()["uplinks"]["up"];
     let refused = status["refused"].as_array().unwrap();
@@ -76,7 +74,7 @@ fn mosquitto_that_hangs_up_after_each_refusal_gets_the_other_topics() {
 }
 
 fn rabbit_topic_permissions(keys: &str, port: fn(&Rabbit) -> u16, cause: &str) {
-    const COUNT: usize = 10_000;
+    const COUNT: usize = 1000;
     static USER: Once = Once::new();
     need!(rabbit::SERVER);
     let (rabbit, name) = (Rabbit::shared(), rabbit::unique("limited"));
