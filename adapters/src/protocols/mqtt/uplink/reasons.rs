@@ -10,6 +10,8 @@ use crate::{
     },
 };
 
+pub const HANGS_UP_ON_SIZE: &str = "the broker hangs up every time on a packet of its size; raise the broker's limit";
+
 impl Ending {
     /// After the broker's DISCONNECT.
     pub fn told(why: Reason) -> Self {

@@ -5,7 +5,7 @@ use std::{collections::VecDeque, time::Duration};
 use bytes::BytesMut;
 use waystation_store::Message;
 
-use super::{dial::Negotiated, mapping::Mapping};
+use super::{dial::Negotiated, mapping::Mapping, reasons};
 use crate::api::uplink::Ticket;
 
 /// Messages take packet ids up to this one, in turn. The uplink's window is far smaller, so none is taken twice.
@@ -21,6 +21,8 @@ pub struct Inflight {
     window: usize,
     limit: usize,
     pub has_answered: bool,
+    /// The broker hangs up on a packet of this size.
+    pub too_large: Option<usize>,
 }
 
 impl Inflight {
@@ -28,7 +30,14 @@ impl Inflight {
     /// answers for at least one earlier message, until the offending message is first in the queue.
     pub fn new(limit: u16, slow_start: bool) -> Self {
         let (limit, sent) = (usize::from(limit), VecDeque::new());
-        Self { sent, last_id: 0, window: if slow_start { 1 } else { limit }, limit, has_answered: false }
+        Self {
+            sent,
+            last_id: 0,
+            window: if slow_start { 1 } else { limit },
+            limit,
+            has_answered: false,
+            too_large: None,
+        }
     }
 
     pub fn room(&self) -> usize {
@@ -51,7 +60,7 @@ impl Inflight {
             .map(|(_, ticket, message)| (*ticket, message.clone()))
     }
 
-    /// An error is why the message can never be sent.
+    /// An error is why the message is rejected.
     pub fn send(
         &mut self,
         (ticket, message): (Ticket, Message),
@@ -60,7 +69,12 @@ impl Inflight {
         out: &mut BytesMut,
     ) -> Result<(), String> {
         let id = self.last_id % LAST_MESSAGE_ID + 1;
+        let start = out.len();
         mapping.write(&message, id, negotiated, out)?;
+        if self.too_large.is_some_and(|size| out.len() - start >= size) {
+            out.truncate(start);
+            return Err(reasons::HANGS_UP_ON_SIZE.into());
+        }
         self.last_id = id;
         self.sent.push_back((id, ticket, message));
         Ok(())

@@ -13,7 +13,7 @@ use tokio::{
 };
 use waystation_store::{Hints, Message};
 
-use self::trial::{Case, Trial};
+use self::trial::{Case, SizeVerdict, Trial};
 pub use self::verdict::{NoSubscribers, Verdicts};
 use super::{
     commands::{Echoes, Mark, Marks, Replay},
@@ -69,7 +69,8 @@ pub struct Bridge {
 pub struct Memory {
     /// The broker closed the last connection with messages in flight, or that one was wary and answered nothing.
     slow_start: bool,
-    pub case: Option<Case>,
+    case: Option<Case>,
+    too_large: Option<SizeVerdict>,
     echoes: Echoes,
     retained: Marks,
 }
@@ -302,6 +303,7 @@ impl Connection {
 
     fn send(&mut self, messages: Vec<(Ticket, Message)>) {
         let Bridge { mapping, memory, .. } = &*self.bridge;
+        self.inflight.too_large = memory.lock().too_large.as_mut().and_then(|verdict| verdict.size(Instant::now()));
         for (ticket, message) in messages {
             self.resend.iter_mut().for_each(|resend| resend.note_sent(&message));
             let echoed = (self.negotiated.echoes && !mapping.filters.is_empty()).then(|| message.clone());

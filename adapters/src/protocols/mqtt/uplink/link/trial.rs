@@ -23,7 +23,7 @@ use crate::{
     protocols::mqtt::{
         client::{Ending, Wire},
         codec::client::{self, Reply},
-        uplink::{dial::Negotiated, session::KeepAlive},
+        uplink::{dial::Negotiated, reasons, session::KeepAlive},
     },
 };
 
@@ -33,12 +33,30 @@ const ROUNDS: u32 = 5;
 const FILLER: &str = "waystation/no-such-filter/0000000000000000000000000000000000000000000000";
 const FILLERS_AT_ONCE: usize = 256;
 const MARGIN: Duration = Duration::from_millis(250);
+/// After this, a size is tried again, in case the broker's limit has been raised.
+const VERDICT_TIME: Duration = Duration::from_secs(30);
 
 /// A trial's progress, which is kept because on a slow link the forwarder may time out between rounds.
 #[derive(Debug, Clone, Copy)]
 pub struct Case {
     suspect: Id,
     rounds: u32,
+}
+
+/// A packet size that a trial has convicted. The forwarder sends a rejected message again before it makes a dead letter,
+/// and that must not cost another connection.
+#[derive(Debug, Clone, Copy)]
+pub struct SizeVerdict {
+    size: usize,
+    /// From its first use, since any back-off may come before that.
+    until: Option<Instant>,
+}
+
+impl SizeVerdict {
+    /// `None` once it has lapsed.
+    pub fn size(&mut self, now: Instant) -> Option<usize> {
+        (now < *self.until.get_or_insert(now + VERDICT_TIME)).then_some(self.size)
+    }
 }
 
 pub struct Trial<'a> {
@@ -49,7 +67,7 @@ pub struct Trial<'a> {
 
 enum Round {
     Answered(Answer),
-    HungUpOnSize,
+    HungUpOnSize(usize),
 }
 
 /// How many bytes were written to a connection, and how long it lasted.
@@ -72,15 +90,14 @@ impl Trial<'_> {
             let round = self.round().await;
             let mut memory = self.bridge.memory.lock();
             let earlier = memory.case.take();
-            if let Round::Answered(answer) = round? {
-                return Ok(answer);
-            }
+            let size = match round? {
+                Round::Answered(answer) => return Ok(answer),
+                Round::HungUpOnSize(size) => size,
+            };
             let rounds = earlier.filter(|case| case.suspect == self.suspect.id).map_or(1, |case| case.rounds + 1);
             if rounds == ROUNDS {
-                return Ok(Answer::Rejected(
-                    "the broker hangs up on this message every time, and on any packet of its size; raise the broker's limit"
-                        .into(),
-                ));
+                memory.too_large = Some(SizeVerdict { size, until: None });
+                return Ok(Answer::Rejected(reasons::HANGS_UP_ON_SIZE.into()));
             }
             memory.case = Some(Case { suspect: self.suspect.id, rounds });
         }
@@ -116,7 +133,7 @@ impl Trial<'_> {
         let mut probe = self.probe().await?;
         probe.outlast(most).await.map_err(Ending::into_fault)?;
         if stand_in.is_some() {
-            return Ok(Round::HungUpOnSize);
+            return Ok(Round::HungUpOnSize(size));
         }
         let advice = if retains { ", or set retain: false" } else { "" };
         Ok(Round::Answered(Answer::Retry(Outage::refusal(format!(
