@@ -95,7 +95,7 @@ fn is_json_type(content_type: &str) -> bool {
 }
 
 /// Bytes of such a type are no JSON even where they read as it: in CBOR, `1` is the number -18.
-fn is_binary_type(content_type: &str) -> bool {
+pub fn is_binary_type(content_type: &str) -> bool {
     let media = content_type.split(';').next().unwrap_or_default().trim().to_ascii_lowercase();
     let is_text = ["text/", "json", "xml", "yaml", "urlencoded", "javascript"].iter().any(|word| media.contains(word));
     media.contains('/') && !is_text

@@ -28,7 +28,8 @@ pub fn is_token(segment: &str) -> bool {
 /// written or decoded.
 pub fn remember_url(url: &url::Url) {
     let values = url.query().unwrap_or_default().split('&').filter_map(|pair| pair.splitn(2, '=').last());
-    let tokens = url.path().split('/').filter(|segment| url.scheme() != "file" && is_token(segment));
+    let tokens =
+        url.path().split('/').filter(|segment| !super::settings::is_path_scheme(url.scheme()) && is_token(segment));
     for written in values.chain(tokens).chain([url.password().unwrap_or(url.username())]) {
         remember(written);
         remember(&percent_encoding::percent_decode_str(written).decode_utf8_lossy());

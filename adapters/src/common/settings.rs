@@ -215,7 +215,12 @@ impl Default for Limits {
     }
 }
 
-/// The path in a `file:` URL as it was written, since parsing makes a relative one absolute.
+/// Whether URLs of this scheme name a place on this machine's disk.
+pub fn is_path_scheme(scheme: &str) -> bool {
+    ["file", "folder"].iter().any(|known| scheme.eq_ignore_ascii_case(known))
+}
+
+/// The path in a `file:` or `folder:` URL as it was written, since parsing makes a relative one absolute.
 pub fn written_path(url: &str) -> String {
     let written = url.split_once(':').map_or("", |(_, rest)| rest);
     percent_decode_str(written.strip_prefix("//").unwrap_or(written)).decode_utf8_lossy().into()

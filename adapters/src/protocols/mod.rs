@@ -12,14 +12,20 @@ pub mod amqp10;
 pub mod coap;
 #[cfg(feature = "file")]
 pub mod file;
+#[cfg(feature = "folder")]
+pub mod folder;
 #[cfg(feature = "handover")]
 pub mod handover;
 #[cfg(feature = "http")]
 pub mod http;
+#[cfg(feature = "influx")]
+pub mod influx;
 #[cfg(feature = "mqtt")]
 pub mod mqtt;
 #[cfg(feature = "mqtt-sn")]
 pub mod mqtt_sn;
+#[cfg(feature = "postgres")]
+pub mod postgres;
 #[cfg(feature = "stomp")]
 pub mod stomp;
 #[cfg(feature = "websocket")]
@@ -67,6 +73,9 @@ registry! {
     "stomp": uplink stomp::UplinkConfig = ["stomp", "stomps"];
     "xmpp": uplink xmpp::UplinkConfig = ["xmpp", "xmpps"];
     "coap": uplink coap::UplinkConfig = ["coap", "coaps"];
+    "postgres": uplink postgres::UplinkConfig = ["postgres", "postgresql"];
+    "influx": uplink influx::UplinkConfig = ["influx", "influxs"];
     "file": uplink file::UplinkConfig = ["file"];
+    "folder": uplink folder::UplinkConfig = ["folder"];
     "handover": handover handover::UplinkConfig = ["handover"];
 }

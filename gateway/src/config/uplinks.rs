@@ -10,7 +10,7 @@ use waystation_adapters::{
         handover::HandoverPath,
         settings::{Level, Period, Size},
     },
-    common::secrets,
+    common::{secrets, settings::is_path_scheme},
 };
 use waystation_store::Priority;
 
@@ -250,7 +250,7 @@ impl Files {
         url.set_fragment(None);
         Ok(PathConfig {
             name: None,
-            url: if url.scheme() == "file" { site.written_url } else { url.into() },
+            url: if is_path_scheme(url.scheme()) { site.written_url } else { url.into() },
             carrier,
             timing: Timing {
                 timeout: timeout.map_or(Duration::from_secs(20), |period| period.0),

@@ -35,9 +35,18 @@ pub struct Expression(minijinja::Expression<'static, 'static>);
 
 impl Expression {
     pub fn new(text: &str) -> Result<Self, String> {
+        Self::compile(text, check_names)
+    }
+
+    /// For an uplink, which has only what is stored.
+    pub fn for_uplink(text: &str) -> Result<Self, String> {
+        Self::compile(text, check_stored_names)
+    }
+
+    fn compile(text: &str, check: NameCheck) -> Result<Self, String> {
         let compiled = EXPRESSIONS.compile_expression_owned(rewrite::guard(text, true)?);
         let expression = compiled.map_err(|error| error.detail().unwrap_or("this is not an expression").to_owned())?;
-        check_names(text, expression.undeclared_variables(false))?;
+        check(text, expression.undeclared_variables(false))?;
         Ok(Self(expression))
     }
 
@@ -46,6 +55,14 @@ impl Expression {
         match self.0.eval(scope.value()) {
             Ok(value) if value.is_undefined() => Err(scope.missing()),
             result => result.map_err(|error| explain(&error, scope)),
+        }
+    }
+
+    /// Like [`Self::eval`], but a value that is missing or null is `None`.
+    pub fn optional(&self, scope: &Scope) -> Result<Option<Value>, String> {
+        match self.eval(scope) {
+            Err(cause) if cause == scope::MISSING => Ok(None),
+            result => result.map(|value| Some(value).filter(|value| !value.is_none())),
         }
     }
 
@@ -66,6 +83,18 @@ fn environment() -> Environment<'static> {
     numeric::add_filters(&mut environment);
     growth::add_filters(&mut environment);
     environment
+}
+
+/// Takes the source and the variables that it uses.
+type NameCheck = fn(&str, HashSet<String>) -> Result<(), String>;
+
+/// A stored message has an id, and no sender.
+fn check_stored_names(source: &str, mut used: HashSet<String>) -> Result<(), String> {
+    if let Some(name) = scope::SENDER_VARIABLES.iter().find(|name| used.contains(**name)) {
+        return Err(format!("{name:?} is not stored with a message; let a route put it in a header"));
+    }
+    used.remove("id");
+    check_names(source, used)
 }
 
 fn check_names(source: &str, used: HashSet<String>) -> Result<(), String> {

@@ -24,6 +24,10 @@ pub const VARIABLES: [&str; 14] = [
     "hour",
 ];
 
+/// Known only while a message is routed.
+pub const SENDER_VARIABLES: [&str; 3] = ["client", "user", "via"];
+pub const MISSING: &str = "a value that it needs is missing";
+
 /// Who a message came from. It is known while the message is routed, and is not stored. What is not known is empty.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Sender<'a> {
@@ -69,7 +73,7 @@ impl Scope {
     pub(super) fn missing(&self) -> String {
         match self.0.payload.get() {
             Some(Err(cause)) => format!("the payload cannot be read: {cause}"),
-            _ => "a value that it needs is missing".into(),
+            _ => MISSING.into(),
         }
     }
 }
@@ -86,6 +90,8 @@ impl Object for Variables {
             "topic" => Value::from_safe_string(message.topic.to_string()),
             "levels" => message.topic.split('/').map(|level| Value::from_safe_string(level.into())).collect(),
             "headers" => message.hints.senders_headers().map(|(name, value)| (&**name, &**value)).collect(),
+            // Never a foreign id's own text, which two sources may share.
+            "id" => message.id.to_string().into(),
             "origin" => (*message.origin).into(),
             "client" => client.clone(),
             "user" => user.clone(),

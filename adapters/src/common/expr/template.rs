@@ -4,7 +4,7 @@ use minijinja::{AutoEscape, Environment, Error, ErrorKind, Value, value::ValueKi
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use waystation_store::Fields;
 
-use super::{Scope, Sender, check_names, environment, explain, growth, rewrite};
+use super::{NameCheck, Scope, Sender, check_names, check_stored_names, environment, explain, growth, rewrite};
 
 const UNRESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 const MAX_BYTES: usize = 1 << 20;
@@ -17,6 +17,8 @@ pub enum Place {
     /// An AMQP routing key or a STOMP destination, whose words are parted by dots.
     RoutingKey,
     UrlPath,
+    /// A path below a folder, which a value cannot leave.
+    FilePath,
     /// A line of text, which a value cannot end.
     Line,
     /// No escaping: the consumer escapes the text, as in a JSON string.
@@ -31,6 +33,15 @@ pub enum Template {
 
 impl Template {
     pub fn new(text: &str, place: Place) -> Result<Self, String> {
+        Self::compile(text, place, check_names)
+    }
+
+    /// For an uplink, which has only what is stored.
+    pub fn for_uplink(text: &str, place: Place) -> Result<Self, String> {
+        Self::compile(text, place, check_stored_names)
+    }
+
+    fn compile(text: &str, place: Place, check: NameCheck) -> Result<Self, String> {
         if !text.contains("{{") && !text.contains("{%") {
             return Ok(Self::Fixed(text.into()));
         }
@@ -44,21 +55,8 @@ impl Template {
         });
         let fault = |error: Error| error.detail().unwrap_or("this is not a template").to_owned();
         environment.add_template_owned("", rewrite::guard(text, false)?).map_err(fault)?;
-        check_names(text, environment.get_template("").map_err(fault)?.undeclared_variables(false))?;
+        check(text, environment.get_template("").map_err(fault)?.undeclared_variables(false))?;
         Ok(Self::Filled(Box::new(environment)))
-    }
-
-    /// For an uplink, which has only what is stored.
-    pub fn for_uplink(text: &str, place: Place) -> Result<Self, String> {
-        let template = Self::new(text, place)?;
-        if let Self::Filled(environment) = &template
-            && let Ok(compiled) = environment.get_template("")
-            && let Some(name) =
-                ["client", "user", "via"].iter().find(|name| compiled.undeclared_variables(false).contains(**name))
-        {
-            return Err(format!("{name:?} is not stored with a message; let a route put it in a header"));
-        }
-        Ok(template)
     }
 
     pub fn fixed(&self) -> Option<&str> {
@@ -89,7 +87,7 @@ impl Template {
 impl Place {
     fn write(self, value: &Value) -> Result<String, Error> {
         let separator = match self {
-            Self::Topic | Self::UrlPath => "/",
+            Self::Topic | Self::UrlPath | Self::FilePath => "/",
             Self::RoutingKey => ".",
             Self::Line => return Ok(value.to_string().replace(char::is_control, " ")),
             Self::Verbatim => return Ok(value.to_string()),
@@ -113,6 +111,9 @@ impl Place {
             Self::Topic => without("/+#"),
             // AMQP's special characters, and those that STOMP brokers use to list, match or configure destinations.
             Self::RoutingKey => without("./*#%>,?:"),
+            // A leading dot would hide the file, or lead to another folder.
+            Self::FilePath if text.starts_with('.') => without("/\\").replacen('.', "_", 1),
+            Self::FilePath if !text.is_empty() => without("/\\"),
             // A server would resolve these, even if they were percent-encoded.
             _ if matches!(text, "" | "." | "..") => "_".into(),
             _ => utf8_percent_encode(text, UNRESERVED).to_string(),

@@ -115,9 +115,21 @@ impl Endpoint {
         &self,
         kept: &mut Option<Connection>,
         first: &Fields,
-        mut headers: HeaderMap,
+        headers: HeaderMap,
         body: Bytes,
     ) -> Result<(), Fault> {
+        let (status, headers, body) = self.request(kept, first, headers, body).await?;
+        self.confirm.judge(status, &headers, &body).unwrap_or_else(|| judge(status, &headers, &body))
+    }
+
+    /// Posts `body`, and returns the response's status, headers and body, whatever they say.
+    pub async fn request(
+        &self,
+        kept: &mut Option<Connection>,
+        first: &Fields,
+        mut headers: HeaderMap,
+        body: Bytes,
+    ) -> Result<(StatusCode, HeaderMap, Bytes), Fault> {
         headers.extend(self.headers.clone());
         let body = match self.compress {
             Some(method) => {
@@ -154,10 +166,7 @@ impl Endpoint {
         let body = tokio::time::timeout(BODY_TIME, Limited::new(body, MAX_RESPONSE).collect()).await;
         let body = body.ok().and_then(Result::ok).map(|body| body.to_bytes());
         *kept = body.is_some().then_some(connection);
-        let body = body.unwrap_or_default();
-        self.confirm
-            .judge(head.status, &head.headers, &body)
-            .unwrap_or_else(|| judge(head.status, &head.headers, &body))
+        Ok((head.status, head.headers, body.unwrap_or_default()))
     }
 }
 
@@ -189,7 +198,7 @@ fn judge(status: StatusCode, headers: &HeaderMap, body: &[u8]) -> Result<(), Fau
 }
 
 /// A date in Retry-After is compared with the server's `Date` header, since our clock may be wrong.
-fn retry_after(value: &str, headers: &HeaderMap) -> Option<Duration> {
+pub fn retry_after(value: &str, headers: &HeaderMap) -> Option<Duration> {
     let date = |text: &str| httpdate::parse_http_date(text).ok();
     let now = headers.get(header::DATE).and_then(|now| date(now.to_str().ok()?)).unwrap_or_else(SystemTime::now);
     let wait = value.trim().parse().ok().map(Duration::from_secs).or_else(|| date(value)?.duration_since(now).ok());

@@ -6,7 +6,7 @@
 mod binary_mode;
 mod body;
 mod confirm;
-mod endpoint;
+pub(super) mod endpoint;
 mod failure;
 mod listener;
 mod session;

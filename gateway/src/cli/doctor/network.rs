@@ -13,7 +13,10 @@ use rustix::fs::{Access, access};
 use url::Url;
 use waystation_adapters::{
     api::uplink::{Health, State, UplinkContext},
-    common::{settings::written_path, text::describe},
+    common::{
+        settings::{is_path_scheme, written_path},
+        text::describe,
+    },
     engine::broker::{Broker, Node},
 };
 use waystation_store::{Options, Store, WhenFull};
@@ -138,8 +141,8 @@ async fn try_path(broker: &Arc<Broker>, uplink: &UplinkConfig, path: &PathConfig
             return Finding::warning(subject, "not tried, since only a gateway meets trains", later);
         }
     };
-    // Connecting would create the file, perhaps with an owner other than the gateway's user.
-    if path.url.to_ascii_lowercase().starts_with("file:") {
+    // Connecting would create the file or folder, perhaps with an owner other than the gateway's user.
+    if path.url.split_once(':').is_some_and(|(scheme, _)| is_path_scheme(scheme)) {
         let file = folder.join(written_path(&path.url));
         return match access(nearest_existing(&file), Access::WRITE_OK) {
             Ok(()) => Finding::ok(subject, "it can be written"),
