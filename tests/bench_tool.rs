@@ -71,7 +71,18 @@ fn three_protocols_go_through_one_broker_and_back() {
 #[test]
 fn backlog_is_drained_to_each_broker() {
     need!(rabbit::SERVER, "mosquitto");
-    assert_eq!(Report::of("drain --messages 10").column("drain", "uplink"), ["AMQP", "MQTT"]);
+    assert_eq!(
+        Report::of("drain --messages 10 --peers rabbitmq,mosquitto").column("drain", "uplink"),
+        ["AMQP", "MQTT"]
+    );
+}
+
+#[test]
+fn backlog_is_drained_to_each_database() {
+    need!("influxd");
+    let Some(_) = crate::support::postgres::programs() else { return };
+    let report = Report::of("drain --messages 1500 --peers postgresql,influxdb");
+    assert_eq!(report.column("drain", "server"), ["PostgreSQL", "InfluxDB"], "{}", report.read("results.json"));
 }
 
 #[test]

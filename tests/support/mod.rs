@@ -10,6 +10,7 @@ mod gateway;
 pub mod http;
 pub mod mqtt;
 pub mod network;
+pub mod postgres;
 pub mod prosody;
 mod proxy;
 pub mod rabbit;

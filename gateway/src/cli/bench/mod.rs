@@ -86,6 +86,8 @@ enum Peer {
     Rumqttd,
     Rabbitmq,
     Prosody,
+    Postgresql,
+    Influxdb,
     None,
 }
 
@@ -137,6 +139,8 @@ impl Bench {
             Kind::Rumqttd => Peer::Rumqttd,
             Kind::RabbitMq => Peer::Rabbitmq,
             Kind::Prosody => Peer::Prosody,
+            Kind::Postgres => Peer::Postgresql,
+            Kind::InfluxDb => Peer::Influxdb,
         };
         self.peers.as_ref().is_none_or(|peers| peers.contains(&peer))
     }

@@ -33,6 +33,15 @@ impl Http {
         Self { path: to.path_or(&format!("/topics/{topic}")).into(), to: to.clone(), keep_alive, connection: None }
     }
 
+    /// Keeps its connection alive, and ignores the URL's own path.
+    pub fn at(to: &Endpoint, path: &str) -> Self {
+        Self { to: to.clone(), path: path.into(), keep_alive: true, connection: None }
+    }
+
+    pub async fn post(&mut self, body: Bytes) -> anyhow::Result<Bytes> {
+        patiently(self.exchange(Method::POST, body)).await
+    }
+
     pub async fn get(to: &Endpoint, path: &str) -> anyhow::Result<Bytes> {
         let mut client = Self { to: to.clone(), path: path.into(), keep_alive: false, connection: None };
         patiently(client.exchange(Method::GET, Bytes::new())).await

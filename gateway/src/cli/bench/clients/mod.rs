@@ -3,8 +3,10 @@
 pub mod amqp;
 mod coap;
 pub mod http;
+pub mod influx;
 pub mod mqtt;
 pub mod mqtt_sn;
+pub mod postgres;
 mod stomp;
 mod websocket;
 mod xmpp;
@@ -31,7 +33,7 @@ pub const PATIENCE: Duration = Duration::from_secs(30);
 const MAX_ANSWER: usize = 1 << 20;
 
 /// Each protocol's scheme, and its default ports without and with encryption.
-const PROTOCOLS: [(&str, (u16, u16)); 8] = [
+const PROTOCOLS: [(&str, (u16, u16)); 10] = [
     ("http", (80, 443)),
     ("coap", (5683, 5684)),
     ("mqtt", (1883, 8883)),
@@ -40,6 +42,8 @@ const PROTOCOLS: [(&str, (u16, u16)); 8] = [
     ("xmpp", (5222, 5223)),
     ("mqtt-sn", (1884, 1884)),
     ("stomp", (61613, 61614)),
+    ("postgresql", (5432, 5432)),
+    ("influx", (8086, 8086)),
 ];
 
 /// One address of a server.
@@ -55,7 +59,8 @@ impl Endpoint {
     pub fn new(url: &Url, ca: Option<&Path>) -> anyhow::Result<Self> {
         let site = Site { name: String::new(), url: url.clone(), written_url: String::new(), folder: ".".into() };
         let plain = if site.is_secure() { &url.scheme()[..url.scheme().len() - 1] } else { url.scheme() };
-        let Some((_, ports)) = PROTOCOLS.iter().find(|(known, _)| *known == plain && url.scheme() != "mqtt-sns") else {
+        let has_client = !matches!(url.scheme(), "mqtt-sns" | "postgresqls");
+        let Some((_, ports)) = PROTOCOLS.iter().find(|(known, _)| *known == plain && has_client) else {
             let known = PROTOCOLS.map(|(scheme, _)| scheme).join(", ");
             bail!("there is no client for {}://; give one of {known}, with an s for TLS or DTLS", url.scheme());
         };

@@ -19,7 +19,10 @@ use waystation_store::{Fields, Id};
 
 use super::flood::{Flood, Outcome, PAYLOAD, topic};
 use crate::cli::bench::{
-    clients::{Endpoint, PATIENCE, amqp::Amqp, mqtt::greet, patiently, reading, unique_name},
+    clients::{
+        Endpoint, PATIENCE, amqp::Amqp, influx::Influx, mqtt::greet, patiently, postgres::Postgres, reading,
+        unique_name,
+    },
     lab::{
         Lab,
         servers::{Gateway, Kind},
@@ -33,9 +36,10 @@ const IN_FLIGHT: usize = 1024;
 pub async fn run(lab: &Lab) -> anyhow::Result<()> {
     let (messages, rounds) = (u64::from(lab.options.pick(lab.options.messages, 50_000, 500_000)), lab.options.rounds());
     let method = format!(
-        "{messages} messages of {PAYLOAD} bytes, from connecting to the last confirmation. Two bare clients keep \
+        "{messages} messages of {PAYLOAD} bytes, from connecting to the last confirmation. For a broker, two bare clients keep \
          {IN_FLIGHT} in flight from memory. One sends what the uplink does, with each message's id, origin and time; \
-         the other sends only the payload. Medians of {rounds} rounds."
+         the other sends only the payload. A database has one bare client, which writes the same rows in the uplink's \
+         batches, one at a time. Medians of {rounds} rounds."
     );
     let (mut table, mut bars) = (Table::new("drain", "Draining a backlog", method), Table::new("", "", ""));
     for kind in lab.available(&[Kind::RabbitMq, Kind::Mosquitto]) {
@@ -65,9 +69,36 @@ pub async fn run(lab: &Lab) -> anyhow::Result<()> {
                 bars.push(json!({ "sender": format!("{name} {sender}"), "rate": middle[at] }));
             }
         }
-        if table.rows.is_empty() && kind == Kind::Given {
-            lab.not_measured("drain, which needs --server with an amqp:// or mqtt:// URL".into());
+    }
+    for kind in lab.available(&[Kind::Postgres, Kind::InfluxDb]) {
+        let Some(server) = lab.skip_if_failed(kind, "drain", lab.start(kind).await)? else { continue };
+        for to in ["postgresql", "influx"].iter().filter_map(|protocol| server.endpoint(protocol).ok()) {
+            let name = if to.protocol() == "influx" { "Influx" } else { "PostgreSQL" };
+            let mut rates = Vec::new();
+            lab.expect_steps(rounds as usize);
+            for round in 1..=rounds {
+                lab.step(format!("{name} to {}, round {round}", kind.name()));
+                let ours = uplink(lab, to, messages).await.with_context(|| format!("the {name} uplink"))?.rate();
+                let same = bare(to, messages, true).await.with_context(|| format!("a bare {name} client"))?.rate();
+                rates.push([ours.round(), same.round(), 100.0 * ours / same]);
+            }
+            let middle: [_; 3] = std::array::from_fn(|at| median(rates.iter().map(|round| round[at])));
+            table.push(json!({
+                "uplink": name,
+                "server": kind.name(),
+                "per_second": middle[0],
+                "bare_same_messages": middle[1],
+                "%_of_same_messages": middle[2],
+                "bare_payload_only": null,
+                "%_of_payload_only": null,
+            }));
+            for (sender, at) in [("uplink", 0), ("client, same messages", 1)] {
+                bars.push(json!({ "sender": format!("{name} {sender}"), "rate": middle[at] }));
+            }
         }
+    }
+    if table.rows.is_empty() && !lab.options.server.is_empty() {
+        lab.not_measured("drain, which needs --server with an amqp, mqtt, postgresql or influx URL".into());
     }
     table.plots.push(Plot::bars("Confirmed messages a second", bars.rows.iter(), "sender", "rate"));
     lab.add(table)
@@ -78,8 +109,19 @@ async fn bare(to: &Endpoint, messages: u64, stamped: bool) -> anyhow::Result<Out
     match (to.protocol(), stamped) {
         ("mqtt", false) => Flood { clients: 1, in_flight: IN_FLIGHT as u64, singly: false }.send(to, messages).await,
         ("mqtt", true) => stamped_mqtt(to, messages).await,
+        ("postgresql", _) => {
+            with_table(to, messages, async |table| timed(messages, table.insert(to, &sample(), messages)).await).await
+        }
+        ("influx", _) => {
+            with_database(to, messages, async |influx| timed(messages, influx.write(&sample(), messages)).await).await
+        }
         _ => with_queue(to, messages, async |queue| bare_amqp(to, queue, messages, stamped).await).await,
     }
+}
+
+async fn timed(count: u64, work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<Outcome> {
+    let started = Instant::now();
+    work.await.map(|()| Outcome { count, time: started.elapsed() })
 }
 
 fn sample() -> Fields {
@@ -143,6 +185,20 @@ async fn uplink(lab: &Lab, to: &Endpoint, messages: u64) -> anyhow::Result<Outco
         settings["client_id"] = unique_name().into();
         return empty(gateway, settings, messages).await;
     }
+    if to.protocol() == "postgresql" {
+        let send = async |table: &Postgres| {
+            settings["table"] = table.table.clone().into();
+            empty(gateway, settings, messages).await
+        };
+        return with_table(to, messages, send).await;
+    }
+    if to.protocol() == "influx" {
+        let send = async |influx: &Influx| {
+            settings["database"] = influx.database.clone().into();
+            empty(gateway, settings, messages).await
+        };
+        return with_database(to, messages, send).await;
+    }
     with_queue(to, messages, async |queue| {
         (settings["exchange"], settings["routing_key"]) = ("".into(), queue.into());
         empty(gateway, settings, messages).await
@@ -178,5 +234,31 @@ async fn with_queue(
     let (outcome, held) = (send(&name).await, patiently(owner.delete_queue()).await);
     let (outcome, held) = (outcome?, held?);
     ensure!(held == messages, "{messages} messages were confirmed, and the broker's queue held {held}");
+    Ok(outcome)
+}
+
+/// Gives `send` a new table, which must then hold every message.
+async fn with_table(
+    to: &Endpoint,
+    messages: u64,
+    send: impl AsyncFnOnce(&Postgres) -> anyhow::Result<Outcome>,
+) -> anyhow::Result<Outcome> {
+    let table = patiently(Postgres::create(to)).await?;
+    let (outcome, held) = (send(&table).await, patiently(table.drop_table()).await);
+    let (outcome, held) = (outcome?, held?);
+    ensure!(held == messages, "{messages} messages were confirmed, and the table held {held}");
+    Ok(outcome)
+}
+
+/// Gives `send` a new database, which must then hold every message.
+async fn with_database(
+    to: &Endpoint,
+    messages: u64,
+    send: impl AsyncFnOnce(&Influx) -> anyhow::Result<Outcome>,
+) -> anyhow::Result<Outcome> {
+    let influx = Influx::create(to).await?;
+    let (outcome, held) = (send(&influx).await, influx.drop_database().await);
+    let (outcome, held) = (outcome?, held?);
+    ensure!(held == messages, "{messages} messages were confirmed, and the database held {held}");
     Ok(outcome)
 }

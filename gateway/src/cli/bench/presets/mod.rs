@@ -36,7 +36,7 @@ pub enum Preset {
     Sync,
     /// Memory, writes and restart time, idle and with millions queued
     Memory,
-    /// How fast the AMQP and MQTT uplinks empty a backlog, beside a bare client
+    /// How fast the AMQP, MQTT, PostgreSQL and InfluxDB uplinks empty a backlog, beside a bare client
     Drain,
     /// What one contact of a train carries, beside a Mosquitto bridge. It needs root
     Handover,

@@ -1,5 +1,6 @@
 //! The servers that are measured. Each that the tool starts is on loopback, and ends when it is dropped.
 
+mod databases;
 mod gateway;
 mod peers;
 
@@ -35,14 +36,26 @@ pub enum Kind {
     FlashMqOneThread,
     RabbitMq,
     Prosody,
+    Postgres,
+    InfluxDb,
     /// The server given with `--server`.
     Given,
 }
 
 impl Kind {
     pub fn name(self) -> &'static str {
-        ["Waystation", "Mosquitto", "rumqttd", "FlashMQ", "FlashMQ, 1 thread", "RabbitMQ", "Prosody", "Your server"]
-            [self as usize]
+        [
+            "Waystation",
+            "Mosquitto",
+            "rumqttd",
+            "FlashMQ",
+            "FlashMQ, 1 thread",
+            "RabbitMQ",
+            "Prosody",
+            "PostgreSQL",
+            "InfluxDB",
+            "Your server",
+        ][self as usize]
     }
 
     /// What its acknowledgement means, as it is set up here.
@@ -56,6 +69,8 @@ impl Kind {
             }
             Self::RabbitMq => "persistent messages in a durable classic queue; in sizes, a transient queue",
             Self::Prosody => "acknowledged by stream management, and written to offline storage with no sync",
+            Self::Postgres => "committed, with its log synced",
+            Self::InfluxDb => "in its write-ahead log, which is synced for each request",
             Self::Given => "as you have set it up",
         }
     }
@@ -66,6 +81,8 @@ impl Kind {
             // The `rabbitmq-server` on the PATH switches to the system's RabbitMQ user and data, so it is the fallback.
             Self::RabbitMq => find("/usr/lib/rabbitmq/bin/rabbitmq-server").or_else(|_| find("rabbitmq-server")),
             Self::FlashMqOneThread => Self::FlashMq.program(),
+            Self::Postgres => databases::find_postgres(),
+            Self::InfluxDb => find("influxd"),
             peer => find(&peer.name().to_lowercase()),
         }
     }
@@ -128,10 +145,15 @@ impl Server {
     }
 }
 
+/// The processes, of which the last is the server, and its URLs.
+type Started = (Vec<Process>, Vec<String>);
+
 /// A child and all that it starts.
 struct Process {
     child: Child,
     log: PathBuf,
+    /// What ends it.
+    stop: Signal,
 }
 
 impl Process {
@@ -139,7 +161,11 @@ impl Process {
         let log = folder.join("console.log");
         let file = File::options().create(true).append(true).open(&log)?;
         command.current_dir(folder).process_group(0).stdin(Stdio::null()).stdout(file.try_clone()?).stderr(file);
-        Ok(Self { child: command.spawn().with_context(|| format!("cannot run {:?}", command.get_program()))?, log })
+        Ok(Self {
+            child: command.spawn().with_context(|| format!("cannot run {:?}", command.get_program()))?,
+            log,
+            stop: Signal::KILL,
+        })
     }
 
     async fn wait_for_port(&mut self, port: u16) -> anyhow::Result<()> {
@@ -157,7 +183,7 @@ impl Process {
     fn kill(&mut self) {
         // Once the child has been reaped, its pid may belong to another process.
         if matches!(self.child.try_wait(), Ok(None)) {
-            let _ = kill_process_group(Pid::from_child(&self.child), Signal::KILL);
+            let _ = kill_process_group(Pid::from_child(&self.child), self.stop);
             let _ = self.child.wait();
         }
     }

@@ -4,11 +4,8 @@ use std::{fs::write, path::Path, process::Command};
 
 use anyhow::Context;
 
-use super::{Kind, Process, Server, endpoints, find, free_ports};
+use super::{Kind, Process, Server, Started, databases, endpoints, find, free_ports};
 use crate::cli::bench::lab::Lab;
-
-/// The processes, of which the last is the server, and its URLs.
-type Started = (Vec<Process>, Vec<String>);
 
 /// `settings` are further lines for an MQTT broker's configuration.
 pub async fn start(lab: &Lab, kind: Kind, settings: &str) -> anyhow::Result<Server> {
@@ -16,6 +13,8 @@ pub async fn start(lab: &Lab, kind: Kind, settings: &str) -> anyhow::Result<Serv
     let (mut processes, urls) = match kind {
         Kind::RabbitMq => rabbitmq(command, folder.path())?,
         Kind::Prosody => prosody(command, folder.path())?,
+        Kind::Postgres => databases::postgres(command, folder.path()).await?,
+        Kind::InfluxDb => databases::influxdb(command, folder.path())?,
         broker => mqtt_broker(broker, settings, command, folder.path())?,
     };
     let (endpoints, server) = (endpoints(&urls, &certificates)?, processes.last_mut().context("nothing was started")?);
