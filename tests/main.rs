@@ -41,6 +41,7 @@ mod page;
 mod paths;
 mod queue_tools;
 mod railway;
+mod railway_database;
 mod routes;
 mod secrets;
 mod source_contract;
