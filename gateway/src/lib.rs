@@ -31,8 +31,8 @@
 //!
 //! # Features
 //!
-//! All are on by default. The protocols are `amqp`, `amqp10`, `coap`, `file`, `handover`, `http`, `mqtt`, `mqtt-sn`,
-//! `stomp`, `websocket` and `xmpp`. The commands are `bench`, `demo` and `replay`.
+//! All are on by default. The protocols are `amqp`, `amqp10`, `coap`, `file`, `folder`, `handover`, `http`, `influx`,
+//! `mqtt`, `mqtt-sn`, `postgres`, `stomp`, `websocket` and `xmpp`. The commands are `bench`, `demo` and `replay`.
 
 // What only some commands use is unused without them.
 #![cfg_attr(not(feature = "default"), allow(dead_code, unused_imports))]

@@ -7,7 +7,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::errors;
 use crate::{
     api::uplink::{Fault, UplinkContext},
-    net::{Remote, Stream},
+    net::{Counted, Remote, Stream},
 };
 
 /// Its length, and the code that asks for TLS.
