@@ -161,7 +161,7 @@ fn readings_of_one_millisecond_are_all_kept_and_a_repeat_overwrites_itself() {
     let Some(server) = Influx::start() else { return };
     let event = |n: u64| {
         let (id, time) = (format!("9f3c2a7e51d04b68-{n}"), "2020-02-03T04:05:06.789Z");
-        let data = if n % 2 == 0 { json!(21) } else { json!(21.5) };
+        let data = if n.is_multiple_of(2) { json!(21) } else { json!(21.5) };
         json!({ "specversion": "1.0", "id": id, "source": "km-1", "type": "t", "subject": "a/rail", "time": time, "data": data })
     };
     let events = Value::from_iter((0..200).map(event)).to_string();
