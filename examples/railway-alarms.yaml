@@ -22,7 +22,7 @@ routes:
 
   - name: hot-rail                 # the rail may buckle
     match: track/+/temperature
-    alarm: { value: payload.celsius, above: 55, clear: 50 }
+    alarm: { value: payload.celsius, above: 55, clear: 50, for: 30s, repeat: 1h, invalid: 5m }
     priority: high
     to: line
 
@@ -38,6 +38,24 @@ routes:
     priority: high
     to: line
 
+  - name: door
+    match: cabinet/+
+    alarm: { when: "payload.door == 1", for: 10s }
+    priority: high
+    to: line
+
+  - name: weather                  # a logger that sends its rows late, each with its own time
+    match: weather/+
+    time: payload.ts
+    on_change: { values: { air: payload.air, wind: payload.wind }, deadband: 2% }
+    to: line
+
+  - name: gate                     # it may swing, but the far end always learns where it came to rest
+    match: gate/+
+    at_most_every: 1m
+    send_last: true
+    to: line
+
   - name: photograph               # a flat wheel: the site's camera takes a picture, once a minute at most
     match: track/+/vibration
     when: payload.rms_g > 2
@@ -46,14 +64,27 @@ routes:
     publish: true
 
 tests:
-  - name: a hot rail is reported once
+  - name: a hot rail is reported after half a minute
     steps:
-      - topic: track/7/temperature
-        payload: { celsius: 56 }
-        expect:
-          - { to: line, priority: normal, topic: track/7/temperature }
-          - { to: line, priority: high, topic: alarms/hot-rail/track/7/temperature, payload: { state: raised } }
+      - { topic: track/7/temperature, payload: { celsius: 56 }, expect: { to: line, priority: normal } }
+      - { wait: 31s, expect: { to: line, priority: high, topic: alarms/hot-rail/track/7/temperature, payload: { state: raised } } }
       - { wait: 1m, topic: track/7/temperature, payload: { celsius: 57 }, expect: { to: line, priority: normal } }
+
+  - name: a broken probe
+    steps:
+      - { topic: track/7/temperature, payload: "{'celsius': nan}" }
+      - { wait: 6m, expect: { to: line, payload: { alarm: hot-rail, state: raised, cause: invalid } } }
+
+  - name: a door that is left open
+    steps:
+      - { topic: cabinet/1, payload: { door: 1 }, expect: [] }
+      - { wait: 11s, expect: { to: line, payload: { alarm: door, state: raised } } }
+
+  - name: a gate that opens and closes
+    steps:
+      - { topic: gate/1, payload: open, expect: { to: line } }
+      - { wait: 5s, topic: gate/1, payload: closed, expect: [] }
+      - { wait: 1m, expect: { to: line, payload: closed } }
 
   - name: a sudden drop, and then silence
     steps:

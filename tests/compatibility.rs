@@ -141,8 +141,11 @@ fn start_from(archive: &Path, yaml: &str) -> Gateway {
 fn record() {
     let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("../tests/released/{}", waystation_store::FORMAT));
     std::fs::create_dir_all(folder.parent().unwrap()).and_then(|()| std::fs::create_dir(&folder)).unwrap();
-    let (ports, nowhere, picky) =
-        ([free_port(), free_port()], format!("http://127.0.0.1:{}", free_port()), http::Server::start(|_| "422 No"));
+    let (ports, nowhere, picky) = (
+        [free_port(), free_port()],
+        format!("http://127.0.0.1:{}", free_port()),
+        http::Server::start(|request| if request.body == b"7" { "422 No" } else { "200 OK" }),
+    );
     let routes = "routes: [{ match: track/#, to: out }, { match: commands/#, to: stations }]";
     let mut carrier =
         Gateway::start(&train(ports[1], &format!("uplinks: {{ out: {{ url: '{nowhere}' }} }}\n{routes}")));
@@ -158,7 +161,7 @@ fn record() {
     );
     sensor.publish_with(3, "signal", &[], "green");
     sensor.publish_all("rail", &["56".into(), "58".into()]);
-    sensor.publish("bad", "7");
+    sensor.publish_all("bad", &["7".into(), "8".into()]);
     Client::v3(carrier.port("mqtt")).publish("commands/km-142/gate", "open");
     overhear(&folder.join("handover.txt"), ports, || {
         gateway.wait_for("/uplinks/trains/handover/custody/train-7/messages", 200);

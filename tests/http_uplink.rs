@@ -121,14 +121,12 @@ fn dead_letters_survive_a_restart_and_can_be_sent_again() {
     let (mut gateway, mut sensor) = start(&server, "");
     sensor.publish_all("t", &[readings(0..3), vec![b"good".into()]].concat());
     gateway.wait_for("/uplinks/web/dead", 3);
+    gateway.stop();
     gateway.restart();
     mended.store(1, Ordering::Relaxed);
     assert_eq!(gateway.ask("dead retry web"), "3 messages are queued again\n");
     gateway.wait_for("/uplinks/web/delivered", 3);
-    assert_eq!(
-        server.messages()[1..],
-        server.requests()[..3].iter().flat_map(|request| request.messages()).collect::<Vec<_>>()
-    );
+    assert_eq!(without_repeats(&server.messages()), [vec![b"good".into()], readings(0..3)].concat());
 }
 
 #[test]

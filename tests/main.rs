@@ -9,6 +9,7 @@ mod support;
 
 mod access;
 mod admin;
+mod alarms;
 mod amqp;
 mod bench_tool;
 mod certificates;

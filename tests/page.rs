@@ -110,12 +110,14 @@ fn dead_letters_show_their_reason_and_only_the_own_page_can_retry_them() {
     need!("chromium");
     let mended = Arc::new(AtomicBool::new(false));
     let is_mended = Arc::clone(&mended);
-    let cloud = http::Server::start(move |_| if is_mended.load(Ordering::Relaxed) { "200 OK" } else { "422 No" });
+    let cloud = http::Server::start(move |request| {
+        if is_mended.load(Ordering::Relaxed) || request.body == b"good" { "200 OK" } else { "422 No" }
+    });
     let gateway = Gateway::start(&format!(
         "uplinks: {{ cloud: {{ url: 'http://127.0.0.1:{}' }} }}\nroutes: [{{ match: '#', to: cloud }}]",
         cloud.port
     ));
-    Client::v3(gateway.port("mqtt")).publish("t", MARKUP);
+    Client::v3(gateway.port("mqtt")).publish_all("t", &[MARKUP.into(), "good".into()]);
     gateway.wait_for("/uplinks/cloud/dead", 1);
 
     // Another site tries a form's request, one with the header, and its own name pointed at the admin port.

@@ -76,7 +76,8 @@ fn stick_carries_a_backlog_to_another_gateway_once_and_unchanged() {
     hub.write("wide", wide.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<u8>>());
     assert_eq!(hub.ask("queue import wide"), "0 of 3005 messages are imported, and 3005 were known already\n");
     hub.wait_for("/uplinks/out/queued", 0);
-    assert!(hub.lines().iter().eq(stick.lines()));
+    let without_state = |line: &str| line.split(",\"waystationstate\":").next().unwrap().to_owned() + "}";
+    assert!(hub.lines().into_iter().eq(stick.lines().map(without_state)));
 }
 
 #[test]
@@ -192,10 +193,10 @@ fn card_is_exported_read_only_after_a_power_cut() {
 
 #[test]
 fn stopped_gateway_starts_with_what_was_retried_imported_and_purged() {
-    let refusing = http::Server::start(|_| "400 Bad Request");
+    let refusing = http::Server::start(|request| if request.body == b"good" { "200 OK" } else { "400 Bad Request" });
     let uplinks = format!("uplinks: {{ out: {{ url: 'http://127.0.0.1:{}' }} }}\n", refusing.port);
     let mut gateway = Gateway::start(&format!("{uplinks}routes: [{{ match: '#', to: out }}]"));
-    Client::v3(gateway.port("mqtt")).publish_all("a", &readings(0..2));
+    Client::v3(gateway.port("mqtt")).publish_all("a", &[readings(0..2), vec![b"good".into()]].concat());
     gateway.wait_for("/uplinks/out/dead", 2);
     gateway.stop();
     let at_rest = |arguments: &str| run(&mut gateway.command(&format!("{arguments} {AT_REST}")));

@@ -28,19 +28,9 @@ uplinks:
     # To carry commands to the stations, add these and the last route. See docs/handover.md.
     # binding_key: track.#
     # subscribe: commands/#
-  # Or a hub, which removes the repeats of many trains:
-  # cloud:
-  #   url: https://hub.example.org:8443/events
-  #   headers: { Authorization: "Bearer THE-HUB'S-TOKEN" }
-  #   batch: 500
-  #   compress: zstd
 
 routes:
-  - match: "#"
-    to: [cloud]
-  - name: alarms-first
-    match: track/+/alarm
-    priority: high
+  - match: "#"               # each message keeps the priority that its station gave it
     to: [cloud]
   # - match: commands/#
   #   to: [stations]

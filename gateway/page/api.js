@@ -18,7 +18,10 @@
  *   refused: { topic: string, cause: string, messages: number }[] }} Uplink
  * @typedef {{ name: string, match: string[], from: string[], to: string[], priority: string, matched: number,
  *   publish: boolean, dead: number, errors: number, last_error: { cause: string, topic: string, payload: string } | null }} Route
+ * @typedef {{ alarm: string, origin: string, topic: string, since: string, value: number | null,
+ *   cause: string | null }} Alarm
  * @typedef {{ node: string, version: string, uptime_s: number, unrouted: number, routes: Route[],
+ *   alarms: Alarm[], alarms_raised: Record<string, number>,
  *   store: { used_bytes: number, max_bytes: number, refusing: string | null },
  *   listeners: Record<string, Listener>, uplinks: Record<string, Uplink> }} Status
  * @typedef {{ step_s: number, accepted: number[], refused: number[], used_bytes: number[], room_bytes: number,

@@ -1,7 +1,7 @@
 // The answer to "is my data safe?", the reasons for it, and the four figures behind it.
 
 import { byId, h, render } from "./dom.js";
-import { count, duration, sentence, size, some, sum } from "./words.js";
+import { clock, count, duration, sentence, size, some, sum } from "./words.js";
 
 /** @import { History, Status, Uplink } from "./api.js" */
 /** @typedef {"bad" | "warn" | "wait" | "good"} Level */
@@ -10,6 +10,7 @@ import { count, duration, sentence, size, some, sum } from "./words.js";
 /** @type {Level[]} Worst first. */
 const LEVELS = ["bad", "warn", "wait", "good"];
 const HOUR = 3600;
+const MAX_ALARMS = 10;
 const SAFE = "Your data is safe";
 /** A path that connects on demand is offline on purpose. */
 const IDLE = /^ It connects when a message waits/;
@@ -49,7 +50,7 @@ function* ofStore({ store, uplinks }, { full_in_s: left, drops_oldest: drops }) 
 function* ofUplink(name, { state, queued, last_error, oldest_age_s, handover, evicted, damaged, expired, refused }) {
   const cause = last_error ? ` ${sentence(last_error)}` : "";
   if (state === "removed" && queued > 0) {
-    const text = `Uplink “${name}” is not in the configuration, and still holds ${some(queued)}. Put it back, or purge it.`;
+    const text = `Uplink “${name}” is not in the configuration, and still holds ${some(queued)}. Put it back, or use “waystation queue move”.`;
     yield { level: "warn", headline: "Messages have nowhere to go", text };
   } else if (queued > 0 && (oldest_age_s ?? 0) > 24 * HOUR) {
     const text = `The oldest message for “${name}” has waited ${duration(oldest_age_s ?? 0)}.${cause}`;
@@ -90,10 +91,22 @@ function* ofIntake({ listeners, unrouted, routes }) {
   }
 }
 
+/** @param {Status} status @returns {Generator<Finding>} */
+function* ofAlarms({ alarms, alarms_raised, node }) {
+  const total = sum(Object.values(alarms_raised));
+  const headline = `${some(total, "alarm")} ${total === 1 ? "is" : "are"} raised`;
+  for (const { alarm, origin, topic, since, value, cause } of alarms.slice(0, MAX_ALARMS)) {
+    const what = { invalid: ": no usable value", silence: ": silent" }[cause ?? ""] ?? (value === null ? "" : `: ${value}`);
+    const place = origin === node ? topic : `${topic} at ${origin}`;
+    yield { level: "warn", headline, text: `Alarm “${alarm}” on ${place}, since ${clock(since)}${what}.` };
+  }
+  if (total > MAX_ALARMS) yield { level: "warn", headline, text: `${some(total - MAX_ALARMS, "more alarm")}.` };
+}
+
 /** Worst first. @param {Status} status @param {History} history @param {number} dead */
 function findings(status, history, dead) {
   const uplinks = Object.entries(status.uplinks).flatMap(([name, uplink]) => [...ofUplink(name, uplink)]);
-  const found = [...ofStore(status, history), ...uplinks, ...ofIntake(status)];
+  const found = [...ofStore(status, history), ...uplinks, ...ofIntake(status), ...ofAlarms(status)];
   if (dead > 0) {
     const text = `${some(dead)} could not be delivered, and ${dead === 1 ? "is" : "are"} kept on disk.`;
     found.push({ level: "warn", headline: "Some messages need your attention", text, link: "See the dead letters" });

@@ -171,12 +171,30 @@ impl Lease {
         self.move_to(QueueKind::Uplink, Bytes::new(), Exit::Confirmed)
     }
 
-    /// The copy and the removal are one record, so a crash leaves each message in exactly one place.
+    /// Moves them to the end of the same kind of queue of another uplink, with their notes and time to live.
+    pub fn give_to(self, uplink: &str) -> impl Future<Output = Result<(), Unmoved>> + use<> {
+        let (queue, to) = (self.queue.clone(), QueueName::new(self.queue().kind(), uplink));
+        let target = move |item: &Item| Target {
+            note: item.note.clone(),
+            ttl: queue.remaining(item),
+            ..Target::new(to.clone(), item.slot.priority)
+        };
+        self.move_each(Box::new(target), Exit::Confirmed)
+    }
+
     fn move_to(self, kind: QueueKind, note: Bytes, exit: Exit) -> impl Future<Output = Result<(), Unmoved>> + use<> {
+        let target = Target { note, ..Target::new(QueueName::new(kind, self.queue().owner()), self.priority) };
+        self.move_each(Box::new(move |_| target.clone()), exit)
+    }
+
+    /// The copy and the removal are one record, so a crash leaves each message in exactly one place.
+    fn move_each(
+        self,
+        target: Box<dyn Fn(&Item) -> Target>,
+        exit: Exit,
+    ) -> impl Future<Output = Result<(), Unmoved>> + use<> {
         let from = self.queue.name();
-        let targets: Arc<[Target]> =
-            [Target { note, ..Target::new(QueueName::new(kind, from.owner()), self.priority) }].into();
-        let moved = |item: &Item| Entry::new(item.message.clone(), Arc::clone(&targets)).settling(from, item, exit);
+        let moved = |item: &Item| Entry::new(item.message.clone(), [target(item)].into()).settling(from, item, exit);
         let entries = self.items.iter().map(|item| moved(item).overdrawing(true));
         let (entries, shared, (tell, told)) = (entries.collect(), Arc::clone(&self.queue.shared), oneshot::channel());
         let done = move |report: Report| {

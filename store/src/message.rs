@@ -6,7 +6,7 @@ use bytes::Bytes;
 use bytestring::ByteString;
 
 use crate::{
-    Id,
+    Id, Priority,
     wire::{Malformed, Put, Reader},
 };
 
@@ -97,6 +97,17 @@ impl Message {
         Self { hops, ..self }
     }
 
+    /// As it is sent to the next gateway, which learns its priority from it.
+    #[must_use]
+    pub fn at_priority(&self, priority: Priority) -> Self {
+        if self.hints.priority() == priority {
+            return self.clone();
+        }
+        let mut fields = Fields::clone(self);
+        fields.hints.set_priority(priority);
+        Self::from(fields).with_hops(self.hops)
+    }
+
     /// A copy that shares no buffer with this one, for holding long after the read that brought it.
     pub fn detached(&self) -> Self {
         let mut bytes = Vec::with_capacity(self.weight());
@@ -106,6 +117,14 @@ impl Message {
 }
 
 impl Fields {
+    /// Dates it by the reading's own time, which no gateway corrects.
+    pub fn set_own_time(&mut self, time: i64) {
+        (self.time, self.time_quality) = (time, TimeQuality::Local);
+        if !self.hints.has_note(Hints::OWN_TIME) {
+            self.hints.add_note(Hints::OWN_TIME);
+        }
+    }
+
     /// The id as peers see it.
     pub fn id_text(&self) -> String {
         self.hints.foreign_id.as_ref().map_or_else(|| self.id.to_string(), ToString::to_string)
@@ -167,6 +186,10 @@ impl Hints {
     /// subscriber, and every release keeps it through a handover.
     pub const NOTE: &str = "x-waystation";
 
+    const PRIORITY: &str = "priority ";
+    /// The note for a time that is the reading's own, and not from the origin's clock.
+    pub const OWN_TIME: &str = "own time";
+
     /// Records something about the message that the other fields have no place for.
     pub fn add_note(&mut self, note: &str) {
         self.headers.push((Self::NOTE.into(), ["\0", note].concat().into()));
@@ -182,6 +205,19 @@ impl Hints {
 
     pub fn remove_notes(&mut self, is_unwanted: impl Fn(&str) -> bool) {
         self.headers.retain(|header| !Self::as_note(header).is_some_and(&is_unwanted));
+    }
+
+    /// The priority that the last gateway gave it.
+    pub fn priority(&self) -> Priority {
+        let name = self.notes().find_map(|note| note.strip_prefix(Self::PRIORITY));
+        name.and_then(Priority::from_name).unwrap_or_default()
+    }
+
+    pub fn set_priority(&mut self, priority: Priority) {
+        self.remove_notes(|note| note.starts_with(Self::PRIORITY));
+        if priority != Priority::Normal {
+            self.add_note(&[Self::PRIORITY, priority.name()].concat());
+        }
     }
 
     /// The headers that are no notes.

@@ -17,6 +17,10 @@ impl Priority {
     pub fn name(self) -> &'static str {
         ["low", "normal", "high"][self as usize]
     }
+
+    pub fn from_name(name: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|priority| priority.name() == name)
+    }
 }
 
 impl TryFrom<u8> for Priority {

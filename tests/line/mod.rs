@@ -2,6 +2,7 @@
 
 mod cost;
 mod full;
+mod late;
 mod lost;
 mod repeated;
 mod stranded;

@@ -28,6 +28,8 @@ pub struct RouteContext<'a> {
     pub sender: Sender<'a>,
     /// On the store's clock.
     pub now: Duration,
+    /// The system clock, in milliseconds since 1970.
+    pub time: i64,
     /// It was first received elsewhere, and perhaps long ago.
     pub is_relayed: bool,
     /// The one route to apply, for a dead letter of that route's.

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use base64::{Engine, prelude::BASE64_STANDARD as BASE64};
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 use url::Position;
+use waystation_store::Priority;
 
 use crate::common::{
     secrets,
@@ -13,6 +14,8 @@ use crate::common::{
 
 /// In a request: the most hops that any of its messages has made, if that is not zero.
 pub const HOPS: HeaderName = HeaderName::from_static("waystation-hops");
+/// In a request: its messages' priority, if that is not normal.
+pub const PRIORITY: HeaderName = HeaderName::from_static("waystation-priority");
 /// In an answer: the far end is a gateway, of this version.
 pub const GATEWAY: HeaderName = HeaderName::from_static("waystation");
 const USER_AGENT: &str = concat!("waystation/", env!("CARGO_PKG_VERSION"));
@@ -21,6 +24,10 @@ const USER_AGENT: &str = concat!("waystation/", env!("CARGO_PKG_VERSION"));
 pub fn hops(headers: &HeaderMap) -> Option<u32> {
     let stated = headers.get(HOPS).and_then(|value| value.to_str().ok()?.parse().ok());
     stated.or(headers.get(header::USER_AGENT).filter(|agent| agent.as_bytes().starts_with(b"waystation/")).map(|_| 0))
+}
+
+pub fn priority(headers: &HeaderMap) -> Priority {
+    headers.get(PRIORITY).and_then(|value| Priority::from_name(value.to_str().ok()?)).unwrap_or_default()
 }
 
 /// The login in a URL, as Basic authentication writes it.

@@ -61,7 +61,7 @@ pub async fn list(
 ) -> Result<Json<Vec<DeadLetter>>, Failure> {
     let queue = find(&registry, QueueKind::Dead, &name)?;
     blocking(move || {
-        let letter = |Held { reason, event }| DeadLetter { reason: reason.unwrap_or_default(), event };
+        let letter = |Held { reason, event, .. }| DeadLetter { reason: reason.unwrap_or_default(), event };
         let items = queue.peek(listing.limit.unwrap_or(100).min(MAX_LISTED))?;
         items.iter().map(|item| Held::of(&queue, item).map(letter)).collect()
     })

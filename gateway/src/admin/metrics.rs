@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use waystation_adapters::{api::uplink::State, engine::routes::RouteStatus};
+use waystation_adapters::{api::uplink::State, common::envelope::parse_time, engine::routes::RouteStatus};
 
 use crate::status::{ListenerStatus, PathStatus, Status, UplinkStatus};
 
@@ -98,6 +98,7 @@ fn uplinks(out: &mut Metrics, status: &Status) {
     });
     each("dead", "Dead letters held.", |uplink| Some(uplink.dead));
     each("delivered_total", "Messages that the far end confirmed.", |uplink| Some(uplink.delivered));
+    each("unheard_total", "Those that an MQTT broker had no subscriber for.", |uplink| Some(uplink.unheard));
     each("commands_accepted_total", "Commands that came down the uplink.", |uplink| Some(uplink.commands.accepted));
     each("commands_dead", "Commands held as dead letters.", |uplink| Some(uplink.commands.dead));
     each("sent_bytes_total", "Bytes sent on the wire, over all starts.", |uplink| Some(uplink.sent_bytes));
@@ -138,4 +139,16 @@ fn routes(out: &mut Metrics, status: &Status) {
     each("route_matched_total", "Messages that the route matched.", |route| route.matched);
     each("route_errors_total", "Messages that it could not evaluate.", |route| route.errors);
     each("route_dead", "Messages that it could not reshape, held as dead letters.", |route| route.dead);
+    let raised = |name: &String| status.alarms_raised.get(name).copied().unwrap_or(0) as f64;
+    let counts = status.routes.iter().map(|route| ([&*route.name], raised(&route.name)));
+    out.family("alarms_raised", "The route's raised alarms.", ["route"], counts);
+    let since = status.alarms.iter().filter_map(|raised| {
+        Some(([&*raised.alarm, &raised.origin, &raised.topic], parse_time(&raised.since)? as f64 / 1e3))
+    });
+    out.family("alarm_since_seconds", "When each of the oldest 100 was raised.", ["route", "origin", "topic"], since);
+    let values = status
+        .alarms
+        .iter()
+        .filter_map(|raised| Some(([&*raised.alarm, &raised.origin, &raised.topic], raised.value?)));
+    out.family("alarm_value", "Its latest value.", ["route", "origin", "topic"], values);
 }

@@ -1,6 +1,8 @@
 //! The admin address: the page, the API behind it, health and metrics. `docs/page.md` is its reference.
 
+mod alarms;
 pub mod dead_letters;
+pub mod export;
 mod guard;
 mod history;
 mod image;
@@ -126,6 +128,8 @@ fn routes() -> Router<Arc<Registry>> {
     Router::new()
         .route("/api/status", get(async |registry| status(registry).await.map(Json)))
         .route("/api/devices", get(async |State(registry): State<Arc<Registry>>| Json(registry.broker.devices())))
+        .route("/api/alarms", get(alarms::list))
+        .route("/api/alarms/forget", post(alarms::forget))
         .route("/api/history", get(history::show))
         .route("/api/readings", get(readings::list))
         .route("/api/image", get(image::show))

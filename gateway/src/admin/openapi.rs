@@ -2,7 +2,7 @@
 
 use schemars::{JsonSchema, SchemaGenerator, generate::SchemaSettings};
 use serde_json::{Map, Value, json};
-use waystation_adapters::engine::broker::DeviceStatus;
+use waystation_adapters::engine::{broker::DeviceStatus, routes::stage::RaisedAlarm};
 
 use super::{
     INTENT,
@@ -75,6 +75,26 @@ fn operations(schemas: &mut SchemaGenerator) -> Vec<Operation> {
         op("get /api/status", "The store, listeners, routes and uplinks", &[], json_of::<Status>(schemas)),
         op("get /status.txt", "The status as `waystation status` prints it", &[], raw("text/plain")),
         op("get /api/devices", "Every device that has been seen", &[], json_of::<Vec<DeviceStatus>>(schemas)),
+        op("get /api/alarms", "The raised alarms, oldest first", &[], json_of::<Vec<RaisedAlarm>>(schemas)),
+        op(
+            "post /api/alarms/forget",
+            "Drops sensors from the alarms that watch them, and clears what is raised",
+            &[
+                required("topic", "string", "An MQTT topic filter"),
+                optional("origin", "string", "Only this node's"),
+                optional("alarm", "string", "Only from this route"),
+            ],
+            json_of::<Count>(schemas),
+        ),
+        op(
+            "post /api/queues/move",
+            "Moves an uplink's backlog and dead letters to another uplink",
+            &[
+                required("from", "string", "An uplink, which may have been removed"),
+                required("to", "string", "An uplink"),
+            ],
+            json_of::<Count>(schemas),
+        ),
         op(
             "get /api/history",
             "Rates and backlogs, and how long the store lasts",

@@ -1,22 +1,20 @@
 //! The store operations behind `waystation queue`. `queue_routes` serves them for a running gateway, and the command
 //! line calls them directly on the store folder of a stopped gateway.
 
-use std::{collections::BTreeMap, io, sync::Arc};
+use std::{collections::BTreeMap, io};
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
-use tokio::sync::oneshot;
 use waystation_adapters::{
-    api::{Accepted, Refused, Verdict, events::Event},
-    common::{envelope, topic},
+    api::{Accepted, Refused, Verdict},
+    common::envelope,
     engine::broker::Broker,
 };
-use waystation_store::{
-    Entry, Exit, Fields, Item, Outcome, Priority, Queue, QueueKind, QueueName, RangeSet, Refusal, Store, Target,
-};
+use waystation_store::{Exit, Item, Priority, Queue, QueueKind, QueueName, RangeSet, Refusal, Store};
 
 const PAGE_BYTES: usize = 256 << 10;
+const MOVE_BYTES: usize = 16 << 10;
 
 #[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Overview {
@@ -62,6 +60,9 @@ pub struct Held {
     /// The message as a CloudEvents 1.0 envelope.
     #[schemars(with = "serde_json::Map<String, serde_json::Value>")]
     pub event: Box<RawValue>,
+    /// For an import: its priority, time to live and properties, as Base64.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub state: Option<String>,
 }
 
 /// One segment of the journal, read back.
@@ -135,7 +136,7 @@ impl Held {
         let mut event = Vec::new();
         envelope::write(&item.message, true, &mut event);
         let reason = (queue.name().kind() == QueueKind::Dead).then(|| String::from_utf8_lossy(&item.note).into());
-        Ok(Self { reason, event: serde_json::from_slice(&event)? })
+        Ok(Self { reason, event: serde_json::from_slice(&event)?, state: Some(super::export::state_of(queue, item)) })
     }
 }
 
@@ -151,7 +152,7 @@ impl Stretch {
     /// `None` if the queue or priority does not exist, or the range is empty.
     fn find(&self, store: &Store) -> Option<(Queue, Priority)> {
         let name = store.queues().into_iter().find(|name| name.to_string() == self.queue)?;
-        let priority = Priority::ALL.into_iter().find(|priority| priority.name() == self.priority)?;
+        let priority = Priority::from_name(&self.priority)?;
         (self.from < self.to).then(|| (store.queue(name.kind(), name.owner()), priority))
     }
 
@@ -172,35 +173,31 @@ impl Stretch {
     }
 }
 
-/// Parses a line of an export, of `dead list`, or of a file uplink.
-pub fn read_line(line: &str) -> Result<Fields, String> {
-    let event = |json: &str| Event::structured(json.as_bytes())?.into_fields(None, true, now);
-    let fields = event(line).or_else(|fault| match serde_json::from_str::<Held>(line) {
-        Ok(letter) => event(letter.event.get()),
-        Err(_) => Err(fault),
-    });
-    let fields = fields.map_err(|fault| fault.to_string())?;
-    topic::check_topic(&fields.topic).map_err(|fault| fault.to_string())?;
-    Ok(fields)
-}
-
-fn now() -> i64 {
-    jiff::Timestamp::now().as_millisecond()
-}
-
-/// Puts messages in one uplink's queue, whatever the routes say.
-pub async fn enqueue(store: &Store, uplink: &str, messages: Vec<Fields>) -> Vec<Verdict> {
-    let targets: Arc<[Target]> = [Target::new(QueueName::new(QueueKind::Uplink, uplink), Priority::Normal)].into();
-    let (count, (tell, told)) = (messages.len(), oneshot::channel());
-    let entries = messages.into_iter().map(|fields| Entry::new(fields.into(), Arc::clone(&targets)).tracked(true));
-    let submitted = store.submit(entries.collect(), move |report| _ = tell.send(report.outcomes));
-    let refusal = submitted.err().unwrap_or(Refusal::Closed);
-    let verdict = |outcome| match outcome {
-        Outcome::Stored => Ok(Accepted::Routed),
-        Outcome::Duplicate => Ok(Accepted::Duplicate),
-        Outcome::Refused(refusal) => Err(refusal.into()),
-    };
-    told.await.unwrap_or_else(|_| vec![Outcome::Refused(refusal); count]).into_iter().map(verdict).collect()
+/// Moves an uplink's backlog and dead letters to another, and returns how many messages that was.
+pub async fn move_backlog(store: &Store, from: &str, to: &str) -> Result<u64, String> {
+    if from == to {
+        return Err("these are the same uplink".into());
+    }
+    let mut count = 0;
+    for queue in [QueueKind::Uplink, QueueKind::Dead].map(|kind| store.queue(kind, from)) {
+        // Only what is there now, since routes may go on adding to it.
+        let (mut left, mut has_waited) = (queue.stats().ready, false);
+        while left > 0 && queue.stats().ready > 0 {
+            let lease = queue.lease(left.min(1024) as usize, MOVE_BYTES).await.map_err(|error| error.to_string())?;
+            let len = lease.len() as u64;
+            match lease.give_to(to).await.map_err(|unmoved| unmoved.refusal) {
+                Ok(()) => (left, count, has_waited) = (left - len, count + len, false),
+                Err(refusal) if has_waited => return Err(format!("{refusal}; {count} are moved, so run this again")),
+                // What has been moved takes room until its segment is reclaimed.
+                Err(_) => {
+                    let store = store.clone();
+                    has_waited = tokio::task::spawn_blocking(move || store.tend()).await.is_ok();
+                }
+            }
+        }
+    }
+    tracing::warn!("{count} messages are moved from uplink {from:?} to {to:?} by an operator");
+    Ok(count)
 }
 
 impl FromIterator<Verdict> for Imported {

@@ -9,11 +9,15 @@ use axum::{
     routing::{get, post},
 };
 use serde::Deserialize;
-use waystation_adapters::engine::broker::PurgeError;
+use waystation_adapters::{
+    api::{Accepted, Verdict},
+    engine::broker::PurgeError,
+};
 
 use super::{
     Failure, blocking,
     dead_letters::Count,
+    export::{self, Line},
     queue::{self, Imported, Overview, Page, Segment, Stretch},
 };
 use crate::status::Registry;
@@ -39,12 +43,19 @@ struct Session {
     client: String,
 }
 
+#[derive(Deserialize)]
+struct Move {
+    from: String,
+    to: String,
+}
+
 pub fn routes() -> Router<Arc<Registry>> {
     Router::new()
         .route("/api/queues", get(overview))
         .route("/api/queues/messages", get(page))
         .route("/api/queues/remove", post(remove))
         .route("/api/queues/import", post(import).layer(DefaultBodyLimit::max(MAX_IMPORT)))
+        .route("/api/queues/move", post(move_backlog))
         .route("/api/queues/verify", get(verify))
         .route("/api/sessions/purge", post(purge_session))
 }
@@ -92,19 +103,60 @@ async fn import(
     let read = blocking(move || {
         let numbered = (1..).zip(lines.lines()).filter(|(_, line)| !line.trim().is_empty());
         let read =
-            |(number, line): (u64, &str)| queue::read_line(line).map_err(|fault| format!("line {number}: {fault}"));
+            |(number, line): (u64, &str)| export::read_line(line).map_err(|fault| format!("line {number}: {fault}"));
         Ok(numbered.map(read).collect::<Result<Vec<_>, String>>())
     });
     let (mut messages, broker) = (read.await?.map_err(|fault| (StatusCode::BAD_REQUEST, fault))?, &registry.broker);
     // A handover corrects the times of this run's messages from their offsets. Envelopes carry none, so recompute them.
     let started = (broker.node.wall_clock)().saturating_sub(broker.store.uptime().as_millis() as i64);
-    for message in messages.iter_mut().filter(|message| broker.node.run.issued(message.id)) {
+    for message in messages.iter_mut().map(|line| &mut line.fields).filter(|message| broker.node.run.issued(message.id))
+    {
         message.offset = u64::try_from(message.time.saturating_sub(started)).unwrap_or(0);
     }
     broker.store.room().await;
     let verdicts = match to {
-        Some(uplink) => queue::enqueue(&broker.store, &uplink, messages).await,
-        None => broker.import(messages).await,
+        Some(uplink) => {
+            export::enqueue(&broker.store, messages.into_iter().map(|line| (uplink.clone(), line)).collect()).await
+        }
+        None => place(&registry, messages).await,
     };
     Ok(Json(verdicts.into_iter().collect()))
+}
+
+/// This gateway's own messages have been through its routes, and go back to their uplink. Others are routed. What no
+/// route wants, such as an alarm or a summary, goes to the uplink that it waited for. If that has been renamed, this
+/// node's messages go to the only one.
+async fn place(registry: &Registry, messages: Vec<Line>) -> Vec<Verdict> {
+    let (broker, uplinks) = (&registry.broker, registry.uplinks.read().keys().cloned().collect::<Vec<String>>());
+    let uplink_of = |line: &Line| {
+        let name = line.uplink.as_ref()?;
+        uplinks
+            .iter()
+            .find(|uplink| *uplink == name || (uplinks.len() == 1 && line.fields.origin == broker.node.name))
+            .cloned()
+    };
+    let (mut direct, mut routed) = (Vec::new(), Vec::new());
+    for line in messages {
+        match uplink_of(&line) {
+            Some(uplink) if broker.has_issued(line.fields.id) => direct.push((uplink, line)),
+            uplink => routed.push((uplink, line)),
+        }
+    }
+    let mut verdicts = Vec::new();
+    let of_routes = broker.import(routed.iter().map(|(_, line)| line.fields.clone()).collect()).await;
+    for (verdict, (uplink, line)) in of_routes.into_iter().zip(routed) {
+        match uplink.filter(|_| verdict == Ok(Accepted::Unrouted)) {
+            Some(uplink) => direct.push((uplink, line)),
+            None => verdicts.push(verdict),
+        }
+    }
+    [verdicts, export::enqueue(&broker.store, direct).await].concat()
+}
+
+async fn move_backlog(State(registry): Gateway, Query(Move { from, to }): Query<Move>) -> Result<Json<Count>, Failure> {
+    if !registry.uplinks.read().contains_key(&to) {
+        return Err((StatusCode::NOT_FOUND, format!("there is no uplink {to:?}")));
+    }
+    let moved = queue::move_backlog(&registry.broker.store, &from, &to).await;
+    moved.map(|count| Json(Count { count })).map_err(|cause| (StatusCode::CONFLICT, cause))
 }

@@ -5,12 +5,15 @@ use std::time::Duration;
 use bytesize::ByteSize;
 use waystation_adapters::{
     common::text::printable,
-    engine::contacts::{ContactStatus, HandoverStatus},
+    engine::{
+        contacts::{ContactStatus, HandoverStatus},
+        routes::stage::RaisedAlarm,
+    },
 };
 
 use crate::status::{BudgetStatus, Status};
 
-const MAX_REFUSED: usize = 10;
+const MAX_LISTED: usize = 10;
 
 pub fn render(status: &Status) -> String {
     let store = &status.store;
@@ -58,9 +61,9 @@ pub fn render(status: &Status) -> String {
                 .zip(&uplink.path_reason)
                 .map(|(path, reason)| format!("{name} uses path {path}: {reason}")),
         );
-        let refused = uplink.refused.iter().take(MAX_REFUSED);
+        let refused = uplink.refused.iter().take(MAX_LISTED);
         notes.extend(refused.map(|own| format!("{name}: {} kept aside on {}: {}", own.messages, own.topic, own.cause)));
-        if let Some(more @ 1..) = uplink.refused.len().checked_sub(MAX_REFUSED) {
+        if let Some(more @ 1..) = uplink.refused.len().checked_sub(MAX_LISTED) {
             notes.push(format!("{name}: {more} more topics are refused; `waystation status --json` has all"));
         }
         let of_paths = uplink.paths.iter().map(|path| (format!("{name}/{}", path.name), &path.budget));
@@ -116,6 +119,11 @@ pub fn render(status: &Status) -> String {
     out += &table(["COMMANDS FOR", "WAITING", "DELIVERED", "EXPIRED", "DEAD", "REMOVED"], commands.collect());
     out.extend(stations.map(|(_, handover)| handover).chain(trains).map(contacts));
 
+    out += &alarms(&status.alarms[..status.alarms.len().min(MAX_LISTED)]);
+    if let more @ 1.. = status.alarms_raised.values().sum::<u64>().saturating_sub(MAX_LISTED as u64) {
+        notes.push(format!("{more} more alarms are raised; see `waystation alarms`"));
+    }
+
     for route in &status.routes {
         notes.extend(route.last_error.iter().map(|last| {
             format!(
@@ -140,6 +148,14 @@ pub fn render(status: &Status) -> String {
         out += &format!("\n{}\n", notes.iter().map(|note| printable(note)).collect::<Vec<String>>().join("\n"));
     }
     out
+}
+
+pub fn alarms(raised: &[RaisedAlarm]) -> String {
+    let row = |own: &RaisedAlarm| {
+        let value = own.cause.clone().or(own.value.map(|value| value.to_string())).unwrap_or_else(|| "-".into());
+        [own.alarm.clone(), own.origin.clone(), own.topic.clone(), own.since.clone(), value]
+    };
+    table(["ALARM", "ORIGIN", "TOPIC", "SINCE", "VALUE"], raised.iter().map(row).collect())
 }
 
 fn custody(uplink: &str, handover: &HandoverStatus) -> String {

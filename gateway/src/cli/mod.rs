@@ -1,5 +1,6 @@
 //! The command line.
 
+mod alarms;
 #[cfg(feature = "bench")]
 mod bench;
 mod certs;
@@ -69,7 +70,9 @@ pub enum Command {
     Tap(watch::Tap),
     /// List the devices that a running gateway has seen
     Devices(remote::ShowDevices),
-    /// List, export, import, retry, purge or verify queues, of a running gateway or in its folder
+    /// List the raised alarms, or forget a sensor that has been removed
+    Alarms(alarms::Alarms),
+    /// List, export, import, move, retry, purge or verify queues, of a running gateway or in its folder
     Queue(queue::Queue),
     /// List, send again or purge the messages that an uplink rejected
     Dead(queue::Dead),
@@ -142,6 +145,7 @@ impl Command {
             Self::Status(status) => status.run().await,
             Self::Tap(tap) => tap.run().await,
             Self::Devices(devices) => devices.run().await,
+            Self::Alarms(alarms) => alarms.run().await,
             Self::Queue(queue) => queue.run().await,
             Self::Dead(dead) => dead.run().await,
             Self::Purge(purge) => purge.run().await,

@@ -33,6 +33,12 @@ pub struct Route {
     /// The payload's media type
     #[arg(long, value_name = "TYPE")]
     content_type: Option<String>,
+    /// Its MQTT QoS
+    #[arg(long, default_value_t = 0, value_parser = clap::value_parser!(u8).range(..=2))]
+    qos: u8,
+    /// It has the retain flag
+    #[arg(long)]
+    retain: bool,
 }
 
 fn list(heading: &str, sent: &[Sent]) -> String {
@@ -61,6 +67,8 @@ impl Route {
             pair.split_once('=').map(|(name, value)| (name.into(), value.into())).context("write --header NAME=VALUE")
         };
         let hints = Hints {
+            qos: self.qos,
+            retain: self.retain,
             content_type: self.content_type.map(Into::into),
             headers: self.header.iter().map(header).collect::<Result<_, _>>()?,
             ..Hints::default()

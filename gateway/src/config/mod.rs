@@ -165,8 +165,12 @@ impl Files {
             )),
             _ => None,
         };
-        let warnings =
-            uplinks.iter().filter_map(doubt).chain(uplinks.iter().flat_map(UplinkConfig::warnings)).collect();
+        let warnings = uplinks
+            .iter()
+            .filter_map(doubt)
+            .chain(uplinks.iter().flat_map(UplinkConfig::warnings))
+            .chain(routes::warnings(&routes, &names))
+            .collect();
         Ok(Config { core, listeners: built, uplinks, routes, tests, warnings })
     }
 

@@ -10,7 +10,6 @@ use waystation_adapters::{
     },
     engine::routes::{Routes, Rule, Shape},
 };
-use waystation_store::Priority;
 
 use super::{error::Error, expression::expression, shapes, stages, tree::Node};
 
@@ -39,12 +38,16 @@ pub struct RouteKeys {
     /// An expression, such as `payload.celsius > 55`.
     #[serde(default)]
     when: Option<String>,
+    /// An expression for the reading's own time: RFC 3339, or seconds or milliseconds since 1970.
+    #[serde(default)]
+    time: Option<String>,
     /// Uplinks, and handover listeners for commands.
     #[serde(default)]
     to: Vec<String>,
     /// Publishes the route's output to the local broker.
     #[serde(default)]
     publish: bool,
+    /// If not given, the priority that the last gateway gave the message, or else normal.
     #[serde(default)]
     priority: Option<Level>,
     /// Running time after which an undelivered message is dropped.
@@ -75,6 +78,19 @@ pub fn read(section: &Node, names: &Names<'_>) -> Result<Routes, Error> {
         known(&route.get("from"), "listener, uplink that subscribes, or route that publishes", &sources)?;
     }
     Ok(Routes::new(rules))
+}
+
+/// Trains take turns at a station, so a route that remembers things on one of them sees only some of the readings.
+pub fn warnings<'a>(routes: &'a Routes, names: &'a Names<'_>) -> impl Iterator<Item = String> + 'a {
+    routes.rules.iter().filter(|rule| rule.stage.is_some()).filter_map(|rule| {
+        let listener =
+            names.trains.iter().find(|name| rule.from.is_empty() || rule.from.iter().any(|from| from == *name))?;
+        Some(format!(
+            "route {:?} remembers earlier readings, and behind the handover listener {listener:?} it sees only those \
+             that this train is given; put it on the station or the hub",
+            rule.name
+        ))
+    })
 }
 
 /// Refuses the first item of a list that is not among `names`.
@@ -112,6 +128,9 @@ fn rule(route: &Node, number: usize, names: &Names<'_>) -> Result<Rule, Error> {
 
     let stage = stages::read(route, &keys.filters)?;
     let mut shape = route.has("set").then(|| shapes::read(&route.get("set"))).transpose()?;
+    if keys.time.is_some() {
+        shape.get_or_insert_default();
+    }
     if let Some(topic) = stage.as_ref().and_then(|stage| stage.default_topic()) {
         let template = Template::new(&topic, Place::Topic).map_err(|fault| Error::at(route.place_of("name"), fault))?;
         shape.get_or_insert_with(Shape::default).topic.get_or_insert(template);
@@ -132,11 +151,12 @@ fn rule(route: &Node, number: usize, names: &Names<'_>) -> Result<Rule, Error> {
     Ok(Rule {
         name: keys.name.unwrap_or_else(|| number.to_string()),
         when: keys.when.map(|_| expression(&route.get("when"))).transpose()?,
+        time: keys.time.map(|_| expression(&route.get("time"))).transpose()?,
         definition: route.json()?.to_string(),
         filters: keys.filters,
         from: keys.from,
         publishes: keys.publish,
-        priority: keys.priority.map_or(Priority::Normal, Into::into),
+        priority: keys.priority.map(Into::into),
         ttl: keys.ttl.map(|ttl| ttl.0),
         stage,
         shape,

@@ -24,6 +24,7 @@ pub fn schema() -> Value {
         "set": of::<SetKeys>(),
         "on_change": { "anyOf": [{ "type": "boolean" }, of::<ChangeKeys>()] },
         "at_most_every": of::<Period>(),
+        "send_last": { "type": "boolean", "description": "With at_most_every: the last message held back goes when the interval ends." },
         "summary": of::<SummaryKeys>(),
         "alarm": of::<AlarmKeys>(),
     });

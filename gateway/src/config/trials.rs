@@ -30,6 +30,9 @@ pub struct StepKeys {
     payload: Option<IgnoredAny>,
     content_type: Option<String>,
     headers: BTreeMap<String, String>,
+    #[schemars(range(max = 2))]
+    qos: u16,
+    retain: bool,
     /// The first listener if not given.
     from: Option<String>,
     client: String,
@@ -77,7 +80,11 @@ impl Files {
     }
 
     fn step(&self, step: &Node, names: &Names<'_>) -> Result<Step, Error> {
-        let StepKeys { wait, topic, content_type, headers, from, client, expect, .. } = step.read()?;
+        let StepKeys { wait, topic, content_type, headers, from, client, expect, qos, retain, .. } = step.read()?;
+        let qos = u8::try_from(qos)
+            .ok()
+            .filter(|qos| *qos <= 2)
+            .ok_or_else(|| Error::at(step.place_of("qos"), "give 0, 1 or 2"))?;
         known(&step.get("from"), "listener or uplink that subscribes", &names.sources())?;
         if topic.is_none() && (wait.is_none() || step.has("payload")) {
             return Err(
@@ -95,6 +102,8 @@ impl Files {
             }
         };
         let hints = Hints {
+            qos,
+            retain,
             content_type: content_type.map(Into::into),
             headers: headers.into_iter().map(|(name, value)| (name.into(), value.into())).collect(),
             ..Hints::default()

@@ -110,6 +110,10 @@ impl Evidence {
         self.suspects.iter().any(Option::is_some)
     }
 
+    pub fn has_fresh_suspect(&self, now: Instant) -> bool {
+        self.has_suspects() && self.last_failure.as_ref().is_some_and(|(_, at)| now - *at <= WAIT_FOR_OTHERS / 4)
+    }
+
     /// When the suspects have waited long enough for another message.
     pub fn witness_due(&self) -> Option<Instant> {
         self.last_failure.as_ref().filter(|_| self.has_suspects()).map(|(_, at)| *at + WAIT_FOR_OTHERS)

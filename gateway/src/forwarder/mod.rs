@@ -185,8 +185,12 @@ impl Forwarder {
         });
         let Err(outage) = ended else { return self.pause(self.timing.min_backoff, stop).await };
         self.unmoved.clear();
-        self.evidence.give_up();
-        if self.selector.choice().paths.len() > 1 {
+        let has_other_paths = self.selector.choice().paths.len() > 1;
+        // Some far ends hang up after each rejection. The suspect then waits while the next connection sends others.
+        if has_other_paths || !self.evidence.has_fresh_suspect(Instant::now()) {
+            self.evidence.give_up();
+        }
+        if has_other_paths {
             *self.aside.lock() = Aside::default();
         }
         self.health.down(if outage.is_refusal() { State::Blocked } else { State::Offline }, &outage.cause);
@@ -351,7 +355,8 @@ impl Forwarder {
     }
 
     fn send_batch(&self, batch: Batch, link: &mut dyn Link, window: &mut Window) {
-        let messages: Vec<Message> = batch.messages().cloned().collect();
+        let priority = batch.lease().map(Lease::priority).unwrap_or_default();
+        let messages: Vec<Message> = batch.messages().map(|message| message.at_priority(priority)).collect();
         let content = messages.iter().map(|message| message.topic.len() + message.payload.len()).sum();
         let (bytes, sent) = (messages.iter().map(|message| message.weight()).sum(), Instant::now());
         [&self.cap, &self.selector.cap].into_iter().for_each(|cap| cap.charge(messages.len(), content, sent));

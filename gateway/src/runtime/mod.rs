@@ -225,8 +225,8 @@ impl Runtime {
                 && !entries.contains_key(name)
             {
                 tracing::warn!(
-                    "uplink {name:?} is not configured and still has a backlog; put it back, \
-                     or run `waystation purge {name}`"
+                    "uplink {name:?} is not configured and still has a backlog; if it was renamed, run \
+                     `waystation queue move {name} NEW-NAME`, and otherwise put it back or run `waystation purge {name}`"
                 );
             }
         }

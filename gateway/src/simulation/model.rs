@@ -127,13 +127,14 @@ impl Setup {
                 |item: Item| uplinks.clone().map(move |uplink| Debt::UnlessHeldBack { uplink, item: item.clone() });
             match route.kind {
                 Kind::Plain => debts.extend(queued(item.clone())),
-                Kind::Reshape => debts.extend(queued(item.under("r", route))),
+                Kind::Reshape | Kind::Dated => debts.extend(queued(item.under("r", route))),
                 Kind::Publish => debts.extend(queued(item.under("p", route))),
                 Kind::Broken => debts.push(Debt::DeadLetter),
                 Kind::OnChange | Kind::AtMostEvery => debts.extend(maybe(item.clone())),
+                Kind::SendLast => debts.extend(maybe(item.under("r", route))),
                 Kind::Threshold | Kind::Rise => debts.extend(maybe(item.under("alarms", route))),
                 Kind::Summary | Kind::PublishedSummary => debts.push(Debt::Counted { route: route.name.clone() }),
-                Kind::Silence | Kind::LocalAlarm => {}
+                Kind::Silence | Kind::LocalAlarm | Kind::Delayed => {}
             }
         }
         let may_drop = matches!((via, self.unrouted), ("sensors" | "users", _) | ("web", Some("drop")));
@@ -145,7 +146,9 @@ impl Setup {
 
     /// The highest priority that a message or anything made of it can have.
     pub fn priority(&self, item: &Item, via: &str) -> Priority {
-        let of = |route: &Route| if route.to.is_empty() { self.base.priority } else { route.priority };
+        let carried = if via == "sensors" { Priority::Normal } else { Priority::High };
+        let of =
+            |route: &Route| if route.to.is_empty() { self.base.priority } else { route.priority }.unwrap_or(carried);
         let is_queued = self.debts(item, via).iter().any(|debt| matches!(debt, Debt::Queued { .. }));
         let dead_letter = if is_queued { Priority::Low } else { Priority::Normal };
         self.matching(item, via).map(of).fold(dead_letter, Priority::max)

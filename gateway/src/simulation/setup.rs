@@ -42,7 +42,8 @@ pub struct Route {
     pub above: Option<u64>,
     pub kind: Kind,
     pub to: Vec<usize>,
-    pub priority: Priority,
+    /// `None` keeps the priority that a message came with.
+    pub priority: Option<Priority>,
     pub ttl: Option<u64>,
 }
 
@@ -64,6 +65,12 @@ pub enum Kind {
     Threshold,
     Rise,
     Silence,
+    /// An alarm on a condition, with a delay, a reminder and `invalid`.
+    Delayed,
+    /// `on_change` on two values with a deadband in percent, and `at_most_every` with `send_last`.
+    SendLast,
+    /// Reshapes, under a time of its own.
+    Dated,
 }
 
 fn pick<T: Copy>(rng: &mut Rng, items: &[T]) -> T {
@@ -76,7 +83,18 @@ impl Setup {
             use Kind::*;
             [Plain, Reshape, Reshape, Broken, Publish, LocalAlarm, OnChange, OnChange, AtMostEvery]
                 .into_iter()
-                .chain([Summary, Summary, PublishedSummary, Threshold, Rise, Silence])
+                .chain([
+                    Summary,
+                    Summary,
+                    PublishedSummary,
+                    Threshold,
+                    Rise,
+                    Silence,
+                    Delayed,
+                    SendLast,
+                    SendLast,
+                    Dated,
+                ])
                 .collect::<Vec<Kind>>()
         };
         let listener = pick(rng, &["trains", "trains", "stations"]);
@@ -181,7 +199,7 @@ impl Route {
             above: None,
             kind,
             to: if only_publishes { Vec::new() } else { pick(rng, &[&[0][..], &[0], &[1], &[0, 1]]).into() },
-            priority: pick(rng, &[Priority::Low, Priority::Normal, Priority::Normal, Priority::High]),
+            priority: pick(rng, &[Some(Priority::Low), Some(Priority::Normal), None, Some(Priority::High)]),
             ttl: (rng.u8(..8) == 0).then(|| rng.u64(2..20)),
         }
     }
@@ -205,12 +223,22 @@ impl Route {
             Kind::Threshold => Some("alarm: { value: payload.value, above: 2000, clear: 999 }".into()),
             Kind::Rise => Some("alarm: { value: payload.value, rise: 1500, within: 5s }".into()),
             Kind::Silence => Some("alarm: { silence: 10s }".into()),
+            Kind::Delayed => Some("alarm: { when: payload.level > 1, for: 2s, repeat: 10m, invalid: 5s }".into()),
+            // What it sends late has a new id, and the checker tells messages apart by their topics.
+            Kind::SendLast => Some(format!(
+                "on_change: {{ values: {{ a: payload.level, b: payload.value }}, deadband: 20% }}, at_most_every: 3s, \
+                 send_last: true, set: {{ topic: 'r/{name}/{{{{ topic }}}}' }}"
+            )),
+            Kind::Dated => {
+                Some(format!("time: 1700000000 + payload.value, set: {{ topic: 'r/{name}/{{{{ topic }}}}' }}"))
+            }
         });
         if self.to.is_empty() {
             keys.push("publish: true".into());
         } else {
             let to: Vec<&str> = self.to.iter().map(|uplink| UPLINKS[*uplink]).collect();
-            keys.push(format!("to: [{}], priority: {}", to.join(", "), self.priority.name()));
+            keys.push(format!("to: [{}]", to.join(", ")));
+            keys.extend(self.priority.map(|priority| format!("priority: {}", priority.name())));
             keys.extend(self.ttl.map(|seconds| format!("ttl: {seconds}s")));
         }
         format!("- {{ {} }}\n", keys.join(", "))

@@ -9,7 +9,11 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use waystation_adapters::{
     api::uplink::State,
-    engine::{broker::BrokerStats, contacts::HandoverStatus, routes::RouteStatus},
+    engine::{
+        broker::BrokerStats,
+        contacts::HandoverStatus,
+        routes::{RouteStatus, stage::RaisedAlarm},
+    },
 };
 
 pub use self::{
@@ -32,6 +36,12 @@ pub struct Status {
     pub uplinks: BTreeMap<String, UplinkStatus>,
     #[serde(default)]
     pub routes: Vec<RouteStatus>,
+    /// The oldest 100 raised alarms. `/api/alarms` has all.
+    #[serde(default)]
+    pub alarms: Vec<RaisedAlarm>,
+    /// How many are raised, by route.
+    #[serde(default)]
+    pub alarms_raised: BTreeMap<String, u64>,
     /// Messages that matched no route or subscriber and were not retained.
     pub unrouted: u64,
     pub broker: BrokerStats,
@@ -98,6 +108,9 @@ pub struct UplinkStatus {
     /// Queued messages that the far end refuses, and that are tried again from time to time.
     #[serde(default)]
     pub refused: Vec<RefusedStatus>,
+    /// Delivered messages of which an MQTT broker said that they had no subscriber.
+    #[serde(default)]
+    pub unheard: u64,
 }
 
 /// Counts of the commands received over an uplink.

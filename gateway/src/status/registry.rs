@@ -9,12 +9,14 @@ use waystation_adapters::{
     engine::{
         broker::Broker,
         contacts::{ContactLog, HandoverStatus},
-        routes::Routes,
+        routes::{Routes, stage::RaisedAlarm},
     },
 };
 use waystation_store::{Exit, Owner, Queue, QueueKind};
 
 use super::{CommandStatus, ListenerStatus, RunningUplink, Status, StoreStatus, UplinkStatus};
+
+const MAX_ALARMS: usize = 100;
 
 /// Handles to the gateway's running parts, for status reporting.
 pub struct Registry {
@@ -54,7 +56,12 @@ impl Registry {
         for (group, exit, count) in store.exits() {
             exits.entry(group.into()).or_default().insert(exit.name().into(), count);
         }
+        let (mut alarms, mut alarms_raised) = (self.alarms(), BTreeMap::new());
+        alarms.iter().for_each(|raised| *alarms_raised.entry(raised.alarm.clone()).or_default() += 1);
+        alarms.truncate(MAX_ALARMS);
         Status {
+            alarms,
+            alarms_raised,
             node: self.broker.node.name.to_string(),
             version: env!("CARGO_PKG_VERSION").into(),
             uptime_s: store.uptime().as_secs(),
@@ -71,6 +78,10 @@ impl Registry {
             unrouted: broker.unrouted,
             broker,
         }
+    }
+
+    pub fn alarms(&self) -> Vec<RaisedAlarm> {
+        Arc::clone(&self.routes.read()).alarms(&self.broker.node.name)
     }
 
     /// See [`RunningUplink::tick`].
@@ -120,6 +131,7 @@ impl Registry {
             sent_bytes,
             received_bytes,
             budget: entry.as_ref().and_then(|entry| entry.budget(store.clock())),
+            unheard: entry.as_ref().map_or(0, RunningUplink::unheard),
             refused: entry.as_ref().map(RunningUplink::refused).unwrap_or_default(),
             state,
             last_error,

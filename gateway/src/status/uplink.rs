@@ -117,6 +117,10 @@ impl RunningUplink {
         self.meter.budget.as_ref().map(|budget| budget.status(now))
     }
 
+    pub fn unheard(&self) -> u64 {
+        self.paths.iter().map(|path| path.health.unheard()).sum()
+    }
+
     pub fn refused(&self) -> Vec<RefusedStatus> {
         self.paths.iter().flat_map(|path| path.aside.lock().status()).collect()
     }

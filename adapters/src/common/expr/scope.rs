@@ -7,7 +7,7 @@ use waystation_store::Fields;
 
 use crate::common::envelope;
 
-pub const VARIABLES: [&str; 14] = [
+pub const VARIABLES: [&str; 16] = [
     "payload",
     "text",
     "size",
@@ -15,6 +15,8 @@ pub const VARIABLES: [&str; 14] = [
     "topic",
     "levels",
     "headers",
+    "qos",
+    "retain",
     "origin",
     "client",
     "user",
@@ -92,6 +94,8 @@ impl Object for Variables {
             "headers" => message.hints.senders_headers().map(|(name, value)| (&**name, &**value)).collect(),
             // Never a foreign id's own text, which two sources may share.
             "id" => message.id.to_string().into(),
+            "qos" => message.hints.qos.into(),
+            "retain" => message.hints.retain.into(),
             "origin" => (*message.origin).into(),
             "client" => client.clone(),
             "user" => user.clone(),

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use bytestring::ByteString;
-use waystation_store::{Change, Fields, Hints, Item, Subject};
+use waystation_store::{Change, Fields, Hints, Item, Priority, Subject};
 
 use super::Claim;
 
@@ -79,6 +79,13 @@ impl Draft {
     #[must_use]
     pub fn after_hops(self, hops: u32) -> Self {
         Self { hops: if self.provenance.is_relayed() { hops.saturating_add(1) } else { 0 }, ..self }
+    }
+
+    /// For a message to which the last gateway gave this priority.
+    #[must_use]
+    pub fn at_priority(mut self, priority: Priority) -> Self {
+        self.fields.hints.set_priority(priority);
+        self
     }
 
     pub(crate) fn retried(letter: &Item) -> Self {

@@ -70,6 +70,12 @@ impl Broker {
             .map_or(Ok(count), Err)
     }
 
+    /// Publishes what the routes have due, and resolves once that is on disk.
+    pub async fn flush_routes(self: &Arc<Self>) -> Result<(), Refused> {
+        self.publish_due();
+        self.barrier().single().await.map(drop)
+    }
+
     pub(super) fn publish_due(self: &Arc<Self>) {
         if self.router.read().has_effects() {
             drop(self.submit(None, None, Default::default(), 0, |batch| {
@@ -99,14 +105,15 @@ impl Broker {
         let mut router = Arc::clone(&self.router.read());
         let _turn =
             router.has_effects().then(|| self.turn.lock()).inspect(|_| router = Arc::clone(&self.router.read()));
+        let time = (self.node.wall_clock)();
         let mut batch = Batch {
             client,
             own,
             came_down,
             subscriptions: &subscriptions,
             router: &*router,
-            context: RouteContext { now: self.store.clock(), ..context },
-            time: (self.node.wall_clock)(),
+            context: RouteContext { now: self.store.clock(), time, ..context },
+            time,
             uptime: self.store.uptime(),
             quota: client.and_then(|client| client.quota()),
             retained_growth: 0,

@@ -184,6 +184,11 @@ impl Broker {
         Ok(broker)
     }
 
+    /// Whether this gateway gave out the id, in this start or a recent one.
+    pub fn has_issued(&self, id: waystation_store::Id) -> bool {
+        self.own_runs.issued(id)
+    }
+
     pub fn command_queues(&self) -> &CommandQueues {
         &self.mailbags
     }
@@ -322,7 +327,9 @@ impl Broker {
 
     fn stamp(&self, fields: &mut Fields, time: i64, uptime: Duration) {
         fields.origin = self.node.name.clone();
-        fields.time = time;
+        if !fields.hints.has_note(Hints::OWN_TIME) {
+            fields.time = time;
+        }
         fields.offset = uptime.as_millis() as u64;
     }
 

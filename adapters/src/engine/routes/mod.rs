@@ -8,14 +8,26 @@ mod pass;
 mod rule;
 mod shape;
 pub mod stage;
+mod time;
 pub mod trial;
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{
+    collections::HashMap,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use waystation_store::{Fields, Priority, QueueKind, QueueName, Store, Target};
 
-use self::pass::Pass;
+pub use self::time::read as read_time;
+use self::{
+    pass::Pass,
+    stage::{Leftover, RaisedAlarm},
+};
 pub use self::{
     rule::{RouteStatus, Rule},
     shape::{Body, Shape},
@@ -34,13 +46,16 @@ const MAX_PLANS: usize = 4096;
 pub struct Routes {
     pub rules: Vec<Rule>,
     by_filter: FilterTree<Vec<usize>>,
-    /// The destinations of each rule alone.
-    alone: Vec<Route>,
+    /// The destinations of each rule alone, by the priority that a message comes with.
+    alone: Vec<[Route; 3]>,
     /// Cached destinations for combinations of rules.
-    plans: RwLock<HashMap<Vec<usize>, Route>>,
+    plans: RwLock<[HashMap<Vec<usize>, Route>; 3]>,
     /// Plans with the same targets share a series of ids. Series 0 is for messages that no uplink gets.
     series: RwLock<Vec<Arc<[Target]>>>,
     has_effects: bool,
+    /// Raised alarms of routes that have gone, which are still to be cleared.
+    leftovers: Arc<Mutex<Vec<Leftover>>>,
+    had_leftovers: AtomicBool,
 }
 
 impl Routes {
@@ -57,14 +72,22 @@ impl Routes {
             plans: RwLock::default(),
             series: RwLock::default(),
             has_effects,
+            leftovers: Arc::default(),
+            had_leftovers: AtomicBool::new(false),
         };
-        routes.alone = (0..routes.rules.len()).map(|number| routes.work_out(&[number])).collect();
+        routes.alone = (0..routes.rules.len())
+            .map(|number| Priority::ALL.map(|carried| routes.work_out(&[number], carried)))
+            .collect();
         routes
     }
 
     /// The lowest priority at which a route leads to an uplink.
     pub fn least_priority(&self, uplink: &str) -> Option<Priority> {
-        self.rules.iter().filter(|rule| rule.uplinks.iter().any(|name| name == uplink)).map(|rule| rule.priority).min()
+        self.rules
+            .iter()
+            .filter(|rule| rule.uplinks.iter().any(|name| name == uplink))
+            .map(|rule| rule.priority.unwrap_or_default())
+            .min()
     }
 
     /// Restores the stages' state from the `earlier` routes with the same names, or else from the store.
@@ -78,14 +101,33 @@ impl Routes {
         }
     }
 
-    /// Deletes the saved state of removed routes. `self` must be the routes in use.
+    /// Deletes the saved state of removed routes, and has their raised alarms cleared. `self` must be the routes in use.
     pub async fn sweep(&self, store: &Store, node: &str) {
         // An empty change completes once all earlier submissions are on disk.
         let _ = store.apply(Vec::new()).await;
         let mut saved = stage::Saved::read(store);
         self.rules.iter().flat_map(|rule| &rule.stage).for_each(|stage| drop(saved.take(stage)));
-        saved.clear_away(store, node);
+        let mut uplinks: Vec<String> = self.rules.iter().flat_map(|rule| rule.uplinks.clone()).collect();
+        uplinks.sort();
+        uplinks.dedup();
+        let leftovers = saved.clear_away(store, node, &uplinks);
+        self.had_leftovers.store(!leftovers.is_empty(), Ordering::Relaxed);
+        *self.leftovers.lock() = leftovers;
         let _ = store.apply(Vec::new()).await;
+    }
+
+    /// Oldest first.
+    pub fn alarms(&self, node: &str) -> Vec<RaisedAlarm> {
+        let mut all: Vec<RaisedAlarm> =
+            self.rules.iter().flat_map(|rule| &rule.stage).flat_map(|stage| stage.raised(node)).collect();
+        all.sort_by(|one, other| (&one.since, &one.alarm, &one.topic).cmp(&(&other.since, &other.alarm, &other.topic)));
+        all
+    }
+
+    /// Has the next tick drop sensors from one alarm or from all, and clear what is raised. Returns how many that is.
+    pub fn forget_sensors(&self, alarm: Option<&str>, is_meant: impl Fn(&str, &str) -> bool) -> usize {
+        let rules = self.rules.iter().filter(|rule| alarm.is_none_or(|alarm| alarm == rule.name));
+        rules.flat_map(|rule| &rule.stage).map(|stage| stage.forget_sensors(&is_meant)).sum()
     }
 
     pub fn status(&self, store: &Store) -> Vec<RouteStatus> {
@@ -114,37 +156,44 @@ impl Routes {
     }
 
     /// Where these rules together send a message. They are in order.
-    fn plan(&self, numbers: &[usize]) -> Route {
+    fn plan(&self, numbers: &[usize], carried: Priority) -> Route {
         match numbers {
             [] => return Route::default(),
-            [only] => return self.alone[*only].clone(),
+            [only] => return self.alone[*only][carried as usize].clone(),
             _ => {}
         }
-        if let Some(plan) = self.plans.read().get(numbers) {
+        if let Some(plan) = self.plans.read()[carried as usize].get(numbers) {
             return plan.clone();
         }
-        let (plan, mut plans) = (self.work_out(numbers), self.plans.write());
+        let plan = self.work_out(numbers, carried);
+        let plans = &mut self.plans.write()[carried as usize];
         if plans.len() < MAX_PLANS {
             plans.insert(numbers.into(), plan.clone());
         }
         plan
     }
 
-    fn work_out(&self, numbers: &[usize]) -> Route {
-        let (targets, mut known): (Arc<[Target]>, _) =
-            (self.targets(numbers, |rule| &rule.uplinks).into(), self.series.write());
-        let place = known.iter().position(|other| *other == targets).unwrap_or(known.len());
-        if place == known.len() && place < 253 && !targets.is_empty() {
-            known.push(Arc::clone(&targets));
+    fn work_out(&self, numbers: &[usize], carried: Priority) -> Route {
+        let targets: Arc<[Target]> = self.targets(numbers, carried, |rule| &rule.uplinks).into();
+        // What comes with a priority has its id already, and needs no series.
+        let series = self.series_of(&targets, carried == Priority::Normal);
+        Route { targets, series, commands: self.targets(numbers, carried, |rule| &rule.stations) }
+    }
+
+    fn series_of(&self, targets: &Arc<[Target]>, is_numbered: bool) -> u8 {
+        let mut known = self.series.write();
+        let place = known.iter().position(|other| other == targets).unwrap_or(known.len());
+        if is_numbered && place == known.len() && place < 253 && !targets.is_empty() {
+            known.push(Arc::clone(targets));
         }
-        let series = if targets.is_empty() { 0 } else { place as u8 + 1 };
-        Route { targets, series, commands: self.targets(numbers, |rule| &rule.stations) }
+        if targets.is_empty() { 0 } else { place as u8 + 1 }
     }
 
     /// An uplink that several routes name gets one copy, at their highest priority and longest life.
-    fn targets(&self, numbers: &[usize], names: fn(&Rule) -> &[String]) -> Vec<Target> {
+    fn targets(&self, numbers: &[usize], carried: Priority, names: fn(&Rule) -> &[String]) -> Vec<Target> {
         let mut targets: Vec<Target> = Vec::new();
         for rule @ Rule { priority, ttl, .. } in numbers.iter().map(|number| &self.rules[*number]) {
+            let priority = &priority.unwrap_or(carried);
             for name in names(rule) {
                 match targets.iter_mut().find(|target| target.queue.owner() == name) {
                     Some(target) => {
@@ -166,7 +215,7 @@ impl Router for Routes {
     }
 
     fn has_effects(&self) -> bool {
-        self.has_effects
+        self.has_effects || self.had_leftovers.load(Ordering::Relaxed)
     }
 
     fn due(&self, blank: &Fields, now: Duration) -> Vec<Effects> {

@@ -1,12 +1,13 @@
 //! Runs one message through the routes, and then each message that those routes publish.
 
-use std::{cell::LazyCell, time::Duration};
+use std::{cell::LazyCell, sync::Arc, time::Duration};
 
-use waystation_store::{Fields, Priority, QueueKind, QueueName, Target};
+use waystation_store::{Change, Fields, Priority, QueueKind, QueueName, Target};
 
 use super::{
     Routes, Rule, dead_letter_owner,
-    stage::{Event, Outcome, Stage},
+    stage::{Clearing, Due, Event, Leftover, Moment, Outcome, Reading, Stage, decode_message},
+    time,
 };
 use crate::{
     common::expr::{Scope, Sender},
@@ -31,11 +32,27 @@ pub struct Pass<'a> {
 
 /// The effects of each summary and alarm that time has made due.
 pub fn due(routes: &Routes, blank: &Fields, now: Duration) -> Vec<Effects> {
-    let mut all = Vec::new();
+    let (mut all, context) = (Vec::new(), RouteContext { now, time: blank.time, ..RouteContext::default() });
+    for leftover in std::mem::take(&mut *routes.leftovers.lock()) {
+        let (mut effects, Leftover { key, clearing }) = (Effects::default(), leftover.clone());
+        effects.changes.push(Change::Delete { key: key.into() });
+        let leftovers = Arc::clone(&routes.leftovers);
+        effects.undo.push(move || leftovers.lock().push(leftover));
+        Pass::new(routes, &mut effects, None).clear(&clearing, blank, &context);
+        all.push(effects);
+    }
     for (number, rule) in routes.rules.iter().enumerate() {
-        for (Event { message, chain }, mut effects) in rule.stage.iter().flat_map(|stage| stage.due(blank, now)) {
-            let context = RouteContext { now, ..RouteContext::default() };
-            Pass { chain, ..Pass::new(routes, &mut effects, None) }.make_of_event(number, &message, &context);
+        for (due, mut effects) in
+            rule.stage.iter().flat_map(|stage| stage.due(blank, now, &|event| rule.clearing(event)))
+        {
+            let mut pass = Pass::new(routes, &mut effects, None);
+            match due {
+                Due::Event(Event { message, chain }) => {
+                    Pass { chain, ..pass }.make_of_event(number, &message, &context)
+                }
+                Due::Clearing(clearing) => pass.clear(&clearing, blank, &context),
+                Due::Nothing => {}
+            }
             all.push(effects);
         }
     }
@@ -63,7 +80,45 @@ impl<'a> Pass<'a> {
         if let Some(maker) = maker {
             numbers.insert(numbers.partition_point(|number| *number < maker), maker);
         }
-        routes.plan(&numbers)
+        routes.plan(&numbers, message.hints.priority())
+    }
+
+    /// Sends the message that clears an alarm whose state is dropped.
+    fn clear(&mut self, clearing: &Clearing, blank: &Fields, context: &RouteContext<'_>) {
+        let Some(mut fields) = decode_message(&clearing.message) else { return };
+        (fields.time, fields.time_quality, fields.offset) = (blank.time, blank.time_quality, blank.offset);
+        tracing::info!(
+            "the alarm on {:?} is cleared, since its route, its node's name or its sensor has gone",
+            &*fields.topic
+        );
+        let (place, priority) = (self.effects.made.len(), Priority::try_from(clearing.priority).unwrap_or_default());
+        let (route, is_published) = (Route::default(), clearing.publishes);
+        self.effects.made.push(Made {
+            fields: fields.clone(),
+            route,
+            is_published,
+            is_reshaped: false,
+            maker: String::new(),
+        });
+        self.chain.push(String::new());
+        let onward = if is_published { self.route(&fields, context) } else { Route::default() };
+        let own = clearing.uplinks.iter().map(|name| Target::new(QueueName::new(QueueKind::Uplink, name), priority));
+        let others =
+            onward.targets.iter().filter(|target| clearing.uplinks.iter().all(|own| own != target.queue.owner()));
+        let targets: Arc<[Target]> = own.chain(others.cloned()).collect();
+        self.effects.made[place].route = Route { series: self.routes.series_of(&targets, true), targets, ..onward };
+    }
+
+    /// The message under the reading's own time, if the route has `time` and can read it.
+    fn dated(&mut self, number: usize, scope: &Scope, context: &RouteContext<'_>) -> Option<Scope> {
+        let written =
+            self.routes.rules[number].time.as_ref().filter(|_| !scope.message().payload.is_empty())?.eval(scope);
+        let time = written.and_then(|value| time::read(&value, context.time)).inspect_err(|cause| {
+            self.fault(number, &format!("time: {cause}; the time of receipt is used"), scope.message());
+        });
+        let mut message = scope.message().clone();
+        message.set_own_time(time.ok()?);
+        Some(Scope::new(&message, context.sender))
     }
 
     /// Returns whether the route sends the message on as it is.
@@ -83,7 +138,8 @@ impl<'a> Pass<'a> {
             };
             let is_its = only == rule.name && (only.parse::<usize>().is_err() || holds());
             if is_its && rule.shape.is_some() {
-                self.make(number, scope, context, true);
+                let dated = self.dated(number, scope, context);
+                self.make(number, dated.as_ref().unwrap_or(scope), context, true);
             }
             return is_its && rule.shape.is_none();
         }
@@ -91,6 +147,8 @@ impl<'a> Pass<'a> {
             return self.note(number, || format!("no: it takes only what comes from {}", rule.from.join(", ")));
         }
         match rule.when.as_ref().map(|when| when.eval(scope)) {
+            // A deletion has no payload to ask about.
+            Some(Err(_)) if rule.shape.as_ref().is_some_and(|shape| shape.deletes(scope.message())) => {}
             Some(Err(cause)) => return self.fault(number, &format!("when: {cause}"), scope.message()),
             Some(Ok(value)) if !value.is_true() => return self.note(number, || "no: `when` is false".into()),
             _ => {}
@@ -103,13 +161,15 @@ impl<'a> Pass<'a> {
             return self.fault(number, &format!("a loop is stopped: {way} → {}", rule.name), scope.message());
         }
         rule.count_match();
+        let dated = rule.time.as_ref().and_then(|_| self.dated(number, scope, context));
+        let scope = || dated.as_ref().unwrap_or_else(|| scope);
         if let Some(stage) = &rule.stage
-            && !self.pass_stage(number, stage, scope, context)
+            && !self.pass_stage(number, stage, scope(), context)
         {
             return false;
         }
         if rule.shape.is_some() {
-            self.make(number, scope, context, true);
+            self.make(number, scope(), context, true);
             return false;
         }
         self.note(number, || "matches".into());
@@ -122,7 +182,10 @@ impl<'a> Pass<'a> {
         let keeps = !context.is_relayed || self.routes.leads_on(number, scope, &self.chain);
         let (noted, made) = (self.effects.changes.len(), self.effects.made.len());
         let is_repeat = stage.has_seen(context, &self.chain);
-        let is_consumed = match stage.take(scope, context, &self.chain, keeps, self.effects) {
+        let moment = Moment::of(scope.message(), context, rule.time.is_some());
+        let prepare = &|event: &Fields| rule.clearing(event);
+        let reading = Reading { scope, context, moment, chain: &self.chain, prepare, stage: None };
+        let is_consumed = match stage.take(reading, keeps, self.effects) {
             Outcome::Passed(cause) => {
                 cause.inspect(|cause| _ = self.fault(number, cause, scope.message()));
                 return true;
@@ -165,7 +228,7 @@ impl<'a> Pass<'a> {
         self.note(number, || "matches, and makes a message".into());
         // Add the message before routing it, so that it precedes the messages made from it.
         let (place, maker) = (self.effects.made.len(), [&self.chain[..], std::slice::from_ref(&rule.name)].concat());
-        let route = self.routes.plan(&[number]);
+        let route = self.routes.plan(&[number], fields.hints.priority());
         let made = Made {
             fields: fields.clone(),
             route,

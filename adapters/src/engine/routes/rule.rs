@@ -10,8 +10,15 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use waystation_store::{Fields, Priority, QueueKind, Store};
 
-use super::{Shape, dead_letter_owner, stage::Stage};
-use crate::common::{expr::Expression, secrets::quote, throttle::Throttle};
+use super::{
+    Shape, dead_letter_owner,
+    stage::{Clearing, Stage, encode_message},
+};
+use crate::common::{
+    expr::{Expression, Scope, Sender},
+    secrets::quote,
+    throttle::Throttle,
+};
 
 #[derive(Default)]
 pub struct Rule {
@@ -23,6 +30,8 @@ pub struct Rule {
     /// Listeners, uplinks and routes. With none, any.
     pub from: Vec<String>,
     pub when: Option<Expression>,
+    /// The reading's own time.
+    pub time: Option<Expression>,
     pub stage: Option<Stage>,
     pub shape: Option<Shape>,
     pub uplinks: Vec<String>,
@@ -30,7 +39,8 @@ pub struct Rule {
     pub stations: Vec<String>,
     /// What it makes goes into the local topic space, and through the routes.
     pub publishes: bool,
-    pub priority: Priority,
+    /// Without one, a message keeps the priority that the last gateway gave it.
+    pub priority: Option<Priority>,
     pub ttl: Option<Duration>,
     pub counts: Counts,
 }
@@ -73,6 +83,18 @@ pub struct Example {
 }
 
 impl Rule {
+    /// An alarm's last message as this route would send it.
+    pub fn clearing(&self, event: &Fields) -> Clearing {
+        let shaped = self.shape.as_ref().and_then(|shape| shape.apply(&Scope::new(event, Sender::default())).ok());
+        let fallback = || Fields { topic: format!("alarms/{}/{}", self.name, event.topic).into(), ..event.clone() };
+        Clearing {
+            message: encode_message(&shaped.unwrap_or_else(fallback)),
+            uplinks: self.uplinks.clone(),
+            priority: self.priority.unwrap_or_default() as u8,
+            publishes: self.publishes,
+        }
+    }
+
     pub fn count_match(&self) {
         self.counts.matched.fetch_add(1, Ordering::Relaxed);
     }
@@ -98,7 +120,7 @@ impl Rule {
             from: self.from.clone(),
             to: [&self.uplinks[..], &self.stations].concat(),
             publish: self.publishes,
-            priority: self.priority.name().into(),
+            priority: self.priority.unwrap_or_default().name().into(),
             matched,
             held_back,
             errors,

@@ -30,6 +30,11 @@ pub enum Body {
 }
 
 impl Shape {
+    /// Whether the message deletes a retained one, and so must delete the retained copy that this shape has made.
+    pub fn deletes(&self, message: &Fields) -> bool {
+        message.hints.retain && message.payload.is_empty() && self.retain != Some(false)
+    }
+
     pub fn apply(&self, scope: &Scope) -> Result<Fields, String> {
         let mut fields = scope.message().clone();
         fields.hints.foreign_id = None;
@@ -37,6 +42,9 @@ impl Shape {
             let rendered = template.render(scope).map_err(|cause| format!("set.topic: {cause}"))?;
             topic::check_topic(&rendered).map_err(|cause| format!("set.topic: {cause}"))?;
             fields.topic = rendered.into();
+        }
+        if self.deletes(scope.message()) {
+            return Ok(fields);
         }
         for (name, template) in &self.headers {
             let value = template.render(scope).map_err(|cause| format!("set.headers.{name}: {cause}"))?;

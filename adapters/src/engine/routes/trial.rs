@@ -76,8 +76,12 @@ impl<'a> Trial<'a> {
     /// Also returns what each route whose filter matches did.
     pub fn send(&mut self, Input { message, via, client }: &Input) -> (Vec<Sent>, Notes) {
         let message = Fields { origin: self.blank.origin.clone(), time: self.blank.time, ..message.clone() };
-        let context =
-            RouteContext { sender: Sender { via, client, user: None }, now: self.now, ..RouteContext::default() };
+        let context = RouteContext {
+            sender: Sender { via, client, user: None },
+            now: self.now,
+            time: self.blank.time,
+            ..RouteContext::default()
+        };
         let (mut effects, mut notes) = (Effects::default(), Notes::new());
         let mut route = Pass::new(self.routes, &mut effects, Some(&mut notes)).route(&message, &context);
         route.commands.append(&mut effects.failures);
@@ -89,6 +93,7 @@ impl<'a> Trial<'a> {
         while self.now < end {
             let step = (time / 1000).max(Duration::from_millis(100)).min(end - self.now);
             (self.now, self.blank.time) = (self.now + step, self.blank.time + step.as_millis() as i64);
+            self.blank.offset = self.now.as_millis() as u64;
             all.extend(pass::due(self.routes, &self.blank, self.now).into_iter().flat_map(made));
         }
         all

@@ -10,7 +10,7 @@ use async_trait::async_trait;
 use futures_util::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesOrdered};
 use http::{HeaderMap, HeaderValue, header};
 use tokio::sync::Mutex;
-use waystation_store::Message;
+use waystation_store::{Message, Priority};
 
 use super::{
     binary_mode,
@@ -86,6 +86,8 @@ impl Link for HttpLink {
             };
             let hops = batch.iter().map(Message::hops).max().filter(|hops| *hops > 0);
             headers.extend(hops.map(|hops| (web::HOPS, hops.into())));
+            let priority = Some(first.hints.priority()).filter(|priority| *priority != Priority::Normal);
+            headers.extend(priority.map(|priority| (web::PRIORITY, HeaderValue::from_static(priority.name()))));
             match endpoint.post(&mut lane.connection, &first, headers, body).await {
                 Ok(()) => Ok(vec![Answer::Confirmed; batch.len()]),
                 Err(Fault::Rejected(reason)) if batch.len() == 1 => Ok(vec![Answer::Rejected(reason)]),

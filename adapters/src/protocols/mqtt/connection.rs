@@ -248,8 +248,10 @@ impl Connection {
         if topic::has_wildcard(&topic) {
             return Err(Violation { code: reason::BAD_TOPIC, what: "PUBLISH to a topic with + or # in it" });
         }
-        let relays = self.gateway && self.attachment.client().is_trusted();
-        let mut draft = if relays { stamps::draft(topic, payload, hints) } else { Draft::new(topic, payload, hints) };
+        let mut draft = match self.gateway {
+            true => stamps::draft(topic, payload, hints, self.attachment.client().is_trusted()),
+            false => Draft::new(topic, payload, hints),
+        };
         if qos == 2 {
             let Some(claimed) = self.attachment.claim(id, draft) else {
                 self.submit();

@@ -15,4 +15,5 @@ mod uplink;
 
 pub use listener::serve;
 pub use settings::ListenerConfig;
+pub use stamps::OWN_TIME;
 pub use uplink::UplinkConfig;

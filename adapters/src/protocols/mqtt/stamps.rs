@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use bytestring::ByteString;
-use waystation_store::{Claim, Fields, Hints, Id, Scope};
+use waystation_store::{Claim, Fields, Hints, Id, Message, Priority, Scope};
 
 use super::strings::is_plain;
 use crate::{
@@ -17,12 +17,16 @@ const TIME_QUALITY: &str = "time_quality";
 const ID_SCOPE: &str = "id_scope";
 /// The hop count. Sent only to a gateway, and only if it is not zero.
 const HOPS: &str = "waystation_hops";
-const ALL: [&str; 6] = [ID, ORIGIN, TIME, TIME_QUALITY, ID_SCOPE, HOPS];
+/// Sent only to a gateway, and only if it is not normal.
+const PRIORITY: &str = "waystation_priority";
+const ALL: [&str; 7] = [ID, ORIGIN, TIME, TIME_QUALITY, ID_SCOPE, HOPS, PRIORITY];
+/// The reading's own time, from `waystation replay`.
+pub const OWN_TIME: &str = "waystation_time";
 
 const MAX_NAME: usize = 1024;
 
 /// The values to write, in the order of [`ALL`].
-pub struct Stamps([Option<String>; 6]);
+pub struct Stamps([Option<String>; 7]);
 
 impl Stamps {
     pub fn of(message: &Fields, hops: u32) -> Self {
@@ -33,7 +37,16 @@ impl Stamps {
             envelope::time_quality(message).map(String::from),
             Scope::to_state(message).map(|scope| scope.name().into()),
             (hops > 0).then(|| hops.to_string()),
+            None,
         ])
+    }
+
+    /// For the next gateway on a message's way.
+    pub fn onward(message: &Message) -> Self {
+        let Self([stamps @ .., _]) = Self::of(message, message.hops());
+        let priority = Some(message.hints.priority()).filter(|priority| *priority != Priority::Normal);
+        let mut all = stamps.into_iter().chain([priority.map(|priority| priority.name().into())]);
+        Self(std::array::from_fn(|_| all.next().flatten()))
     }
 
     /// The stamps for a subscribing gateway, on a message that originated here. An id given by the sender is kept, so
@@ -43,10 +56,10 @@ impl Stamps {
         let Some(id) = given(ID) else { return Self::of(message, 0) };
         let scope = if given(ORIGIN).is_some() { Scope::Source } else { Scope::Topic };
         let scope = id.parse::<Id>().is_ok().then(|| scope.name().into());
-        Self([Some(id), given(ORIGIN), given(TIME), given(TIME_QUALITY), scope, None])
+        Self([Some(id), given(ORIGIN), given(TIME), given(TIME_QUALITY), scope, None, None])
     }
 
-    pub fn pairs(&self) -> [(&str, Option<&str>); 6] {
+    pub fn pairs(&self) -> [(&str, Option<&str>); 7] {
         std::array::from_fn(|at| (ALL[at], self.0[at].as_deref()))
     }
 }
@@ -77,8 +90,18 @@ pub fn command(topic: ByteString, payload: Bytes, hints: Hints) -> Command {
     command
 }
 
-/// A message from a trusted gateway. It keeps its id, origin and time if it has all three.
-pub fn draft(topic: ByteString, payload: Bytes, hints: Hints) -> Draft {
+/// A message from one of our own clients. From a trusted gateway it keeps its id, origin and time if it has all three.
+pub fn draft(topic: ByteString, payload: Bytes, mut hints: Hints, is_trusted: bool) -> Draft {
+    if let Some(time) = find(&hints, OWN_TIME).and_then(envelope::parse_time) {
+        hints.headers.retain(|(name, _)| name != OWN_TIME);
+        let mut draft = Draft::new(topic, payload, hints);
+        draft.fields.set_own_time(time);
+        return draft;
+    }
+    if !is_trusted {
+        return Draft::new(topic, payload, hints);
+    }
+    let priority = find(&hints, PRIORITY).and_then(Priority::from_name).unwrap_or_default();
     let hops = find(&hints, HOPS).and_then(|hops| hops.parse().ok()).unwrap_or(0);
     let Command { topic, payload, mut hints, id, origin, scope, time, time_quality, .. } =
         command(topic, payload, hints);
@@ -86,5 +109,5 @@ pub fn draft(topic: ByteString, payload: Bytes, hints: Hints) -> Draft {
     let (id, is_foreign) = Claim { id: &text, source: Some(&origin), topic: &topic, is_trusted: true, scope }.read();
     hints.foreign_id = is_foreign.then(|| text.into());
     let fields = Fields { id, origin: origin.into(), topic, time, time_quality, offset: 0, hints, payload };
-    Draft::from_gateway(fields).after_hops(hops)
+    Draft::from_gateway(fields).after_hops(hops).at_priority(priority)
 }

@@ -15,7 +15,7 @@ use tokio_tungstenite::{
         protocol::{WebSocketConfig, frame::coding::CloseCode},
     },
 };
-use waystation_store::Message;
+use waystation_store::{Message, Priority};
 
 use crate::{
     api::uplink::{Answer, Command, Fault, Inbox, Link, Outage, Outbox, Ticket, Uplink, UplinkContext, Window},
@@ -59,8 +59,8 @@ struct Connection {
     pings: VecDeque<([u8; 8], Vec<Ticket>)>,
     /// Each command's token is its id.
     inbox: Inbox<Option<String>>,
-    /// The hop count last sent to the peer, if it is a gateway.
-    hops: Option<u32>,
+    /// The hop count and priority last sent to the peer, if it is a gateway.
+    stated: Option<(u32, Priority)>,
 }
 
 /// A JSON object from the peer, which may also send an array of commands. Unknown fields are ignored.
@@ -116,11 +116,11 @@ impl Uplink for WebSocketUplink {
             unconfirmed: HashMap::new(),
             pings: VecDeque::new(),
             inbox: Inbox::new(context),
-            hops: answer.headers().contains_key(web::GATEWAY).then_some(0),
+            stated: answer.headers().contains_key(web::GATEWAY).then_some((0, Priority::Normal)),
         };
         connection.wire.output.extend(subscribe.iter().map(|filter| Frame::text(subscription(filter).to_string())));
         Ok(Outbox::spawn(|outbox| async move {
-            outbox.set_gateway(connection.hops.is_some());
+            outbox.set_gateway(connection.stated.is_some());
             if let Err(fault) = connection.converse(&outbox).await {
                 return fault;
             }
@@ -184,8 +184,9 @@ impl Connection {
 
     fn send(&mut self, messages: Vec<(Ticket, Message)>) {
         let hops = messages.iter().map(|(_, message)| message.hops()).max().unwrap_or(0);
-        if self.hops.as_mut().is_some_and(|told| std::mem::replace(told, hops) != hops) {
-            self.wire.output.push_back(Frame::text(json!({ "hops": hops }).to_string()));
+        let priority = messages.first().map(|(_, message)| message.hints.priority()).unwrap_or_default();
+        if self.stated.as_mut().is_some_and(|told| std::mem::replace(told, (hops, priority)) != (hops, priority)) {
+            self.wire.output.push_back(Frame::text(json!({ "hops": hops, "priority": priority.name() }).to_string()));
         }
         let mut rest = &messages[..];
         while !rest.is_empty() {

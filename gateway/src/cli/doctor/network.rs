@@ -69,7 +69,11 @@ pub fn ask(config: &Config, status: &Status) -> Vec<Finding> {
     for (name, uplink) in &status.uplinks {
         if uplink.state == State::Removed && uplink.queued > 0 {
             let seen = format!("it is not configured, and holds {} messages", uplink.queued);
-            findings.push(Finding::warning(format!("uplink {name}"), seen, "put it back, or export and purge them"));
+            findings.push(Finding::warning(
+                format!("uplink {name}"),
+                seen,
+                "give them to another with `waystation queue move`, or put it back",
+            ));
         }
         if uplink.dead > 0 {
             let advice = format!("`waystation queue peek dead/{name}` has the reasons");

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow, ensure};
 use clap::{Args, ValueEnum};
+use url::Url;
 use waystation_adapters::protocols::handover::Key;
 
 use super::{create, passwd, say};
@@ -16,7 +17,7 @@ pub struct Init {
     #[arg(required_unless_present = "from")]
     role: Option<Role>,
     /// Carry a mosquitto.conf over, and name every setting that cannot be
-    #[arg(long, value_name = "FILE", conflicts_with_all = ["role", "key"])]
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["role", "key", "hub"])]
     from: Option<PathBuf>,
     /// The file to write, or - for standard output [default: ROLE.yaml, or waystation.yaml with --from]
     #[arg(short, long, value_name = "FILE", short_alias = 'c', alias = "config")]
@@ -24,6 +25,12 @@ pub struct Init {
     /// The line's key, 64 hex digits [default: LINE_KEY from the environment, or a new one]
     #[arg(long)]
     key: Option<String>,
+    /// For a train that sends to a hub: the hub's address, such as https://hub.example.org:8443
+    #[arg(long, value_name = "URL", requires = "token")]
+    hub: Option<Url>,
+    /// The token that `init hub` printed
+    #[arg(long, requires = "hub")]
+    token: Option<String>,
     /// This gateway's name [default: the host name]
     #[arg(long, value_name = "NAME")]
     node: Option<String>,
@@ -57,6 +64,9 @@ impl Init {
     fn write_example(&self, kind: Role) -> anyhow::Result<()> {
         let (role, template) = match kind {
             Role::Station => ("station", include_str!("../../../../examples/railway/station.yaml")),
+            Role::Train if self.hub.is_some() => {
+                ("train", include_str!("../../../../examples/railway/train-to-hub.yaml"))
+            }
             Role::Train => ("train", include_str!("../../../../examples/railway/train.yaml")),
             Role::Hub => ("hub", include_str!("../../../../examples/railway/hub.yaml")),
         };
@@ -65,6 +75,8 @@ impl Init {
             !(is_hub && self.key.is_some()),
             "a hub does not use the line's key; leave --key out, and it makes a token for the trains"
         );
+        ensure!(kind == Role::Train || self.hub.is_none(), "only a train takes --hub");
+        let events = self.hub.as_ref().map(events_url).transpose()?.unwrap_or_default();
         let given =
             self.key.clone().or_else(|| std::env::var("LINE_KEY").ok().filter(|key| !key.is_empty() && !is_hub));
         let key = given
@@ -72,12 +84,16 @@ impl Init {
             .map_or_else(|| Ok(Key::random()), |key| key.parse().map_err(|fault: &str| anyhow!(fault)))?;
 
         let node = self.node.as_deref().map(|name| format!("node: {}", quoted(name)));
+        let values = [
+            ("${HUB_URL:-http://127.0.0.1:8080/events}", quoted(&events)),
+            ("\"Bearer ${HUB_TOKEN}\"", quoted(&format!("Bearer {}", self.token.as_deref().unwrap_or_default()))),
+            ("${LINE_KEY}", format!("\"{key}\"")),
+            (": ${HUB_TOKEN}", format!(": \"{key}\"")),
+        ];
         let fill = |line: &str| match (line.starts_with("node:"), &node) {
             (true, Some(node)) => format!("{node}\n"),
             (true, None) => format!("# {line}\n"),
-            (false, _) => {
-                line.replace("${LINE_KEY}", &format!("\"{key}\"")).replace("${HUB_TOKEN}", &format!("\"{key}\"")) + "\n"
-            }
+            (false, _) => values.iter().fold(line.to_owned(), |line, (name, value)| line.replace(name, value)) + "\n",
         };
         let secret = match (is_hub, given) {
             (true, _) => format!("Trains log in with this token:\n\n  {key}\n\n"),
@@ -109,6 +125,12 @@ impl Init {
         };
         say(&format!("{} is written.\n{secret}Read it, and then: {next}\n", path.display()))
     }
+}
+
+/// A hub's address with no path means its `/events`.
+fn events_url(hub: &Url) -> anyhow::Result<String> {
+    ensure!(["http", "https"].contains(&hub.scheme()), "--hub must start with http:// or https://");
+    Ok(if hub.path() == "/" { hub.join("events")?.into() } else { hub.to_string() })
 }
 
 /// A JSON string is a YAML string, whatever it holds.

@@ -18,7 +18,10 @@ use super::{
     progress, queue_name,
 };
 use crate::{
-    admin::queue::{Held, Stretch, is_uplink_or_dead},
+    admin::{
+        export::with_state,
+        queue::{Held, Stretch, is_uplink_or_dead},
+    },
     cli::{escape_c1, medium::Medium},
 };
 
@@ -45,11 +48,14 @@ pub struct Export {
 enum Format {
     Jsonl,
     Csv,
+    /// JSON Lines with nothing that only an import needs.
+    #[value(skip)]
+    Plain,
 }
 
 pub async fn peek(place: &Place, name: &QueueName, limit: u64) -> anyhow::Result<()> {
     let stretches = find(place, place.overview().await?, name).await?.map(|found| found.stretches).unwrap_or_default();
-    copy(place, &stretches, limit, Format::Jsonl, &mut io::stdout(), &ProgressBar::hidden()).await.map(drop)
+    copy(place, &stretches, limit, Format::Plain, &mut io::stdout(), &ProgressBar::hidden()).await.map(drop)
 }
 
 impl Export {
@@ -191,9 +197,13 @@ async fn copy(
 }
 
 fn line(held: &Held, format: Format) -> anyhow::Result<String> {
-    Ok(match (format, &held.reason) {
-        (Format::Csv, _) => csv::row(held)?,
-        (Format::Jsonl, Some(_)) => serde_json::to_string(held)? + "\n",
-        (Format::Jsonl, None) => format!("{}\n", held.event.get()),
+    let event = match (format, &held.state) {
+        (Format::Csv, _) => return csv::row(held),
+        (Format::Jsonl, Some(state)) => with_state(held.event.get(), state),
+        _ => held.event.get().into(),
+    };
+    Ok(match &held.reason {
+        Some(reason) => format!("{{\"reason\":{},\"event\":{event}}}\n", serde_json::to_string(reason)?),
+        None => event + "\n",
     })
 }

@@ -13,10 +13,7 @@ use waystation_adapters::common::text::{self, printable};
 
 use super::{messages_are, place::Place, progress};
 use crate::{
-    admin::{
-        queue::{Imported, read_line},
-        queue_routes::MAX_IMPORT,
-    },
+    admin::{export::read_line, queue::Imported, queue_routes::MAX_IMPORT},
     cli::say,
 };
 
@@ -35,7 +32,7 @@ pub struct Import {
     skip_damaged: bool,
 }
 
-fn uplink_name(text: &str) -> Result<String, &'static str> {
+pub fn uplink_name(text: &str) -> Result<String, &'static str> {
     let is_name = !text.is_empty() && text.chars().all(|letter| letter.is_alphanumeric() || "-_.".contains(letter));
     is_name.then(|| text.into()).ok_or("give an uplink's name, as under `uplinks` in the configuration")
 }
@@ -76,7 +73,7 @@ impl Import {
         if let Some(uplink) = self.to.as_ref().filter(|_| total.duplicates > 0) {
             eprintln!(
                 "warning: what was known may be held for another uplink than {uplink:?}, so look before you purge; \
-                 to move a backlog within a gateway, export it with --remove first"
+                 to move a backlog within a gateway, use `waystation queue move`"
             );
         }
         let causes: Vec<String> =

@@ -56,6 +56,13 @@ enum Action {
     Export(export::Export),
     /// Queue the messages of an export under their own ids. Those that were imported before are skipped
     Import(import::Import),
+    /// Move an uplink's backlog and dead letters to another uplink, as after renaming it
+    Move {
+        #[arg(value_parser = import::uplink_name)]
+        from: String,
+        #[arg(value_parser = import::uplink_name)]
+        to: String,
+    },
     /// Put dead letters back at the end of their queue
     Retry {
         /// An uplink's name, or dead/NAME as `queue list` shows it
@@ -127,6 +134,7 @@ impl Queue {
             Action::Peek { queue, limit } => export::peek(&open(Purpose::Reading)?, &queue, limit).await,
             Action::Export(export) => export.run(&open(export.purpose())?).await,
             Action::Import(import) => import.run(&open(Purpose::Changing)?).await,
+            Action::Move { from, to } => move_backlog(&open(Purpose::Changing)?, &from, &to).await,
             Action::Retry { queue } => retry(&open(Purpose::Changing)?, &queue).await,
             Action::Purge(target) => target.purge(&open(Purpose::Changing)?).await,
             Action::Verify => verify(&open(Purpose::Reading)?).await,
@@ -185,6 +193,20 @@ async fn find(place: &Place, overview: Overview, name: &QueueName) -> anyhow::Re
         bail!("there is no uplink {:?}, or nothing in {name}; {held}", name.owner());
     }
     Ok(found)
+}
+
+async fn move_backlog(place: &Place, from: &str, to: &str) -> anyhow::Result<()> {
+    let (count, backlog) = (place.move_backlog(from, to).await?, QueueName::new(QueueKind::Uplink, from));
+    let overview = place.overview().await?;
+    if let Some(left) = overview.queues.iter().find(|queue| queue.name == backlog.to_string()) {
+        eprintln!(
+            "warning: {} left, in flight, in a train's custody, or new; remove the uplink first",
+            messages_are(left.messages)
+        );
+    } else if count == 0 {
+        find(place, overview, &backlog).await?;
+    }
+    say(&format!("{} moved to {to}\n", messages_are(count)))
 }
 
 async fn retry(place: &Place, queue: &QueueName) -> anyhow::Result<()> {

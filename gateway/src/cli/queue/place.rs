@@ -16,6 +16,7 @@ use waystation_store::{OpenError, Options, Owner, QueueKind, Store, WhenFull};
 use crate::{
     admin::{
         dead_letters::{self, Count},
+        export,
         queue::{self, Imported, Overview, Page, Segment, Stretch},
     },
     cli::remote::Remote,
@@ -148,6 +149,15 @@ impl Place {
         }
     }
 
+    pub async fn move_backlog(&self, from: &str, to: &str) -> anyhow::Result<u64> {
+        match self {
+            Self::Running(remote) => {
+                count(remote, &format!("/api/queues/move?from={}&to={}", in_path(from), in_path(to))).await
+            }
+            Self::Folder { store, .. } => queue::move_backlog(store, from, to).await.map_err(|cause| anyhow!(cause)),
+        }
+    }
+
     pub async fn retry(&self, owner: &str) -> anyhow::Result<u64> {
         match self {
             Self::Running(remote) => count(remote, &format!("/api/dead/{}/retry", in_path(owner))).await,
@@ -167,8 +177,9 @@ impl Place {
             }
             Self::Folder { store, .. } => {
                 let uplink = to.context("a stopped gateway has no routes; name the uplink with --to")?;
-                let messages: Result<Vec<_>, String> = lines.lines().map(queue::read_line).collect();
-                Ok(queue::enqueue(store, uplink, messages.map_err(|fault| anyhow!(fault))?).await.into_iter().collect())
+                let messages: Result<Vec<_>, String> =
+                    lines.lines().map(|line| Ok((uplink.into(), export::read_line(line)?))).collect();
+                Ok(export::enqueue(store, messages.map_err(|fault| anyhow!(fault))?).await.into_iter().collect())
             }
         }
     }

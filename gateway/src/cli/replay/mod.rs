@@ -11,12 +11,16 @@ mod tests;
 
 use std::{path::PathBuf, time::Duration};
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, anyhow, ensure};
 use clap::{Args, ValueEnum};
 use indicatif::{ProgressBar, ProgressStyle};
 use tokio::time::{Instant, sleep_until};
 use url::Url;
-use waystation_adapters::common::topic;
+use waystation_adapters::{
+    common::{expr::decode, topic},
+    engine::routes::read_time,
+};
+use waystation_store::Fields;
 
 pub use self::rows::Rows;
 use self::sensor::Sensor;
@@ -38,6 +42,9 @@ pub struct Replay {
     /// How long to keep trying while nothing is acknowledged
     #[arg(long, default_value = "15s", value_parser = humantime::parse_duration, value_name = "TIME")]
     patience: Duration,
+    /// Date each message by this column: RFC 3339, a date and time in UTC, or seconds or milliseconds since 1970
+    #[arg(long, value_name = "COLUMN", conflicts_with = "raw")]
+    time: Option<String>,
     /// Print the messages instead of publishing them
     #[arg(long)]
     dry_run: bool,
@@ -88,14 +95,27 @@ fn delimiter(text: &str) -> Result<u8, &'static str> {
     }
 }
 
+fn own_time(message: &str, column: &str) -> anyhow::Result<i64> {
+    let row = decode(&Fields { payload: message.to_owned().into(), ..Fields::default() }).ok();
+    let cell = row.and_then(|row| row.get_attr(column).ok()).filter(|cell| !cell.is_undefined());
+    let cell = cell.with_context(|| format!("it has no column {column:?}"))?;
+    read_time(&cell, jiff::Timestamp::now().as_millisecond()).map_err(|cause| anyhow!("{column} is {cell}: {cause}"))
+}
+
 impl Replay {
     pub async fn run(self) -> anyhow::Result<()> {
         let name = self.file.file_stem().unwrap_or_default().to_string_lossy().replace(['+', '#'], "_");
-        let topic = self.topic.unwrap_or_else(|| format!("replay/{name}"));
+        let topic = self.topic.clone().unwrap_or_else(|| format!("replay/{name}"));
         topic::check_topic(&topic).context("--topic")?;
         ensure!(self.rate.is_none_or(|rate| rate >= 1e-6), "--rate must be above zero; leave it out for full speed");
         let rows = Rows::open(&self.file, &self.reading).with_context(|| self.file.display().to_string())?;
         rows.warnings().iter().for_each(|doubt| eprintln!("warning: {}: {doubt}", self.file.display()));
+        let time_of = |message: &str| self.time.as_deref().map(|column| own_time(message, column)).transpose();
+        if self.time.is_some() {
+            for (number, message) in (1u64..).zip(rows.messages()?) {
+                time_of(&message?).with_context(|| format!("{}: row {number}", self.file.display()))?;
+            }
+        }
         if self.dry_run {
             return rows.messages()?.try_for_each(|message| say(&(message? + "\n")));
         }
@@ -103,6 +123,9 @@ impl Replay {
         let style = ProgressStyle::with_template("{wide_bar} {human_pos}/{human_len} acknowledged, {eta} left")?;
         let progress = ProgressBar::new(rows.len()).with_style(style);
         let (mut sensor, started) = (Sensor::new(&self.to, self.patience)?, Instant::now());
+        if self.time.is_some() {
+            sensor = sensor.with_times()?;
+        }
         let sent = async {
             for (number, message) in (0u32..).zip(rows.messages()?) {
                 if let Some(rate) = self.rate {
@@ -110,7 +133,9 @@ impl Replay {
                     progress.set_position(sensor.acknowledged());
                     sleep_until(started + Duration::from_secs_f64(f64::from(number) / rate)).await;
                 }
-                sensor.publish(&topic, message?.into()).await?;
+                let message = message?;
+                let time = time_of(&message)?;
+                sensor.publish_dated(&topic, message.into(), time).await?;
                 progress.set_position(sensor.acknowledged());
             }
             sensor.flush().await

@@ -13,8 +13,9 @@ use tokio::{
 use url::Url;
 use waystation_adapters::{
     api::settings::Site,
-    common::{random, text::describe},
+    common::{envelope::format_time, random, text::describe},
     protocols::mqtt::{
+        OWN_TIME,
         client::{Ending, Wire, packet_id},
         codec::{
             PublishOut, Version,
@@ -34,11 +35,15 @@ pub struct Sensor {
     login: Option<(String, String)>,
     patience: Duration,
     link: Link,
-    unacknowledged: VecDeque<(String, Bytes)>,
+    unacknowledged: VecDeque<Row>,
     acknowledged: u64,
     /// The gateway has been reached at least once, so the address is right and failures are worth retrying.
     reached: bool,
+    version: Version,
 }
+
+/// A topic, a payload, and the reading's own time in milliseconds since 1970.
+type Row = (String, Bytes, Option<i64>);
 
 enum Link {
     Mqtt(Option<MqttLink>),
@@ -47,6 +52,7 @@ enum Link {
 
 struct MqttLink {
     wire: Wire,
+    version: Version,
     /// How many of the unacknowledged messages have been written to this connection.
     sent: usize,
 }
@@ -82,7 +88,23 @@ impl Sensor {
         ensure!(matches!(url.path(), "" | "/"), "the URL has a path; give the topic with --topic");
         let site = Site { name: String::new(), url: url.clone(), written_url: String::new(), folder: ".".into() };
         let (host, port, login) = (site.host()?, url.port().unwrap_or(port), site.login());
-        Ok(Self { host, port, login, patience, link, unacknowledged: VecDeque::new(), acknowledged: 0, reached: false })
+        Ok(Self {
+            host,
+            port,
+            login,
+            patience,
+            link,
+            unacknowledged: VecDeque::new(),
+            acknowledged: 0,
+            reached: false,
+            version: Version::V311,
+        })
+    }
+
+    /// Prepares it for [`Self::publish_dated`].
+    pub fn with_times(self) -> anyhow::Result<Self> {
+        ensure!(matches!(self.link, Link::Mqtt(_)), "--time needs mqtt://; over CoAP, give the route a `time`");
+        Ok(Self { version: Version::V5, ..self })
     }
 
     pub fn acknowledged(&self) -> u64 {
@@ -91,7 +113,12 @@ impl Sensor {
 
     /// May return before the message is sent; [`Self::flush`] waits for that.
     pub async fn publish(&mut self, topic: &str, payload: Bytes) -> anyhow::Result<()> {
-        self.unacknowledged.push_back((topic.into(), payload));
+        self.publish_dated(topic, payload, None).await
+    }
+
+    /// Only a Waystation reads the time, which needs MQTT 5.
+    pub async fn publish_dated(&mut self, topic: &str, payload: Bytes, time: Option<i64>) -> anyhow::Result<()> {
+        self.unacknowledged.push_back((topic.into(), payload, time));
         match self.link {
             Link::Mqtt(_) if self.unacknowledged.len() < MQTT_WINDOW => Ok(()),
             Link::Mqtt(_) => self.drain_to(MQTT_WINDOW / 2).await,
@@ -166,7 +193,7 @@ impl Sensor {
     async fn connect_mqtt(&mut self) -> Result<MqttLink, Failure> {
         let stream = TcpStream::connect((self.host.as_str(), self.port)).await?;
         stream.set_nodelay(true)?;
-        let mut wire = Wire::open(Box::new(stream), &Hello::clean(Version::V311, self.login.as_ref(), 0, 1024));
+        let mut wire = Wire::open(Box::new(stream), &Hello::clean(self.version, self.login.as_ref(), 0, 1024));
         match wire.log_in().await?.map_err(|why| why.code) {
             Ok(_) => self.reached = true,
             Err(reason::BAD_LOGIN | reason::NOT_AUTHORIZED) => {
@@ -174,11 +201,11 @@ impl Sensor {
             }
             Err(_) => return Err(Failure::Temporary(anyhow!("the connection was refused"))),
         }
-        Ok(MqttLink { wire, sent: 0 })
+        Ok(MqttLink { wire, version: self.version, sent: 0 })
     }
 
     async fn post(&mut self, client: &UdpCoAPClient) -> Result<(), Failure> {
-        let Some((topic, payload)) = self.unacknowledged.front() else { return Ok(()) };
+        let Some((topic, payload, _)) = self.unacknowledged.front() else { return Ok(()) };
         let login =
             self.login.iter().flat_map(|(user, password)| [format!("u={user}").into(), format!("p={password}").into()]);
         // Use a fresh token, so that a late reply to an earlier request is not mistaken for this one's.
@@ -201,14 +228,27 @@ impl Sensor {
 
 impl MqttLink {
     /// Writes the messages not yet sent on this connection, and waits for the first message's PUBACK.
-    async fn exchange(&mut self, messages: &VecDeque<(String, Bytes)>, first: u64) -> Result<(), Failure> {
+    async fn exchange(&mut self, messages: &VecDeque<Row>, first: u64) -> Result<(), Failure> {
         let hints = Hints { qos: 1, ..Hints::default() };
-        for (number, (topic, payload)) in (first..).zip(messages).skip(self.sent) {
+        for (number, (topic, payload, time)) in (first..).zip(messages).skip(self.sent) {
+            let time = time.map(format_time);
             let publish = PublishOut::new(topic, payload, &hints, packet_id(number));
-            publish.write(&mut self.wire.output, Version::V311, usize::MAX);
+            PublishOut { stamps: &[(OWN_TIME, time.as_deref())], ..publish }.write(
+                &mut self.wire.output,
+                self.version,
+                usize::MAX,
+            );
         }
-        if !matches!(self.wire.reply().await?, Reply::PubAck { id, .. } if id == packet_id(first)) {
-            return Err(Failure::Final(anyhow!("the broker answered out of turn")));
+        match self.wire.reply().await? {
+            Reply::PubAck { reason: why, .. } if why.code == reason::QUOTA => {
+                return Err(Failure::Temporary(anyhow!("{why}")));
+            }
+            Reply::PubAck { reason: why, .. } if why.code >= reason::UNSPECIFIED => {
+                return Err(Failure::Final(anyhow!("{why}")));
+            }
+            Reply::PubAck { id, .. } if id == packet_id(first) => {}
+            Reply::Disconnect(why) => return Err(Ending::HungUp(Some(why)).into()),
+            _ => return Err(Failure::Final(anyhow!("the broker answered out of turn"))),
         }
         self.sent = messages.len() - 1;
         Ok(())

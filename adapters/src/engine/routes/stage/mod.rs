@@ -7,31 +7,39 @@
 //! the message is resent, the stage repeats the decision without changing its state.
 
 mod alarm;
+mod moment;
 mod saved;
-mod silence;
+mod sensors;
 mod summary;
 mod thinning;
+mod watch;
 
-use std::{any::Any, collections::HashMap, sync::Arc, time::Duration};
-
-use crate::{
-    common::expr::Scope,
-    engine::router::{Effects, RouteContext, Visit},
+use std::{
+    any::Any,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering},
+    },
+    time::Duration,
 };
+
+use base64::{Engine, prelude::BASE64_STANDARD as BASE64};
 use parking_lot::Mutex;
 use serde_json::Value as Json;
 use waystation_store::{Change, Decision, Fields, Hints, Id, Mark};
 
 pub use self::{
     alarm::{Alarm, Trigger},
-    saved::Saved,
-    silence::Silence,
+    moment::Moment,
+    saved::{Leftover, Saved},
     summary::Summary,
-    thinning::Thinning,
+    thinning::{Deadband, Thinning},
+    watch::{Clearing, RaisedAlarm},
 };
-
-/// Topics that one route keeps track of.
-const MAX_TOPICS: usize = 50_000;
+use crate::{
+    common::expr::Scope,
+    engine::router::{Effects, RouteContext, Visit},
+};
 
 /// What a stage has saved, by its own keys.
 type Pairs = Vec<(String, Vec<u8>)>;
@@ -40,7 +48,6 @@ pub enum Kind {
     Thinning(Thinning),
     Summary(Summary),
     Alarm(Alarm),
-    Silence(Silence),
 }
 
 pub struct Stage {
@@ -66,6 +73,52 @@ pub struct Event {
     pub chain: Vec<String>,
 }
 
+/// What time has made due. The changes that go with it are in its effects.
+#[expect(clippy::large_enum_variant, reason = "it lives only for one tick")]
+pub enum Due {
+    Event(Event),
+    Clearing(Clearing),
+    Nothing,
+}
+
+/// Gives an alarm's last message the shape and the destinations of its route.
+pub type Prepare<'a> = &'a dyn Fn(&Fields) -> Clearing;
+
+/// A message, as a stage is given it.
+pub struct Reading<'a> {
+    pub scope: &'a Scope,
+    pub context: &'a RouteContext<'a>,
+    pub moment: Moment,
+    /// The routes that have published it.
+    pub chain: &'a [String],
+    pub prepare: Prepare<'a>,
+    /// With a stage's key, the message joins the window that takes it in, and its fate depends on that window's.
+    pub stage: Option<u32>,
+}
+
+/// Counts the readings in a window that the store has neither taken nor refused yet.
+#[derive(Clone, Default)]
+struct Unsettled(Arc<AtomicUsize>);
+
+impl Unsettled {
+    /// Call it before adding the step that undoes the reading, which then runs first.
+    fn add(&self, effects: &mut Effects) {
+        struct Settles(Unsettled);
+        impl Drop for Settles {
+            fn drop(&mut self) {
+                self.0.0.fetch_sub(1, Ordering::SeqCst);
+            }
+        }
+        self.0.fetch_add(1, Ordering::SeqCst);
+        let settles = Settles(self.clone());
+        effects.undo.push(move || drop(settles));
+    }
+
+    fn is_none(&self) -> bool {
+        self.0.load(Ordering::SeqCst) == 0
+    }
+}
+
 /// One stage's memory, and its place on disk.
 #[derive(Clone)]
 struct StageState {
@@ -76,11 +129,11 @@ struct StageState {
 
 impl Stage {
     pub fn new(route: &str, kind: Kind) -> Self {
-        let word = match kind {
-            Kind::Thinning(_) => "thinning",
+        let word = match &kind {
+            Kind::Thinning(_) => thinning::WORD,
             Kind::Summary(_) => summary::WORD,
+            Kind::Alarm(alarm) if alarm.silence().is_some() => "silence",
             Kind::Alarm(_) => "alarm",
-            Kind::Silence(_) => "silence",
         };
         let stage = Self {
             kind,
@@ -100,7 +153,7 @@ impl Stage {
         match self.kind {
             Kind::Thinning(_) => None,
             Kind::Summary(_) => Some("{{ topic }}/summary".into()),
-            Kind::Alarm(_) | Kind::Silence(_) => Some(format!("alarms/{}/{{{{ topic }}}}", self.state.route)),
+            Kind::Alarm(_) => Some(format!("alarms/{}/{{{{ topic }}}}", self.state.route)),
         }
     }
 
@@ -108,8 +161,11 @@ impl Stage {
     pub fn horizon(&self) -> Duration {
         match &self.kind {
             Kind::Summary(summary) => summary.every * 2,
-            Kind::Silence(silence) => silence.after,
-            Kind::Thinning(_) | Kind::Alarm(_) => Duration::ZERO,
+            Kind::Alarm(alarm) => {
+                alarm.silence().or(alarm.invalid).unwrap_or_default().max(alarm.delay)
+                    + alarm.repeat.unwrap_or_default()
+            }
+            Kind::Thinning(_) => Duration::ZERO,
         }
     }
 
@@ -134,23 +190,26 @@ impl Stage {
 
     fn restore(&self, saved: Pairs, now: Duration) {
         match &self.kind {
-            Kind::Thinning(_) => {}
+            Kind::Thinning(_) => thinning::restore(&self.state, saved, now),
             Kind::Summary(_) => summary::restore(&self.state, saved, now),
-            Kind::Alarm(_) => alarm::restore(&self.state, saved),
-            Kind::Silence(silence) => silence.restore(&self.state, saved, now),
+            Kind::Alarm(alarm) => alarm.restore(&self.state, saved, now),
         }
     }
 
-    /// Runs the stage on a message. With `keeps`, a reading counted in a summary stays owed until the summary is
-    /// delivered.
-    pub fn take(
-        &self,
-        scope: &Scope,
-        context: &RouteContext<'_>,
-        chain: &[String],
-        keeps: bool,
-        effects: &mut Effects,
-    ) -> Outcome {
+    /// `node` stands in for the origin of a topic that was never heard.
+    pub fn raised(&self, node: &str) -> Vec<RaisedAlarm> {
+        if let Kind::Alarm(alarm) = &self.kind { alarm.raised(&self.state, node) } else { Vec::new() }
+    }
+
+    /// Has the next [`Self::due`] drop the alarms of the origins and topics that are meant, and returns how many.
+    pub fn forget_sensors(&self, is_meant: impl Fn(&str, &str) -> bool) -> usize {
+        if let Kind::Alarm(_) = self.kind { Alarm::forget(&self.state, is_meant) } else { 0 }
+    }
+
+    /// Runs the stage on a message. With `keeps`, a reading that a window takes in stays owed until the window's message
+    /// is delivered.
+    pub fn take(&self, mut reading: Reading<'_>, keeps: bool, effects: &mut Effects) -> Outcome {
+        let Reading { scope, context, chain, .. } = reading;
         if let Some(mark) = self.mark_of(context, chain) {
             effects.marks.push(mark);
             return self.repeat(mark.decision, scope);
@@ -158,13 +217,11 @@ impl Stage {
         // Only relayed messages have a fate, and only a message published by a route can be a summary of them.
         let stage = (context.is_relayed || !chain.is_empty()).then(|| self.key(chain));
         let (noted, joined) = (effects.changes.len(), effects.joins.len());
+        reading.stage = stage.filter(|_| keeps);
         let outcome = match &self.kind {
-            Kind::Thinning(thinning) => Ok(thinning.take(&self.state, scope, context, effects)),
-            Kind::Summary(summary) => {
-                summary.take(&self.state, scope, context.now, chain, stage.filter(|_| keeps), effects)
-            }
-            Kind::Alarm(alarm) => alarm.take(&self.state, scope, context, effects),
-            Kind::Silence(silence) => silence.take(&self.state, scope.message(), context.now, effects),
+            Kind::Thinning(thinning) => Ok(thinning.take(&self.state, &reading, effects)),
+            Kind::Summary(summary) => summary.take(&self.state, &reading, effects),
+            Kind::Alarm(alarm) => alarm.take(&self.state, &reading, effects),
         };
         let outcome = outcome.unwrap_or_else(Outcome::Failed);
         let decision = match &outcome {
@@ -196,20 +253,20 @@ impl Stage {
     }
 
     fn repeat(&self, decision: Decision, scope: &Scope) -> Outcome {
-        let event = match (decision, &self.kind) {
-            (Decision::Passed, _) => return Outcome::Passed(None),
-            (Decision::Raised | Decision::Cleared, Kind::Alarm(alarm)) => alarm.repeat(&self.state, scope, decision),
-            (Decision::Cleared, Kind::Silence(_)) => Ok(silence::repeat(&self.state, scope.message())),
-            _ => return Outcome::Held("an earlier copy of it was taken in".into()),
-        };
-        event.map_or_else(Outcome::Failed, |event| Outcome::Event(event.into(), decision))
+        match (decision, &self.kind) {
+            (Decision::Passed, _) => Outcome::Passed(None),
+            (Decision::Raised | Decision::Cleared, Kind::Alarm(alarm)) => {
+                Outcome::Event(alarm.repeat(&self.state, scope, decision).into(), decision)
+            }
+            _ => Outcome::Held("an earlier copy of it was taken in".into()),
+        }
     }
 
-    pub fn due(&self, blank: &Fields, now: Duration) -> Vec<(Event, Effects)> {
+    pub fn due(&self, blank: &Fields, now: Duration, prepare: Prepare<'_>) -> Vec<(Due, Effects)> {
         match &self.kind {
+            Kind::Thinning(thinning) => thinning.due(&self.state, blank, now),
             Kind::Summary(summary) => summary.due(&self.state, blank, now),
-            Kind::Silence(silence) => silence.due(&self.state, blank, now),
-            Kind::Thinning(_) | Kind::Alarm(_) => Vec::new(),
+            Kind::Alarm(alarm) => alarm.due(&self.state, blank, now, prepare),
         }
     }
 }
@@ -239,32 +296,23 @@ impl StageState {
     }
 }
 
-/// Two stations may use the same topic, and are not one sensor.
-fn sensor(message: &Fields) -> String {
-    format!("{}\n{}", message.origin, message.topic)
-}
-
-/// A message's time in milliseconds. Local messages use the store's monotonic clock.
-fn moment(message: &Fields, context: &RouteContext<'_>) -> i64 {
-    if context.is_relayed { message.time } else { context.now.as_millis() as i64 }
-}
-
-fn has_room<T>(known: &HashMap<String, T>, key: &str) -> Result<(), String> {
-    (known.len() < MAX_TOPICS || known.contains_key(key)).then_some(()).ok_or_else(too_many)
-}
-
-fn too_many() -> String {
-    format!("it keeps track of {MAX_TOPICS} topics already; narrow its match")
-}
-
-/// The payload of an alarm's message, to which each kind adds its own members.
-fn alarm_payload(state: &StageState, about: &Fields, decision: Decision) -> Json {
-    let word = if decision == Decision::Raised { "raised" } else { "cleared" };
-    serde_json::json!({ "alarm": &*state.route, "state": word, "topic": &*about.topic })
-}
-
 /// A message with the topic, origin and time of `about`.
 fn event(about: &Fields, payload: &Json) -> Fields {
     let hints = Hints { qos: 1, utf8: true, content_type: Some("application/json".into()), ..Hints::default() };
-    Fields { payload: payload.to_string().into(), hints, ..about.clone() }
+    let mut event = Fields { payload: payload.to_string().into(), hints, ..about.clone() };
+    if about.hints.has_note(Hints::OWN_TIME) {
+        event.set_own_time(about.time);
+    }
+    event
+}
+
+/// A message as text, for saving inside JSON.
+pub fn encode_message(message: &Fields) -> String {
+    let mut bytes = Vec::new();
+    message.encode(&mut bytes);
+    BASE64.encode(bytes)
+}
+
+pub fn decode_message(text: &str) -> Option<Fields> {
+    Fields::decode(&BASE64.decode(text).ok()?.into()).ok()
 }

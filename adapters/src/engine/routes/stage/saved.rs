@@ -4,7 +4,10 @@ use std::collections::HashMap;
 
 use waystation_store::{Change, Entry, Fields, Id, Priority, QueueKind, QueueName, Store, Target};
 
-use super::{Pairs, Stage, summary};
+use super::{
+    Clearing, Pairs, Stage, alarm, encode_message, summary, thinning,
+    watch::{Shown, Watch},
+};
 use crate::engine::routes::dead_letter_owner;
 
 const PREFIX: &str = "route/";
@@ -32,35 +35,70 @@ impl Saved {
         parts.next().zip(parts.next()).and_then(|owner| self.0.remove(&owner)).unwrap_or_default()
     }
 
-    /// Deletes the state that no stage claimed. An open window holds acknowledged readings, so it is dead-lettered.
-    pub fn clear_away(self, store: &Store, node: &str) {
+    /// Deletes the state that no stage claimed. An open window holds acknowledged readings, so it is dead-lettered. A
+    /// raised alarm is returned, and stays saved until it is cleared. If it does not say where to, that is `uplinks`.
+    pub fn clear_away(self, store: &Store, node: &str, uplinks: &[String]) -> Vec<Leftover> {
+        let mut leftovers = Vec::new();
         for ((route, kind), pairs) in self.0 {
             let queue = QueueName::new(QueueKind::Dead, &dead_letter_owner(&route));
-            let target = Target {
-                note: "its route was removed before its window closed".into(),
-                ..Target::new(queue, Priority::Normal)
-            };
-            let entry = |(key, value): (String, Vec<u8>)| {
-                let changes = vec![Change::Delete { key: (prefix(&route, &kind) + &key).into() }];
-                let blank = Fields {
-                    id: Id::of_foreign(node, &key),
-                    time: jiff::Timestamp::now().as_millisecond(),
-                    ..Fields::default()
+            let note = "its route was removed before its window closed".into();
+            let (target, mut entries, mut dead) =
+                (Target { note, ..Target::new(queue, Priority::Normal) }, Vec::new(), 0);
+            for (key, value) in pairs {
+                let (whole_key, time) = (prefix(&route, &kind) + &key, jiff::Timestamp::now().as_millisecond());
+                let blank = Fields { id: Id::of_foreign(node, &key), origin: node.into(), time, ..Fields::default() };
+                let window = match kind.as_str() {
+                    summary::WORD => summary::number(&key).map(|window| (window, summary::of_saved(&value, &blank))),
+                    thinning::WORD => thinning::of_saved(&value),
+                    _ => {
+                        if let Some(clearing) = clearing(&route, Watch::read(&key, &value), &blank, uplinks) {
+                            leftovers.push(Leftover { key: whole_key, clearing });
+                            continue;
+                        }
+                        None
+                    }
                 };
-                match summary::of_saved(&value, &blank).zip(summary::number(&key)).filter(|_| kind == summary::WORD) {
-                    Some((summary, window)) => Entry::new(summary.into(), [target.clone()].into())
-                        .with_changes(changes)
-                        .closing(window, Vec::new()),
+                let changes = vec![Change::Delete { key: whole_key.into() }];
+                entries.push(match window {
+                    Some((window, Some(message))) => {
+                        dead += 1;
+                        Entry::new(message.into(), [target.clone()].into())
+                            .with_changes(changes)
+                            .closing(window, Vec::new())
+                    }
+                    Some((window, None)) => Entry::changes(changes).closing(window, Vec::new()),
                     None => Entry::changes(changes),
-                }
-            };
-            if kind == summary::WORD {
+                });
+            }
+            if dead > 0 {
                 tracing::warn!(
                     "route {route:?} has gone, and its open windows are kept; see `waystation dead list route:{route}`"
                 );
             }
             // A full store takes them too. If the disk fails they stay where they are, for the next start.
-            let _ = store.submit(pairs.into_iter().map(|pair| entry(pair).overdrawing(true)).collect(), drop);
+            let _ = store.submit(entries.into_iter().map(|entry| entry.overdrawing(true)).collect(), drop);
         }
+        leftovers
     }
+}
+
+/// A raised alarm whose route has gone.
+#[derive(Clone)]
+pub struct Leftover {
+    pub key: String,
+    pub clearing: Clearing,
+}
+
+fn clearing(route: &str, watch: Watch, blank: &Fields, uplinks: &[String]) -> Option<Clearing> {
+    let by_default = || {
+        let mut message = alarm::ending(route, &watch, &watch.about(blank));
+        message.topic = format!("alarms/{route}/{}", watch.topic).into();
+        Clearing {
+            message: encode_message(&message),
+            uplinks: uplinks.into(),
+            priority: Priority::High as u8,
+            publishes: false,
+        }
+    };
+    (watch.shown() != Shown::Clear).then(|| watch.clearing.clone().unwrap_or_else(by_default))
 }

@@ -6,12 +6,12 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value as Json, json};
 use waystation_store::{Fields, Join};
 
-use super::{Event, MAX_TOPICS, Outcome, Pairs, StageState, event, sensor, too_many};
+use super::{
+    Due, Event, Outcome, Pairs, Reading, StageState, Unsettled, event,
+    sensors::{MAX_TOPICS, key_of, too_many},
+};
 use crate::{
-    common::{
-        envelope::format_time,
-        expr::{Expression, Scope},
-    },
+    common::{envelope::format_time, expr::Expression},
     engine::router::Effects,
 };
 
@@ -41,6 +41,11 @@ struct Window {
     heard: [Duration; 2],
     #[serde(skip)]
     chain: Vec<String>,
+    #[serde(skip)]
+    unsettled: Unsettled,
+    /// A reading was taken out again, and a later one may have saved the window with it.
+    #[serde(skip)]
+    is_stale: bool,
 }
 
 /// Of the readings in which a value was a number.
@@ -104,16 +109,13 @@ impl Window {
 }
 
 impl Summary {
-    /// With a `stage`, the reading joins the window, so its fate depends on the summary's.
     pub(super) fn take(
         &self,
         state: &StageState,
-        scope: &Scope,
-        now: Duration,
-        chain: &[String],
-        stage: Option<u32>,
+        reading: &Reading<'_>,
         effects: &mut Effects,
     ) -> Result<Outcome, String> {
+        let (&Reading { scope, chain, stage, .. }, now) = (reading, reading.context.now);
         // Bounded, so that no sum of them is infinite.
         let read = |(_, value): &(String, Expression)| value.number(scope).map(|number| number.clamp(-1e290, 1e290));
         let read: Vec<Result<f64, String>> = self.values.iter().map(read).collect();
@@ -123,7 +125,7 @@ impl Summary {
             return Err(fault.unwrap_or_default());
         }
         let (message, every) = (scope.message(), self.every.as_millis().max(1) as i64);
-        let place = (sensor(message), message.time.saturating_sub(message.time.rem_euclid(every)));
+        let place = (key_of(message), message.time.saturating_sub(message.time.rem_euclid(every)));
         state.with(|memory: &mut Memory| {
             // A reload may have changed what is summed.
             let names = self.values.iter().map(|(name, _)| name);
@@ -146,6 +148,8 @@ impl Summary {
                 key: format!("{:016x}", fastrand::u64(..)),
                 heard: [now; 2],
                 chain: Vec::new(),
+                unsettled: Unsettled::default(),
+                is_stale: false,
             });
             (window.count, window.heard[1], window.chain) = (window.count + 1, now, chain.into());
             window
@@ -157,32 +161,44 @@ impl Summary {
             effects.joins.extend(number(&window.key).zip(stage).map(|(window, stage)| Join { window, stage }));
             // The minimum and maximum are not rolled back, since the reading will be resent.
             let key = window.key.clone();
+            window.unsettled.add(effects);
             state.undo(effects, move |memory: &mut Memory| {
-                let Some(window) = memory.open.get_mut(&place).filter(|window| window.key == key) else { return };
+                let mut windows = memory.open.get_mut(&place).into_iter().chain(&mut memory.closed);
+                let Some(window) = windows.find(|window| window.key == key) else { return };
                 for (figures, number) in
                     window.values.iter_mut().zip(numbers).filter_map(|((_, figures), number)| Some((figures, number?)))
                 {
                     (figures.count, figures.sum) = (figures.count - 1, figures.sum - number);
                 }
-                window.count -= 1;
+                (window.count, window.is_stale) = (window.count - 1, true);
                 if window.count == 0 {
-                    memory.open.remove(&place);
+                    memory.closed.retain(|window| window.key != key);
+                    if memory.open.get(&place).is_some_and(|window| window.key == key) {
+                        memory.open.remove(&place);
+                    }
                 }
             });
             Ok(fault.map_or(Outcome::Held("it counts toward a summary".into()), Outcome::Failed))
         })
     }
 
-    pub(super) fn due(&self, state: &StageState, blank: &Fields, now: Duration) -> Vec<(Event, Effects)> {
+    pub(super) fn due(&self, state: &StageState, blank: &Fields, now: Duration) -> Vec<(Due, Effects)> {
         let quiet = QUIET.min(self.every / 10);
         // The second condition still closes the window if the system clock is changed.
         let is_over = |window: &Window| {
             (window.to <= blank.time && window.heard[1] + quiet <= now) || window.heard[0] + self.every + quiet <= now
         };
-        let mut over = state.with(|memory: &mut Memory| {
-            let over: Vec<Window> =
-                memory.open.extract_if(|_, window| is_over(window)).map(|(_, window)| window).collect();
-            [std::mem::take(&mut memory.closed), over].concat()
+        let mut corrections = Vec::new();
+        let mut over: Vec<Window> = state.with(|Memory { open, closed }: &mut Memory| {
+            closed.extend(open.extract_if(|_, window| is_over(window)).map(|(_, window)| window));
+            for window in open.values_mut().filter(|window| window.is_stale && window.unsettled.is_none()) {
+                let mut effects = Effects::default();
+                window.is_stale = false;
+                state.save(&mut effects, &window.key, serde_json::to_vec(window).ok());
+                corrections.push((Due::Nothing, effects));
+            }
+            // A reading that the store may yet refuse is sent again, and must not be in this summary too.
+            closed.extract_if(.., |window| window.unsettled.is_none()).collect()
         });
         over.sort_by(|one, other| (one.from, &one.sensor, one.count).cmp(&(other.from, &other.sensor, other.count)));
         let close = |window: Window| {
@@ -191,8 +207,8 @@ impl Summary {
             effects.closes = number(&window.key);
             state.save(&mut effects, &window.key, None);
             state.undo(&mut effects, move |memory: &mut Memory| memory.closed.push(window));
-            (event, effects)
+            (Due::Event(event), effects)
         };
-        over.into_iter().map(close).collect()
+        over.into_iter().map(close).chain(corrections).collect()
     }
 }

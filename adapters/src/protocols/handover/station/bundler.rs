@@ -5,7 +5,7 @@ use std::{
     io,
 };
 
-use waystation_store::{Fields, Hold, Lease, Priorities, Queue, Slot, Turns};
+use waystation_store::{Fields, Hold, Item, Lease, Priorities, Queue, Slot, Turns};
 
 use super::StationState;
 use crate::{
@@ -82,6 +82,10 @@ impl Bundler {
     }
 }
 
+fn weight_of(item: &Item) -> usize {
+    item.message.at_priority(item.slot.priority).weight()
+}
+
 impl StationState {
     /// A bundle of about `target` bytes that inflates to no more than `max_bundle`, if anything waits.
     pub fn load(&mut self, target: usize, max_bundle: usize, takes_hops: bool) -> io::Result<Option<Bundle>> {
@@ -91,11 +95,11 @@ impl StationState {
         while let Some(mut lease) = self.next_lease(weight)? {
             let mut total = bundle::weight([]);
             let fitting = lease.iter().take_while(|item| {
-                total += item.message.weight();
+                total += weight_of(item);
                 total <= weight
             });
             let rest = lease.split_off(fitting.count().max(1));
-            if bundle::weight(lease.iter().map(|item| &*item.message)) > max_bundle {
+            if bundle::weight([]) + lease.iter().map(weight_of).sum::<usize>() > max_bundle {
                 let reason =
                     "the message is larger than the train takes; raise limits.message_size or store.max_size there";
                 self.health.warn(&format!("a message is kept in the dead letters: {reason}"));
@@ -131,8 +135,10 @@ impl StationState {
 
     /// Messages that turn out not to fit go back to the queue.
     fn pack(&mut self, mut lease: Lease, target: usize, takes_hops: bool) -> io::Result<Bundle> {
-        let mut messages: Vec<Fields> =
-            lease.iter().map(|item| self.clock.corrected(&self.broker.node, &item.message)).collect();
+        let mut messages: Vec<Fields> = lease
+            .iter()
+            .map(|item| self.clock.corrected(&self.broker.node, &item.message.at_priority(item.slot.priority)))
+            .collect();
         loop {
             let weight = bundle::weight(&messages);
             let level = match (target <= THOROUGH_UP_TO, weight) {

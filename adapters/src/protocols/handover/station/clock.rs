@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use waystation_store::{Fields, TimeQuality};
+use waystation_store::{Fields, Hints, TimeQuality};
 
 use crate::{
     api::handover::{Broker, ContactLog, Node},
@@ -60,6 +60,7 @@ impl Clock {
         if message.origin != node.name
             || message.time_quality != TimeQuality::Local
             || message.hints.foreign_id.is_some()
+            || message.hints.has_note(Hints::OWN_TIME)
         {
             return message;
         }

@@ -75,7 +75,10 @@ async fn accept(client: Arc<Client>, topic: Option<String>, request: Request) ->
     let limit = if is_wrapped { max_batch_bytes(&client) } else { client.ingress.limits().message_size.bytes() };
     let (bytes, _share) = body::read(body, &head.headers, limit, &client).await?;
     let hops = web::hops(&head.headers);
-    let draft = |event: Result<Event, EventError>| event?.into_relayed(&client, topic.as_deref(), retain, hops);
+    let priority = if client.is_trusted() { web::priority(&head.headers) } else { Default::default() };
+    let draft = |event: Result<Event, EventError>| {
+        Ok(event?.into_relayed(&client, topic.as_deref(), retain, hops)?.at_priority(priority))
+    };
     // Every event is read before any is stored, so a malformed batch is refused whole.
     let drafts = match &topic {
         _ if is_binary => draft(Event::binary(&head.headers, content_type, bytes)).map(|draft| vec![draft]),

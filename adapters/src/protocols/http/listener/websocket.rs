@@ -24,6 +24,7 @@ use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     time::{Instant, timeout},
 };
+use waystation_store::Priority;
 use waystation_store::{Fields, Hints};
 
 use super::{Admitted, PATHS, Site, Visitor, topics};
@@ -127,6 +128,8 @@ struct Command<'a> {
     ack: Option<Vec<Value>>,
     /// From a gateway: the highest hop count of any message in the following frames.
     hops: Option<u32>,
+    /// With `hops`: those messages' priority.
+    priority: Option<String>,
     #[serde(default, borrow, deserialize_with = "even_null")]
     data: Option<&'a RawValue>,
     text: Option<String>,
@@ -163,6 +166,7 @@ pub async fn json(
             answers: FuturesOrdered::new(),
             session: None,
             hops: web::hops(&headers),
+            priority: Priority::Normal,
             write_failed: false,
         };
         site.upgraded.clone().track_future(conversation.run(site, meter).map(move |()| drop(presence)))
@@ -178,6 +182,7 @@ struct Conversation {
     answers: FuturesOrdered<BoxFuture<'static, Value>>,
     /// The hop count that the peer last stated, if it is a gateway.
     hops: Option<u32>,
+    priority: Priority,
     /// A send has failed. What the peer sent before it went is still read.
     write_failed: bool,
 }
@@ -242,7 +247,11 @@ impl Conversation {
                 Ok(Command { ack: Some(ids), .. }) => {
                     return self.session.iter_mut().for_each(|session| session.acknowledge(&ids));
                 }
-                Ok(Command { hops: hops @ Some(_), .. }) => return self.hops = hops,
+                Ok(Command { hops: hops @ Some(_), priority, .. }) => {
+                    let priority = priority.filter(|_| self.client.is_trusted());
+                    self.priority = priority.and_then(|name| Priority::from_name(&name)).unwrap_or_default();
+                    return self.hops = hops;
+                }
                 Ok(mut command) => (vec![command.id.take()], self.obey(command)),
                 Err(error) => (vec![id_of(text)], Err(Failure::new(StatusCode::BAD_REQUEST, error))),
             }
@@ -273,6 +282,7 @@ impl Conversation {
         let drafts = events
             .into_iter()
             .map(|event| event.into_relayed(&self.client, None, false, self.hops))
+            .map(|draft| draft.map(|draft| draft.at_priority(self.priority)))
             .collect::<Result<_, _>>()?;
         Ok(Some(self.submit(drafts)))
     }

@@ -82,7 +82,7 @@ impl Mapping {
             ..PublishOut::new(&topic, &message.payload, &message.hints, id)
         };
         let written = if negotiated.version == Version::V5 {
-            let stamps = Stamps::of(message, if negotiated.is_gateway { message.hops() } else { 0 });
+            let stamps = if negotiated.is_gateway { Stamps::onward(message) } else { Stamps::of(message, 0) };
             let hints = plain_hints(&message.hints);
             PublishOut { hints: &hints, stamps: &stamps.pairs(), ..bare }.write(
                 out,
