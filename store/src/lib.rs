@@ -43,7 +43,9 @@ pub mod wire;
 mod tests;
 
 pub use entry::{Change, Entry, Outcome, Quota, Refusal, Report, Target};
-pub use fate::{Admission, Custody, Decision, Fate, Join, Mark, PassedOn, Question, Receipts, Standing, Subject};
+pub use fate::{
+    Admission, Custody, Decision, Fate, Join, Mark, PassedOn, Question, Receipts, Resend, Standing, Subject,
+};
 pub use id::{Claim, Id, IdSet, Run, Scope};
 pub use lease::{Hold, Item, Lease, Pick, Unmoved};
 pub use message::{Fields, Hints, Message, TimeQuality};

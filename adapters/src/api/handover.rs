@@ -12,7 +12,7 @@ use super::uplink::UplinkContext;
 use crate::common::settings::{SettingError, Site};
 pub use crate::engine::{
     broker::{Broker, Node},
-    contacts::{ContactLog, ContactStatus},
+    contacts::{ContactLog, ContactStatus, Holding, ResendCause, ResendStatus},
 };
 
 pub trait HandoverSettings: DeserializeOwned + JsonSchema {

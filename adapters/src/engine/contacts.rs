@@ -1,4 +1,4 @@
-//! What status shows of a handover: the last contacts, and what is in whose custody.
+//! What status shows of a handover: the last contacts, what is in whose custody, and what was sent again.
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -14,6 +14,7 @@ use waystation_store::Store;
 use crate::engine::broker::CommandQueueStatus;
 
 const MAX_CONTACTS: usize = 20;
+const MAX_RESENDS: usize = 20;
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct ContactStatus {
@@ -35,8 +36,49 @@ pub struct ContactStatus {
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct CustodyStatus {
     pub messages: u64,
-    /// Since the oldest of them was handed over, on the store's clock.
+    /// Since the oldest of them was handed over, including the time that the station was off.
     pub oldest_age_s: u64,
+    /// Those that have had no receipt for `resend_after` of running time, and go to the next other train.
+    #[serde(default)]
+    pub overdue: u64,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum ResendCause {
+    /// No receipt came within `resend_after`.
+    Overdue,
+    /// The train came back without them.
+    Lost,
+}
+
+/// Messages that a station took out of a train's custody in one contact, and queued again.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub struct ResendStatus {
+    /// The train that had them.
+    pub train: String,
+    pub cause: ResendCause,
+    pub messages: u64,
+    /// When that contact started.
+    pub time: String,
+}
+
+/// What one train has in custody.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Holding {
+    pub messages: u64,
+    pub overdue: u64,
+    /// When the oldest was handed over, on the store's clock.
+    pub since: Duration,
+    /// How long the station has been off since then.
+    pub off: Duration,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct Resends {
+    total: u64,
+    /// Newest first.
+    latest: VecDeque<ResendStatus>,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -49,6 +91,12 @@ pub struct HandoverStatus {
     pub waiting: u64,
     /// On a station: how far its clock is ahead of the last train's.
     pub clock_error_s: Option<f64>,
+    /// On a station: messages that were taken out of a train's custody and queued again, over all starts.
+    #[serde(default)]
+    pub resent: u64,
+    /// On a station: the last 20 times that this happened, newest first.
+    #[serde(default)]
+    pub resends: Vec<ResendStatus>,
     /// On a train: by station.
     #[serde(default)]
     pub commands: BTreeMap<String, CommandQueueStatus>,
@@ -57,6 +105,7 @@ pub struct HandoverStatus {
 pub struct ContactLog {
     store: Store,
     key: Vec<u8>,
+    resends_key: Vec<u8>,
     entries: Mutex<Entries>,
 }
 
@@ -65,8 +114,9 @@ struct Entries {
     /// Newest first, each under its number.
     contacts: VecDeque<(u64, ContactStatus)>,
     next: u64,
-    /// For each train: its messages, and when the oldest was handed over.
-    custody: BTreeMap<String, (u64, Duration)>,
+    /// By train.
+    custody: BTreeMap<String, Holding>,
+    resends: Resends,
     clock_error_s: Option<f64>,
 }
 
@@ -82,19 +132,25 @@ impl ContactLog {
                 entries.next = number + 1;
             }
         }
-        Arc::new(Self { store: store.clone(), key, entries: Mutex::new(entries) })
+        let resends_key = format!("resends/{owner}/").into_bytes();
+        let saved = store.table(&resends_key).get(&resends_key).and_then(|json| serde_json::from_slice(json).ok());
+        entries.resends = saved.unwrap_or_default();
+        Arc::new(Self { store: store.clone(), key, resends_key, entries: Mutex::new(entries) })
     }
 
     /// `waiting` and `commands` are for the caller to fill in.
     pub fn status(&self) -> HandoverStatus {
         let (entries, now) = (self.entries.lock(), self.store.clock());
-        let custody = |(train, (messages, since)): (&String, &(u64, Duration))| {
-            (train.clone(), CustodyStatus { messages: *messages, oldest_age_s: now.saturating_sub(*since).as_secs() })
+        let custody = |(train, &Holding { messages, overdue, since, off }): (&String, &Holding)| {
+            let oldest_age_s = (now.saturating_sub(since) + off).as_secs();
+            (train.clone(), CustodyStatus { messages, oldest_age_s, overdue })
         };
         HandoverStatus {
             contacts: entries.contacts.iter().map(|(_, contact)| contact.clone()).collect(),
             custody: entries.custody.iter().map(custody).collect(),
             waiting: 0,
+            resent: entries.resends.total,
+            resends: entries.resends.latest.iter().cloned().collect(),
             commands: BTreeMap::new(),
             clock_error_s: entries.clock_error_s,
         }
@@ -123,8 +179,23 @@ impl ContactLog {
         }
     }
 
-    pub(crate) fn set_custody(&self, custody: BTreeMap<String, (u64, Duration)>) {
+    pub(crate) fn set_custody(&self, custody: BTreeMap<String, Holding>) {
         self.entries.lock().custody = custody;
+    }
+
+    /// Resends of one contact, train and cause are added up.
+    pub(crate) fn note_resend(&self, resend: ResendStatus) {
+        let resends = &mut self.entries.lock().resends;
+        resends.total += resend.messages;
+        let is_same = |known: &&mut ResendStatus| {
+            known.time == resend.time && known.train == resend.train && known.cause == resend.cause
+        };
+        match resends.latest.iter_mut().find(is_same) {
+            Some(known) => known.messages += resend.messages,
+            None => resends.latest.push_front(resend),
+        }
+        resends.latest.truncate(MAX_RESENDS);
+        self.store.set_lazily(self.resends_key.clone(), serde_json::to_vec(resends).ok());
     }
 
     pub(crate) fn set_clock_error(&self, seconds: f64) {

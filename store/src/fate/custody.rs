@@ -49,6 +49,17 @@ pub struct Custody {
     serial: u64,
     /// The serial, and what the queue held, when [`Self::by_train`] last answered.
     counted: Option<(u64, u64)>,
+    /// Since [`Self::take_resends`] was last called: one for each train and cause.
+    resends: Vec<Resend>,
+}
+
+/// Messages that were taken out of a train's custody, to be sent again.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Resend {
+    pub train: String,
+    /// The train itself answered that it does not have them. Otherwise their receipt was overdue.
+    pub is_lost: bool,
+    pub messages: u64,
 }
 
 /// Ids to ask a train about. All have made the same number of hops.
@@ -134,7 +145,16 @@ impl Custody {
                 records.insert(number, record);
             }
         }
-        Self { store: store.clone(), queue: queue.clone(), prefix, resend_after, records, serial: 0, counted: None }
+        Self {
+            store: store.clone(),
+            queue: queue.clone(),
+            prefix,
+            resend_after,
+            records,
+            serial: 0,
+            counted: None,
+            resends: Vec::new(),
+        }
     }
 
     /// A counter that grows with each change.
@@ -222,7 +242,7 @@ impl Custody {
         let confirmed = record.ids.intersection(&standing.confirmed);
         let rejected = if is_custodian { record.ids.intersection(&standing.rejected) } else { IdSet::default() };
         let mut again = IdSet::default();
-        if is_custodian || (is_current && self.store.clock() >= record.since + self.resend_after) {
+        if is_custodian || (is_current && self.is_overdue(record, self.store.clock())) {
             again = record.ids.intersection(receipts.covered);
             // Messages that this train still holds are not resent to it, however long the cloud takes.
             [&standing.held, &confirmed, &rejected].into_iter().for_each(|known| again.subtract(known));
@@ -245,11 +265,41 @@ impl Custody {
             let train = receipts.train;
             drop(dead.reject(&format!("train {train:?} could not deliver it; its dead letters have the reason")));
         }
+        let resent = if again.is_empty() { 0 } else { self.queue.still_held(priority, &again).len() };
         [confirmed, rejected, again].iter().for_each(|ordinals| self.queue.unpark(priority, ordinals));
         let rest = record.sibling();
+        self.note_resend(&rest.train, is_custodian, resent);
         self.counted = None;
         self.fill(number, rest, &items);
         Ok(deleted)
+    }
+
+    fn is_overdue(&self, record: &Record, now: Duration) -> bool {
+        now >= record.since + self.resend_after
+    }
+
+    fn note_resend(&mut self, train: &str, is_lost: bool, messages: u64) {
+        match self.resends.iter_mut().find(|known| known.train == train && known.is_lost == is_lost) {
+            Some(known) => known.messages += messages,
+            None if messages > 0 => self.resends.push(Resend { train: train.into(), is_lost, messages }),
+            None => {}
+        }
+    }
+
+    /// What [`Self::settle`] has queued again since the last call.
+    pub fn take_resends(&mut self) -> Vec<Resend> {
+        std::mem::take(&mut self.resends)
+    }
+
+    /// For each train, how many of its messages have waited for `resend_after`, and go to the next other train.
+    pub fn overdue(&self) -> BTreeMap<&str, u64> {
+        let now = self.store.clock();
+        let mut trains = BTreeMap::new();
+        for record in self.records.values().filter(|record| self.is_overdue(record, now)) {
+            *trains.entry(&*record.train).or_default() +=
+                self.queue.still_held(record.priority, &record.ordinals).len();
+        }
+        trains
     }
 
     /// For each train, how many messages it holds and since when, or `None` if nothing changed since the last call.

@@ -26,7 +26,7 @@ mod tests;
 use std::collections::{BTreeMap, BTreeSet};
 
 pub use self::{
-    custody::{Custody, Question, Receipts},
+    custody::{Custody, Question, Receipts, Resend},
     tag::{Decision, Join, Mark, Subject},
 };
 pub(crate) use self::{

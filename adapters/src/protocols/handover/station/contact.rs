@@ -242,6 +242,7 @@ impl Contact {
                 self.address
             );
             shared.health.online();
+            shared.downtime.note_contact(&shared.broker, answer.time);
             let started = format_time(
                 answer
                     .time
@@ -268,6 +269,7 @@ impl Contact {
                 shared.health.warn(&format!("receipts cannot be applied, since the queue cannot be read: {error}"))
             }
         }
+        shared.report_resends(&train.status.started);
         self.log(shared);
         if answer.has_commands {
             self.fetch.announce();

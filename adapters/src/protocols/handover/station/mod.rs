@@ -8,6 +8,7 @@ mod bundler;
 mod clock;
 mod commands;
 mod contact;
+mod downtime;
 mod inquiry;
 mod transfer;
 
@@ -18,16 +19,17 @@ use std::{
     time::{Duration, Instant},
 };
 
-use waystation_store::{Custody, Priorities, Queue};
+use waystation_store::{Custody, Priorities, Queue, Resend};
 
 use self::{
     bundler::Bundler,
     clock::Clock,
     contact::{Contact, Ended},
+    downtime::Downtime,
 };
 use super::{options::StationOptions, wire};
 use crate::api::{
-    handover::{Broker, ContactLog, PathState},
+    handover::{Broker, ContactLog, Holding, PathState, ResendCause, ResendStatus},
     uplink::{Health, State, UplinkContext},
 };
 
@@ -60,6 +62,21 @@ pub struct StationState {
     bundler: Bundler,
     clock: Clock,
     custody: Custody,
+    downtime: Downtime,
+}
+
+impl StationState {
+    /// Counts and logs what a train's answer has queued again. `time` is when the contact started.
+    fn report_resends(&mut self, time: &str) {
+        for Resend { train, is_lost, messages } in self.custody.take_resends() {
+            let (cause, what) = match is_lost {
+                true => (ResendCause::Lost, "has come back without them; check its store and its log"),
+                false => (ResendCause::Overdue, "has brought no receipt within resend_after"),
+            };
+            self.health.warn(&format!("{messages} messages are sent again: train {train:?} {what}"));
+            self.contact_log.note_resend(ResendStatus { train, cause, messages, time: time.into() });
+        }
+    }
 }
 
 pub struct Station {
@@ -69,6 +86,8 @@ pub struct Station {
     token: [u8; 4],
     probes: u16,
     overdue: Priorities,
+    /// The last answer of [`Custody::by_train`].
+    by_train: BTreeMap<String, (u64, Duration)>,
     next_probe: Instant,
     contacts: BTreeMap<SocketAddr, Contact>,
     ignored: BTreeMap<SocketAddr, Instant>,
@@ -92,6 +111,7 @@ impl Station {
                 bundler: Bundler::default(),
                 clock: Clock::default(),
                 custody,
+                downtime: Downtime::restore(&broker, queue.name().owner()),
                 context,
                 broker,
                 queue,
@@ -103,6 +123,7 @@ impl Station {
             token: crate::common::random(),
             probes: 0,
             overdue: Priorities::NONE,
+            by_train: BTreeMap::new(),
             next_probe: now,
             contacts: BTreeMap::new(),
             ignored: BTreeMap::new(),
@@ -126,8 +147,16 @@ impl Station {
     }
 
     fn review_custody(&mut self) {
-        let StationState { custody, contact_log, .. } = &mut self.shared;
-        custody.by_train().into_iter().for_each(|trains| contact_log.set_custody(trains));
+        let StationState { custody, contact_log, downtime, broker, .. } = &mut self.shared;
+        if let Some(changed) = custody.by_train() {
+            self.by_train = changed;
+        }
+        let overdue = custody.overdue();
+        let holding = |(train, &(messages, since)): (&String, &(u64, Duration))| {
+            let overdue = overdue.get(train.as_str()).copied().unwrap_or(0);
+            (train.clone(), Holding { messages, overdue, since, off: downtime.since(broker, since) })
+        };
+        contact_log.set_custody(self.by_train.iter().map(holding).collect());
         self.overdue =
             Priorities::of(|priority| custody.longest_wait(priority).is_some_and(|wait| wait > RECEIPT_TIME));
     }
