@@ -46,6 +46,9 @@ pub fn render(status: &Status) -> String {
     out.one("unrouted_total", "Messages that nothing wanted.", status.unrouted);
     out.one("duplicates_total", "Relayed messages dropped because their id was seen.", status.broker.duplicates);
     out.one("subscriber_dropped_total", "Messages that a subscriber was too far behind for.", status.broker.dropped);
+    out.one("devices", "Devices that have been seen.", status.devices.known);
+    out.one("devices_silent", "Those with no message for three of their usual intervals.", status.devices.silent);
+    out.one("devices_offline", "Those that are offline and not silent.", status.devices.offline);
     let exits = status
         .store
         .exits
@@ -95,6 +98,12 @@ fn uplinks(out: &mut Metrics, status: &Status) {
     each("oldest_age_seconds", "The age of the oldest of them.", |uplink| uplink.oldest_age_s.or(Some(0)));
     each("in_custody", "Those of them that a train has too.", |uplink| {
         Some(uplink.handover.as_ref()?.custody.values().map(|train| train.messages).sum())
+    });
+    each("custody_overdue", "Those in custody with no receipt within resend_after.", |uplink| {
+        Some(uplink.handover.as_ref()?.custody.values().map(|train| train.overdue).sum())
+    });
+    each("resent_total", "Messages taken out of a train's custody and queued again, over all starts.", |uplink| {
+        Some(uplink.handover.as_ref()?.resent)
     });
     each("dead", "Dead letters held.", |uplink| Some(uplink.dead));
     each("delivered_total", "Messages that the far end confirmed.", |uplink| Some(uplink.delivered));

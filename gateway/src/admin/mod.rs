@@ -1,8 +1,10 @@
 //! The admin address: the page, the API behind it, health and metrics. `docs/page.md` is its reference.
 
 mod alarms;
+mod cards;
 pub mod dead_letters;
 pub mod export;
+mod fax;
 mod guard;
 mod history;
 mod image;
@@ -11,11 +13,13 @@ mod openapi;
 mod page;
 pub mod queue;
 pub mod queue_routes;
+mod reading;
 mod readings;
 pub mod reload;
 mod server;
 pub mod summary;
 pub mod tap;
+mod tiff;
 
 use std::{collections::BTreeMap, net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
 
@@ -132,6 +136,7 @@ fn routes() -> Router<Arc<Registry>> {
         .route("/api/alarms/forget", post(alarms::forget))
         .route("/api/history", get(history::show))
         .route("/api/readings", get(readings::list))
+        .route("/api/cards", get(cards::show))
         .route("/api/image", get(image::show))
         .route("/api/tap", get(tap::follow))
         .route("/api/dead/{name}", get(dead_letters::list))
@@ -147,17 +152,35 @@ fn routes() -> Router<Arc<Registry>> {
 
 impl Recorder {
     async fn run(self: Arc<Self>) {
+        futures_util::future::join(self.record_history(), self.record_readings()).await;
+    }
+
+    async fn record_history(&self) {
+        let store = &self.registry.broker.store;
+        loop {
+            let (now, counts) = (store.uptime(), Counts::take(&self.registry));
+            self.history.lock().record(now.as_secs(), counts);
+            self.second_after(now).await;
+        }
+    }
+
+    async fn record_readings(self: &Arc<Self>) {
         let broker = &self.registry.broker;
         loop {
-            let (now, counts, sample) = (broker.store.uptime(), Counts::take(&self.registry), broker.taps().sample());
-            self.history.lock().record(now.as_secs(), counts);
+            let (now, sample) = (broker.store.uptime(), broker.taps().sample());
             if !sample.is_empty() {
-                self.readings.lock().record(&sample);
+                let recorder = Arc::clone(self);
+                let record = move || recorder.readings.lock().record(sample, &recorder.registry.broker.node.name, now);
+                let _ = tokio::task::spawn_blocking(record).await;
             }
-            drop(sample);
-            // Sleep until the next whole second, so that every second has exactly one sample.
-            tokio::time::sleep(Duration::from_secs(now.as_secs() + 1).saturating_sub(broker.store.uptime())).await;
+            self.second_after(now).await;
         }
+    }
+
+    /// Sleeps until the next whole second of uptime, so that every second has exactly one sample.
+    async fn second_after(&self, now: Duration) {
+        let next = Duration::from_secs(now.as_secs() + 1);
+        tokio::time::sleep(next.saturating_sub(self.registry.broker.store.uptime())).await;
     }
 }
 

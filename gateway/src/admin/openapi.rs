@@ -6,10 +6,11 @@ use waystation_adapters::engine::{broker::DeviceStatus, routes::stage::RaisedAla
 
 use super::{
     INTENT,
+    cards::Cards,
     dead_letters::{Count, DeadLetter},
     history::Charts,
     queue::{Imported, Overview, Page, Segment},
-    readings::Reading,
+    reading::Reading,
     reload::Reloaded,
 };
 use crate::status::Status;
@@ -101,11 +102,21 @@ fn operations(schemas: &mut SchemaGenerator) -> Vec<Operation> {
             &[seconds],
             json_of::<Charts>(schemas),
         ),
-        op("get /api/readings", "The latest message on each topic", &[], json_of::<Vec<Reading>>(schemas)),
+        op("get /api/readings", "Each sender's latest message on each topic", &[], json_of::<Vec<Reading>>(schemas)),
+        op(
+            "get /api/cards",
+            "The first 24 devices that match, each with its first 24 readings",
+            &[optional("search", "string", "Part of a device's name or of a topic, in any case")],
+            json_of::<Cards>(schemas),
+        ),
         op(
             "get /api/image",
             "A topic's latest image, with TIFF turned into PNG",
-            &[required("topic", "string", "One whose reading has `image`")],
+            &[
+                required("topic", "string", "One whose reading has `image`"),
+                optional("sender", "string", "That reading's `sender`; the latest of any if not given"),
+                optional("original", "boolean", "The bytes as they were published"),
+            ],
             raw("image/*"),
         ),
         op(

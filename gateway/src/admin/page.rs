@@ -23,6 +23,8 @@ pub fn routes() -> Router {
         "flow.js",
         "charts.js",
         "devices.js",
+        "tiles.js",
+        "images.js",
         "trains.js",
         "live.js",
         "dead.js"

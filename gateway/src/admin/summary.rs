@@ -100,6 +100,13 @@ pub fn render(status: &Status) -> String {
     let stations = status.uplinks.iter().filter_map(|(name, uplink)| Some((name, uplink.handover.as_ref()?)));
     for (name, handover) in stations.clone() {
         out += &custody(name, handover);
+        let overdue = handover.custody.iter().filter(|(_, held)| held.overdue > 0);
+        notes.extend(overdue.map(|(train, held)| {
+            format!("{name}: {} messages with {train} are overdue, and go to the next other train", held.overdue)
+        }));
+        notes.extend(handover.resends.first().map(|last| {
+            format!("{name}: {} messages were sent again; the last had been with {}", handover.resent, last.train)
+        }));
         let error = handover.clock_error_s.filter(|error| error.abs() > 2.0);
         notes.extend(
             error.map(|error| format!("{name}: this clock is {error:+.0} s off the train's, so times are corrected")),
@@ -137,6 +144,9 @@ pub fn render(status: &Status) -> String {
                 route.name, route.dead
             ));
         }
+    }
+    if status.devices.silent > 0 {
+        notes.push(format!("{} devices are silent; see `waystation devices`", status.devices.silent));
     }
     if status.unrouted > 0 {
         notes.push(format!(

@@ -1,4 +1,4 @@
-//! Messages as they are taken in, as JSON Lines. A reader that falls behind misses some, and is told how many.
+//! Messages as they are taken in, as JSON Lines. A reader that falls behind gets the newest, after a count of the rest.
 
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
@@ -46,12 +46,12 @@ async fn next(tap: &Tap) -> Vec<u8> {
     for _ in 0..HEARTBEAT_S * READS_PER_S {
         tokio::time::sleep(Duration::from_secs(1) / READS_PER_S).await;
         let caught = tap.take();
+        if caught.missed > 0 {
+            out.extend(format!("{{\"missed\":{}}}\n", caught.missed).as_bytes());
+        }
         for message in &caught.messages {
             envelope::write(message, true, &mut out);
             out.push(b'\n');
-        }
-        if caught.missed > 0 {
-            out.extend(format!("{{\"missed\":{}}}\n", caught.missed).as_bytes());
         }
         if !out.is_empty() {
             return out;

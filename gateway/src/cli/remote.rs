@@ -123,6 +123,8 @@ impl ShowDevices {
                 [device.accepted, device.refused, device.sent].map(|count| count.to_string());
             let state = match (&device.shared_by[..], device.online) {
                 ([one, other], _) => format!("one id at {one} and {other}"),
+                (_, true) if device.silent => "online, silent".into(),
+                (_, false) if device.silent => "offline, silent".into(),
                 (_, true) => "online".into(),
                 (_, false) => "offline".into(),
             };

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use waystation_adapters::{
     api::uplink::State,
     engine::{
-        broker::BrokerStats,
+        broker::{BrokerStats, DevicesStatus},
         contacts::HandoverStatus,
         routes::{RouteStatus, stage::RaisedAlarm},
     },
@@ -45,6 +45,8 @@ pub struct Status {
     /// Messages that matched no route or subscriber and were not retained.
     pub unrouted: u64,
     pub broker: BrokerStats,
+    #[serde(default)]
+    pub devices: DevicesStatus,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]

@@ -77,6 +77,7 @@ impl Registry {
             routes: Arc::clone(&self.routes.read()).status(store),
             unrouted: broker.unrouted,
             broker,
+            devices: self.broker.devices_status(),
         }
     }
 

@@ -1,4 +1,4 @@
-//! The device list: which devices have connected, and their message counts.
+//! The device list: which devices have connected, their message counts, and which are silent or offline.
 
 use std::{
     collections::HashMap,
@@ -15,7 +15,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use waystation_store::Store;
 
-use crate::common::envelope::format_time;
+use super::cadence::Cadence;
+use crate::common::envelope::{format_time, parse_time};
 
 const PREFIX: &str = "device/";
 /// Past this, the tenth that has been silent for longest is forgotten. Connected devices stay.
@@ -26,6 +27,9 @@ const RECENT_MS: i64 = 5 * 60 * 1000;
 /// Takeovers this close together mean two devices. A single one is a device that has lost its link.
 const RIVALRY: Duration = Duration::from_secs(300);
 const CONNECTIONLESS: [&str; 3] = ["coap", "http", "handover"];
+/// A station sends to a train when they meet, which follows no interval of its own.
+const NEVER_SILENT: &str = "handover/";
+const MAX_NAMED: usize = 50;
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct DeviceStatus {
@@ -33,8 +37,18 @@ pub struct DeviceStatus {
     pub protocol: String,
     pub listener: String,
     pub address: String,
+    /// Its last sign of life, which may be a ping.
     pub last_seen: String,
     pub online: bool,
+    /// When it last published, whether or not the message was accepted.
+    #[serde(default)]
+    pub last_message: Option<String>,
+    /// The usual time between its messages, once it has sent enough to tell.
+    #[serde(default)]
+    pub usual_interval_ms: Option<u64>,
+    /// It has published nothing for three usual intervals and at least 10 s, whether or not it is online.
+    #[serde(default)]
+    pub silent: bool,
     /// Messages from it.
     pub accepted: u64,
     pub refused: u64,
@@ -45,12 +59,27 @@ pub struct DeviceStatus {
     pub shared_by: Vec<String>,
 }
 
+/// A device that is both silent and offline counts as silent only.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub struct DevicesStatus {
+    pub known: u64,
+    pub silent: u64,
+    pub offline: u64,
+    /// Up to 50, those with the latest message first.
+    pub silent_devices: Vec<DeviceStatus>,
+    /// Up to 50, those last seen first.
+    pub offline_devices: Vec<DeviceStatus>,
+}
+
 #[derive(Default)]
 pub struct Device {
     key: String,
     /// Its listener and address.
     place: Mutex<(String, String)>,
     last_seen: AtomicI64,
+    /// Zero if it has published nothing.
+    last_message: AtomicI64,
+    cadence: Mutex<Cadence>,
     connections: AtomicI64,
     accepted: AtomicU64,
     refused: AtomicU64,
@@ -93,10 +122,15 @@ impl Device {
         self.changed.store(true, Relaxed);
     }
 
-    pub fn count(&self, accepted: u64, refused: u64) {
+    /// `now` is on the store's clock.
+    pub fn count(&self, accepted: u64, refused: u64, now: Duration) {
         self.accepted.fetch_add(accepted, Relaxed);
         self.refused.fetch_add(refused, Relaxed);
         self.touch();
+        if accepted + refused > 0 {
+            self.last_message.store(self.last_seen.load(Relaxed), Relaxed);
+            self.cadence.lock().note_message(now);
+        }
     }
 
     pub fn count_sent(&self, count: u64) {
@@ -132,18 +166,33 @@ impl Device {
         current.map(|known| known.addresses.to_vec()).unwrap_or_default()
     }
 
-    fn status(&self, key: &str) -> DeviceStatus {
-        let ((protocol, name), (listener, address)) =
-            (key.split_once('/').unwrap_or(("", key)), self.place.lock().clone());
-        let last_seen = self.last_seen.load(Relaxed);
-        let recent = CONNECTIONLESS.contains(&protocol) && (now_ms() - last_seen).abs() < RECENT_MS;
+    fn protocol_and_name(&self) -> (&str, &str) {
+        self.key.split_once('/').unwrap_or(("", &self.key))
+    }
+
+    fn is_online(&self) -> bool {
+        let is_recent = || (now_ms() - self.last_seen.load(Relaxed)).abs() < RECENT_MS;
+        self.connections.load(Relaxed) > 0 || (CONNECTIONLESS.contains(&self.protocol_and_name().0) && is_recent())
+    }
+
+    fn is_silent(&self, now: Duration) -> bool {
+        !self.key.starts_with(NEVER_SILENT) && self.cadence.lock().is_silent(now)
+    }
+
+    fn status(&self, now: Duration) -> DeviceStatus {
+        let (protocol, name) = self.protocol_and_name();
+        let (listener, address) = self.place.lock().clone();
+        let usual = self.cadence.lock().usual();
         DeviceStatus {
             name: name.into(),
             protocol: protocol.into(),
             listener,
             address,
-            last_seen: format_time(last_seen),
-            online: recent || self.connections.load(Relaxed) > 0,
+            last_seen: format_time(self.last_seen.load(Relaxed)),
+            online: self.is_online(),
+            last_message: Some(self.last_message.load(Relaxed)).filter(|time| *time != 0).map(format_time),
+            usual_interval_ms: usual.map(|usual| usual.as_millis() as u64),
+            silent: self.is_silent(now),
             accepted: self.accepted.load(Relaxed),
             refused: self.refused.load(Relaxed),
             sent: self.sent.load(Relaxed),
@@ -164,6 +213,8 @@ impl Devices {
                 key: key.clone(),
                 place: Mutex::new((status.listener, status.address)),
                 last_seen: last_seen.into(),
+                last_message: status.last_message.as_deref().and_then(parse_time).unwrap_or(0).into(),
+                cadence: Cadence::restored(status.usual_interval_ms.map(Duration::from_millis), store.clock()).into(),
                 accepted: status.accepted.into(),
                 refused: status.refused.into(),
                 sent: status.sent.into(),
@@ -194,9 +245,30 @@ impl Devices {
         device
     }
 
-    pub fn list(&self) -> Vec<DeviceStatus> {
-        let devices = self.0.lock().devices.clone();
-        let mut list: Vec<DeviceStatus> = devices.iter().map(|(key, device)| device.status(key)).collect();
+    fn all(&self) -> Vec<Arc<Device>> {
+        self.0.lock().devices.values().cloned().collect()
+    }
+
+    pub fn status(&self, now: Duration) -> DevicesStatus {
+        let mut offline = self.all();
+        let known = offline.len() as u64;
+        let silent: Vec<Arc<Device>> = offline.extract_if(.., |device| device.is_silent(now)).collect();
+        offline.retain(|device| !device.is_online());
+        let latest = |mut devices: Vec<Arc<Device>>, time: fn(&Device) -> &AtomicI64| {
+            devices.sort_by_cached_key(|device| std::cmp::Reverse(time(device).load(Relaxed)));
+            devices.iter().take(MAX_NAMED).map(|device| device.status(now)).collect()
+        };
+        DevicesStatus {
+            known,
+            silent: silent.len() as u64,
+            offline: offline.len() as u64,
+            silent_devices: latest(silent, |device| &device.last_message),
+            offline_devices: latest(offline, |device| &device.last_seen),
+        }
+    }
+
+    pub fn list(&self, now: Duration) -> Vec<DeviceStatus> {
+        let mut list: Vec<DeviceStatus> = self.all().iter().map(|device| device.status(now)).collect();
         list.sort_by(|a, b| (&a.name, &a.protocol).cmp(&(&b.name, &b.protocol)));
         list
     }
@@ -212,7 +284,7 @@ impl Devices {
         let set = |key: &str, value| store.set_lazily([PREFIX, key].concat().into(), value);
         stored.extract_if(|key| !devices.contains_key(key)).for_each(|key| set(&key, None));
         for (key, device) in devices.iter().filter(|(_, device)| device.changed.swap(false, Relaxed)) {
-            set(key, serde_json::to_vec(&device.status(key)).ok());
+            set(key, serde_json::to_vec(&device.status(now)).ok());
             stored.insert(key.clone());
         }
     }

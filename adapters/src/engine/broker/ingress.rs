@@ -245,7 +245,7 @@ impl Client {
     /// Counts and logs a message that was turned away.
     pub fn refuse(&self, refused: Refused, topic: &str) {
         self.ingress.0.refused[refused.reason()].fetch_add(1, Ordering::Relaxed);
-        self.device.count(0, 1);
+        self.device.count(0, 1, self.ingress.broker().store.clock());
         match refused {
             Refused::Store(Refusal::OverQuota) => self.warn(format_args!("its messages are refused: {refused}")),
             Refused::Store(_) => self.ingress.warn(format_args!("messages are refused: {}", self.explain(refused))),
@@ -257,7 +257,7 @@ impl Client {
 
     pub(crate) fn count_accepted(&self, count: u64) {
         self.ingress.0.accepted.fetch_add(count, Ordering::Relaxed);
-        self.device.count(count, 0);
+        self.device.count(count, 0, self.ingress.broker().store.clock());
     }
 }
 

@@ -7,6 +7,7 @@
 mod acknowledge;
 mod audience;
 mod batch;
+mod cadence;
 mod command_queues;
 mod devices;
 mod draft;
@@ -46,7 +47,7 @@ use self::{
 };
 pub use self::{
     command_queues::{CommandQueueStatus, CommandQueues},
-    devices::DeviceStatus,
+    devices::{DeviceStatus, DevicesStatus},
     draft::Draft,
     inflight::Outgoing,
     ingress::{Client, Ingress, ListenerStats, Presence},
@@ -303,7 +304,12 @@ impl Broker {
     }
 
     pub fn devices(&self) -> Vec<DeviceStatus> {
-        self.devices.list()
+        self.devices.list(self.store.clock())
+    }
+
+    /// Counts the devices, and names those that are silent or offline.
+    pub fn devices_status(&self) -> DevicesStatus {
+        self.devices.status(self.store.clock())
     }
 
     pub fn stats(&self) -> BrokerStats {
