@@ -20,9 +20,9 @@ use crate::{
 };
 
 const MARKUP: &str = "<img src=x onerror=\"document.title='run'\"><b id=made>";
-const FITS: &str = "document.documentElement.scrollWidth <= innerWidth";
+pub const FITS: &str = "document.documentElement.scrollWidth <= innerWidth";
 
-fn open(gateway: &Gateway) -> Browser {
+pub fn open(gateway: &Gateway) -> Browser {
     let mut browser = Browser::start();
     browser.open(&format!("http://127.0.0.1:{}/", gateway.port("admin")));
     browser

@@ -4,7 +4,9 @@
  * @typedef {"online" | "offline" | "blocked" | "removed"} State
  * @typedef {{ peer: string, started: string, seconds: number, messages: number, bytes: number, receipts: number,
  *   open: boolean }} Contact
- * @typedef {{ contacts: Contact[], custody: Record<string, { messages: number, oldest_age_s: number }>,
+ * @typedef {{ train: string, cause: "overdue" | "lost", messages: number, time: string }} Resend
+ * @typedef {{ contacts: Contact[], resent: number, resends: Resend[],
+ *   custody: Record<string, { messages: number, oldest_age_s: number, overdue: number }>,
  *   waiting: number, clock_error_s: number | null,
  *   commands: Record<string, { waiting: number, delivered: number, expired: number, dead: number }> }} Handover
  * @typedef {{ url: string, clients: number, accepted: number, refused: number,
@@ -23,15 +25,20 @@
  * @typedef {{ node: string, version: string, uptime_s: number, unrouted: number, routes: Route[],
  *   alarms: Alarm[], alarms_raised: Record<string, number>,
  *   store: { used_bytes: number, max_bytes: number, refusing: string | null },
+ *   devices: { known: number, silent: number, offline: number, silent_devices: Device[], offline_devices: Device[] },
  *   listeners: Record<string, Listener>, uplinks: Record<string, Uplink> }} Status
  * @typedef {{ step_s: number, accepted: number[], refused: number[], used_bytes: number[], room_bytes: number,
  *   uplinks: Record<string, { queued: number[], delivered: number[], online: boolean[] }>,
  *   full_in_s: number | null, drops_oldest: boolean }} History
  * @typedef {{ name: string, protocol: string, listener: string, address: string, last_seen: string, online: boolean,
- *   accepted: number, refused: number, shared_by?: string[] }} Device
- * @typedef {{ topic: string, device: string | null, origin: string, id: string, time: string, bytes: number,
- *   text: string | null, image: string | null, series: { name: string, points: number[] }[] }} Reading
- * @typedef {{ time: string, subject: string, data?: unknown, data_base64?: string, missed?: unknown }} Envelope
+ *   accepted: number, refused: number, shared_by?: string[], last_message: string | null,
+ *   usual_interval_ms: number | null, silent: boolean }} Device
+ * @typedef {{ topic: string, sender: string, origin: string, id: string, time: string, bytes: number,
+ *   text: string | null, hex: string | null, image: string | null, image_dropped: boolean, more_values: number,
+ *   series: { name: string, points: number[], stale?: boolean }[], labels: { name: string, text: string }[] }} Reading
+ * @typedef {{ cards: { device: Device | null, readings: Reading[], more: number }[], more: number, online: number,
+ *   table: { readings: number, max_readings: number, max_bytes: number, evicted: number, unsampled: number } }} Cards
+ * @typedef {{ time: string, subject: string, data?: string, data_base64?: string, missed?: unknown }} Envelope
  */
 
 const PATIENCE_MS = 8000;
@@ -58,6 +65,9 @@ export const baseOf = (name) => `line/${encodeURIComponent(name)}/`;
 export function choose(name) {
   base = baseOf(name);
 }
+
+/** @param {string} path */
+export const urlOf = (path) => base + path;
 
 /** It lasts as long as the tab. @param {string} token */
 export const useToken = (token) => sessionStorage.setItem(TOKEN, token);

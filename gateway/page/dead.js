@@ -3,7 +3,7 @@
 import { ask, causeOf, request } from "./api.js";
 import { byId, h, heading, render } from "./dom.js";
 import { messageRow } from "./live.js";
-import { count, parseExactly, sentence, some } from "./words.js";
+import { count, parseEnvelopes, sentence, some } from "./words.js";
 
 /** @import { Envelope, Status } from "./api.js" */
 /** @typedef {{ owner: string, number: number, title: string }} Pile */
@@ -106,7 +106,7 @@ export async function showDead(current) {
   for (const owner of known.keys()) if (!current.some((pile) => pile.owner === owner)) known.delete(owner);
   for (const { owner, number } of current.filter(hasChanged)) {
     const answer = await request(`${path(owner)}?limit=${LISTED}`).catch(() => null);
-    if (answer) known.set(owner, { number, letters: parseExactly(await answer.text()) });
+    if (answer) known.set(owner, { number, letters: parseEnvelopes(await answer.text()) });
   }
   draw();
 }

@@ -3,7 +3,7 @@
 import { ask, causeOf, choose, hasToken, Refusal, useToken } from "./api.js";
 import { showCharts, span } from "./charts.js";
 import { piles, resetDead, showDead } from "./dead.js";
-import { showDevices } from "./devices.js";
+import { resetDevices, showDevices } from "./devices.js";
 import { byId, field, h, lamp, render } from "./dom.js";
 import { showFlow } from "./flow.js";
 import { isStation, readLine, showLine } from "./line.js";
@@ -17,12 +17,10 @@ import { duration, sentence, sum } from "./words.js";
 const EVERY_MS = 1000;
 /** Rates are taken over this many answers. */
 const REMEMBERED = 4;
-/** A list of thousands of devices is asked for less often, by a second for each this many. */
-const DEVICES_PER_S = 100;
 
 /** The gateways of a line, or none on a gateway's own page. @type {string[] | undefined} */
 let line;
-let [chosen, timer, round, devicesDue] = ["", 0, 0, 0];
+let [chosen, timer, round] = ["", 0, 0];
 /** Oldest first. @type {{ at: number, status: Status }[]} */
 let recent = [];
 
@@ -35,8 +33,9 @@ function rate(read) {
 
 /** @param {string} name */
 function turnTo(name) {
-  [chosen, recent, devicesDue] = [name, [], 0];
+  [chosen, recent] = [name, []];
   choose(name);
+  resetDevices();
   resetLive();
   resetDead();
 }
@@ -85,11 +84,7 @@ async function update(isLatest) {
   document.body.classList.remove("stale");
   show(status, history, seconds);
   await showDead(piles(status));
-  if (performance.now() < devicesDue) return;
-  const [devices, readings] = await Promise.all([ask("api/devices"), ask("api/readings")]);
-  if (!isLatest()) return;
-  devicesDue = performance.now() + (1000 * (devices.length + readings.length)) / DEVICES_PER_S;
-  showDevices(devices, readings, status.node);
+  if (isLatest()) await showDevices(status);
 }
 
 /** @param {boolean} admitted */

@@ -1,4 +1,4 @@
-// Contacts between stations and trains on a timeline, with custody, receipts and commands.
+// Contacts between stations and trains on a timeline, with custody, receipts, resends and commands.
 
 import { now } from "./api.js";
 import { byId, h, heading, lamp, render, table } from "./dom.js";
@@ -7,6 +7,7 @@ import { clock, count, duration, size, some } from "./words.js";
 /** @import { Contact, Handover, Status } from "./api.js" */
 
 const LISTED = 5;
+const CAUSES = { overdue: "no receipt in time", lost: "the train lost them" };
 /** The timeline covers at least this many milliseconds. */
 const SHORTEST = 60_000;
 
@@ -40,7 +41,7 @@ function timeline({ contacts, clock_error_s: error }) {
 /** @param {Handover} handover */
 function custody({ custody, waiting, clock_error_s: error }) {
   const rows = Object.entries(custody).map(([train, held]) => [
-    `With ${train}`,
+    h("span", {}, `With ${train} `, held.overdue > 0 && lamp("warn", `${count(held.overdue)} overdue`)),
     count(held.messages),
     `${duration(held.oldest_age_s)} ago`,
   ]);
@@ -54,6 +55,15 @@ function custody({ custody, waiting, clock_error_s: error }) {
     ),
     drift > 2 && h("p.note", {}, `This clock is ${duration(drift)} off the train's, so times are corrected.`),
   ];
+}
+
+/** @param {Handover} handover */
+function resends({ resent, resends }) {
+  const rows = resends
+    .slice(0, LISTED)
+    .map(({ train, cause, messages, time }) => [`Was with ${train}: ${CAUSES[cause]}`, count(messages), clock(time)]);
+  const total = h("p.note", {}, `${some(resent)} sent again in all.`);
+  return resent > 0 && h("div.resends", {}, table(["Sent again", "Messages", "When"], rows), total);
 }
 
 /** @param {Handover} handover */
@@ -97,6 +107,7 @@ function card(handover, isStation) {
       {},
       aside.length > 0 && h("div", {}, aside),
       rows.length > 0 && h("div.contacts", {}, table(columns, rows)),
+      resends(handover),
     ),
   );
 }

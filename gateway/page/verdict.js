@@ -1,5 +1,6 @@
 // The answer to "is my data safe?", the reasons for it, and the four figures behind it.
 
+import { now } from "./api.js";
 import { byId, h, render } from "./dom.js";
 import { clock, count, duration, sentence, size, some, sum } from "./words.js";
 
@@ -11,6 +12,7 @@ import { clock, count, duration, sentence, size, some, sum } from "./words.js";
 const LEVELS = ["bad", "warn", "wait", "good"];
 const HOUR = 3600;
 const MAX_ALARMS = 10;
+const WEEK = 7 * 24 * HOUR;
 const SAFE = "Your data is safe";
 /** A path that connects on demand is offline on purpose. */
 const IDLE = /^ It connects when a message waits/;
@@ -59,6 +61,10 @@ function* ofUplink(name, { state, queued, last_error, oldest_age_s, handover, ev
     const trouble = state === "blocked" ? "is held up" : "is offline";
     yield { level: "wait", headline: SAFE, text: `Uplink “${name}” ${trouble}, and keeps trying.${cause}` };
   }
+  for (const [train, { overdue }] of Object.entries(handover?.custody ?? {}).filter(([, held]) => held.overdue > 0)) {
+    const text = `No receipt has come in time for ${some(overdue)} with “${train}”. The next other train takes a copy.`;
+    yield { level: "warn", headline: "Safe on disk, but a receipt is overdue", text };
+  }
   for (const { topic, cause, messages } of refused.slice(0, 5)) {
     const text = `${some(messages)} on ${topic} for “${name}”: kept, and tried again. ${sentence(cause)}`;
     yield { level: "warn", headline: "The far end refuses some messages", text };
@@ -96,17 +102,34 @@ function* ofAlarms({ alarms, alarms_raised, node }) {
   const total = sum(Object.values(alarms_raised));
   const headline = `${some(total, "alarm")} ${total === 1 ? "is" : "are"} raised`;
   for (const { alarm, origin, topic, since, value, cause } of alarms.slice(0, MAX_ALARMS)) {
-    const what = { invalid: ": no usable value", silence: ": silent" }[cause ?? ""] ?? (value === null ? "" : `: ${value}`);
+    const what =
+      { invalid: ": no usable value", silence: ": silent" }[cause ?? ""] ?? (value === null ? "" : `: ${value}`);
     const place = origin === node ? topic : `${topic} at ${origin}`;
     yield { level: "warn", headline, text: `Alarm “${alarm}” on ${place}, since ${clock(since)}${what}.` };
   }
   if (total > MAX_ALARMS) yield { level: "warn", headline, text: `${some(total - MAX_ALARMS, "more alarm")}.` };
 }
 
+/** A device that has been away for a week may be retired, and is only mentioned. @param {Status} status @returns {Generator<Finding>} */
+function* ofDevices({ devices: { silent, silent_devices: named } }) {
+  if (silent === 0) return;
+  const text = `${some(silent, "device")} stopped sending. The list is under Devices.`;
+  const isRecent = named.some(({ online, last_seen }) => online || now() - Date.parse(last_seen) < WEEK * 1000);
+  yield isRecent
+    ? { level: "warn", headline: "Some devices are silent", text }
+    : { level: "wait", headline: SAFE, text };
+}
+
 /** Worst first. @param {Status} status @param {History} history @param {number} dead */
 function findings(status, history, dead) {
   const uplinks = Object.entries(status.uplinks).flatMap(([name, uplink]) => [...ofUplink(name, uplink)]);
-  const found = [...ofStore(status, history), ...uplinks, ...ofIntake(status), ...ofAlarms(status)];
+  const found = [
+    ...ofStore(status, history),
+    ...uplinks,
+    ...ofIntake(status),
+    ...ofAlarms(status),
+    ...ofDevices(status),
+  ];
   if (dead > 0) {
     const text = `${some(dead)} could not be delivered, and ${dead === 1 ? "is" : "are"} kept on disk.`;
     found.push({ level: "warn", headline: "Some messages need your attention", text, link: "See the dead letters" });

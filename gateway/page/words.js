@@ -4,21 +4,15 @@ import { now } from "./api.js";
 
 const whole = new Intl.NumberFormat("en");
 const short = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 });
-const precise = new Intl.NumberFormat("en", { maximumSignificantDigits: 7 });
 const MAX_PREVIEW = 400;
+/** In JSON: a string, or a bracket outside one. */
+const TOKENS = /"[^"\\]*(?:\\.[^"\\]*)*"|[[\]{}]/g;
 
 /** @param {number} number */
 export const count = (number) => whole.format(number);
 
 /** @param {number} number */
 export const compact = (number) => short.format(number);
-
-/** @param {number} number */
-export function measure(number) {
-  const size = Math.abs(number);
-  if (size >= 1e15 || (size > 0 && size < 1e-5)) return number.toExponential(3);
-  return Number.isInteger(number) ? String(number) : precise.format(number);
-}
 
 /** @param {number} number @param {string} noun */
 export const some = (number, noun = "message") => `${count(number)} ${noun}${number === 1 ? "" : "s"}`;
@@ -67,22 +61,32 @@ export function clock(time) {
 export const sentence = (cause) => cause.charAt(0).toUpperCase() + cause.slice(1) + (/[.?]$/.test(cause) ? "" : ".");
 
 /**
- * Reads JSON, and keeps each number as it was written where the browser can: 21.50 stays 21.50, and a long id whole.
+ * Reads JSON that holds envelopes, and leaves each one's `data` as the text that was published. Parsing it would change
+ * its order and its numbers, and fail on deep nesting. The gateway writes `data` as an envelope's last member.
  * @param {string} json
  * @returns {any}
  */
-export function parseExactly(json) {
-  const raw = Reflect.get(JSON, "rawJSON");
-  /** @type {(key: string, value: unknown, context?: { source: string }) => unknown} */
-  const revive = (_, value, context) =>
-    raw && context && typeof value === "number" && String(value) !== context.source ? raw(context.source) : value;
-  return JSON.parse(json, revive);
+export function parseEnvelopes(json) {
+  let [quoted, copied, depth] = ["", 0, 0];
+  for (const { 0: token, index } of json.matchAll(TOKENS)) {
+    const end = index + token.length;
+    if (depth === 0 && token === '"data"' && json[end] === ":") {
+      quoted += json.slice(copied, end + 1);
+      [copied, depth] = [end + 1, 1];
+    } else if (depth > 0 && !token.startsWith('"')) {
+      depth += "[{".includes(token) ? 1 : -1;
+      if (depth > 0) continue;
+      quoted += JSON.stringify(json.slice(copied, index));
+      copied = index;
+    }
+  }
+  return JSON.parse(quoted + json.slice(copied));
 }
 
 /** The start of a payload, or its size if it is not text. @param {import("./api.js").Envelope} envelope */
 export function preview({ data, data_base64: encoded }) {
   const cut = (/** @type {string} */ text) => (text.length > MAX_PREVIEW ? `${text.slice(0, MAX_PREVIEW)}…` : text);
-  if (encoded === undefined) return cut(JSON.stringify(data) ?? "");
+  if (encoded === undefined) return cut(data ?? "");
   const start = atob(encoded.slice(0, MAX_PREVIEW * 8));
   const bytes = Uint8Array.from(start, (letter) => letter.charCodeAt(0));
   const text = new TextDecoder().decode(bytes, { stream: true });

@@ -1,7 +1,8 @@
 //! Headless Chromium, driven over its DevTools protocol. It can reach nothing but loopback.
 
-use std::net::TcpStream;
+use std::{net::TcpStream, path::Path};
 
+use base64::{Engine, prelude::BASE64_STANDARD};
 use serde_json::{Value, json};
 use tokio_tungstenite::tungstenite::{self, WebSocket};
 
@@ -96,6 +97,14 @@ impl Browser {
     #[track_caller]
     pub fn click(&mut self, selector: &str) {
         self.wait_until(&format!("document.querySelector({selector:?}).click() ?? true"));
+    }
+
+    /// With `SCREENSHOTS=FOLDER`, saves what is on the screen there as `NAME.png`.
+    pub fn screenshot(&mut self, name: &str) {
+        let Some(folder) = std::env::var_os("SCREENSHOTS") else { return };
+        let shot = self.call("Page.captureScreenshot", json!({}));
+        let png = BASE64_STANDARD.decode(shot["data"].as_str().unwrap()).unwrap();
+        std::fs::write(Path::new(&folder).join(format!("{name}.png")), png).unwrap();
     }
 
     /// Replaces what a field holds.
