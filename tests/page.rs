@@ -139,8 +139,8 @@ fn dead_letters_show_their_reason_and_only_the_own_page_can_retry_them() {
     page.click("#dead button");
     page.sees("#dead", "1 message queued again");
     page.sees("#verdict h2", "Your data is safe");
-    gateway.wait_for("/uplinks/cloud/delivered", 1);
-    assert_eq!(cloud.messages()[0].1, MARKUP.as_bytes());
+    gateway.wait_for("/uplinks/cloud/delivered", 2);
+    assert_eq!(cloud.messages().last().unwrap().1, MARKUP.as_bytes());
 }
 
 #[test]
