@@ -7,10 +7,10 @@ use std::{
 
 /// Top first. A layer may import only those after it.
 const ADAPTERS: [&str; 7] = ["compat", "fuzz", "protocols", "api", "net", "engine", "common"];
-const GATEWAY: [&str; 8] = ["cli", "builder", "gateway", "runtime", "admin", "status", "forwarder", "config"];
+const GATEWAY: [&str; 9] = ["cli", "builder", "gateway", "runtime", "admin", "status", "fleet", "forwarder", "config"];
 
 /// Modules whose files may import each other in a circle. Each is one type behind one set of locks, split by topic.
-const ONE_TYPE: [(&str, &str); 2] = [("adapters", "engine::broker"), ("store", "")];
+const ONE_TYPE: [(&str, &str); 3] = [("adapters", "engine::broker"), ("gateway", "fleet"), ("store", "")];
 
 /// A path from the crate's root.
 type Names = Vec<String>;

@@ -41,6 +41,7 @@ mod admin;
 mod builder;
 mod cli;
 mod config;
+mod fleet;
 mod forwarder;
 mod gateway;
 mod runtime;

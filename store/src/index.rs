@@ -19,6 +19,7 @@ use crate::{
         record::{Placement, Record, StoredChange},
         segment::SegmentName,
     },
+    losses::Losses,
     room::Accounts,
     shared::Limits,
 };
@@ -38,6 +39,7 @@ pub struct Index {
     pub accounts: Accounts,
     /// By [`QueueName::group`], so that they outlive their queues.
     pub exits: [[u64; Exit::ALL.len()]; QueueName::GROUPS.len()],
+    pub losses: Losses,
     /// Delayed messages, by the second on the store's clock at which they become readable. This is not saved.
     pub resting: BTreeMap<(u64, QueueName, Priority), RangeSet>,
     /// What took most of the store when it was last full.
@@ -366,6 +368,7 @@ impl Index {
             removed
         });
         self.exits[QueueName::group(queue)][exit as usize] += removed;
+        self.losses.count(queue, exit, removed, &mut self.changes);
         removed
     }
 

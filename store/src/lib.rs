@@ -25,6 +25,7 @@ mod id;
 mod index;
 mod journal;
 mod lease;
+mod losses;
 mod maintenance;
 mod message;
 mod migration;

@@ -14,6 +14,7 @@ use crate::{
     fate::Fates,
     index::Index,
     journal::segment::{self, HEADER_LEN, SegmentName},
+    losses::{self, Losses},
     shared::{RESERVE, save_damaged},
 };
 
@@ -25,6 +26,7 @@ pub fn recover(disk: &dyn Disk) -> io::Result<(Checkpoint, Index)> {
     });
     let from_scratch = restored.is_none();
     let (checkpoint, mut index, horizon) = restored.unwrap_or_default();
+    index.losses = Losses::restore(checkpoint.table(losses::PREFIX));
     let files = current_segments(disk)?;
     forget_missing(&mut index, &files);
     index.rebuilt = from_scratch && !files.is_empty();

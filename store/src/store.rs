@@ -204,6 +204,11 @@ impl Store {
         counts.filter(|(_, count)| *count > 0).collect()
     }
 
+    /// How many messages have left an uplink's queue or its dead letters undelivered, by each way, over all starts.
+    pub fn losses(&self, uplink: &str) -> Vec<(Exit, u64)> {
+        self.shared.index.lock().losses.of(uplink)
+    }
+
     /// Whether the keyed state was lost before this start, so that tables may lack keys.
     pub fn was_rebuilt(&self) -> bool {
         self.shared.index.lock().rebuilt

@@ -23,6 +23,9 @@ pub trait HandoverPath: Any + Send + Sync {
     /// Whether it deletes a message as soon as any train in range has it.
     fn releases_to_any_train(&self) -> bool;
 
+    /// Whether it deletes a message as soon as its train has it.
+    fn releases_on_custody(&self) -> bool;
+
     /// Reads its custody records at once, so that status is right from the start. The future hands over until `stop`.
     fn run(
         &self,

@@ -27,6 +27,12 @@ pub mod settings {
     pub use crate::common::settings::{Level, Limits, Period, SettingError, Site, Size};
 }
 
+/// The fleet's traffic, for the protocols that carry it.
+#[doc(hidden)]
+pub mod fleet {
+    pub use crate::engine::broker::{Fleet, FleetExchange, MAX_FLEET_ANSWER, MAX_FLEET_REQUEST, TimeFrom};
+}
+
 /// Subscriptions and persistent sessions, for a source whose peers also read.
 pub mod sessions {
     #[cfg(any(feature = "mqtt", feature = "mqtt-sn"))]

@@ -4,6 +4,10 @@ use std::fmt::Write;
 
 use waystation_adapters::{api::uplink::State, common::envelope::parse_time, engine::routes::RouteStatus};
 
+use crate::fleet::{
+    hub::{FleetView, NodeView},
+    report::NodeState,
+};
 use crate::status::{ListenerStatus, PathStatus, Status, UplinkStatus};
 
 #[derive(Default)]
@@ -59,6 +63,41 @@ pub fn render(status: &Status) -> String {
     uplinks(&mut out, status);
     paths(&mut out, status);
     routes(&mut out, status);
+    if let Some(fleet) = &status.fleet {
+        out.one("fleet_refused_total", "Malformed and oversized reports.", fleet.refused);
+        out.one("fleet_carried_reports", "Other nodes' reports and outcomes that wait here.", fleet.carried_reports);
+    }
+    out.0
+}
+
+pub fn of_fleet(fleet: &FleetView) -> String {
+    let (mut out, all) = (Metrics::default(), || fleet.nodes.iter().map(|(name, node)| (name.as_str(), node)));
+    let about = all().map(|(name, node)| ([name, &node.condition.role, &node.condition.version], 1.0));
+    out.family("fleet_info", "Always 1.", ["node", "role", "version"], about);
+    let states = all()
+        .flat_map(|(name, node)| NodeState::ALL.map(|state| ([name, state.name()], f64::from(state == node.state))));
+    out.family("fleet_state", "1 for the state that the node is in.", ["node", "state"], states);
+    let lost = all().flat_map(|(name, node)| node.lost.iter().map(move |(way, count)| ([name, way], *count as f64)));
+    out.family("fleet_lost", "Its messages that will not come.", ["node", "reason"], lost);
+    let mut each = |name, help, value: fn(&NodeView) -> Option<f64>| {
+        out.family(name, help, ["node"], all().filter_map(|(name, node)| Some(([name], value(node)?))));
+    };
+    each("fleet_heard_seconds", "When its latest report came.", |node| Some(parse_time(&node.heard_at)? as f64 / 1e3));
+    each("fleet_complete_until_seconds", "All that it queued before this has arrived, or is lost.", |node| {
+        Some(parse_time(node.complete_until.as_ref()?)? as f64 / 1e3)
+    });
+    each("fleet_missing", "Its messages that are on their way.", |node| Some(node.missing as f64));
+    each("fleet_queued", "Messages that it holds for the hub.", |node| Some(node.condition.queued as f64));
+    each("fleet_dead", "Its dead letters.", |node| Some(node.condition.dead as f64));
+    each("fleet_store_used_bytes", "What its journal takes.", |node| Some(node.condition.used_bytes as f64));
+    each("fleet_store_max_bytes", "The most that it may take.", |node| Some(node.condition.max_bytes as f64));
+    each("fleet_full_in_seconds", "Until its store is full.", |node| Some(node.condition.full_in_s? as f64));
+    each("fleet_clock_error_seconds", "How far its clock is ahead.", |node| Some(node.condition.clock_error_s? as f64));
+    each("fleet_alarms", "Its raised alarms.", |node| Some(node.condition.alarms as f64));
+    each("fleet_silent_devices", "Its devices that have stopped publishing.", |node| {
+        Some(node.condition.silent_devices as f64)
+    });
+    each("fleet_restarts_total", "How often it has been restarted.", |node| Some(node.restarts as f64));
     out.0
 }
 

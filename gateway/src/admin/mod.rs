@@ -5,6 +5,7 @@ mod cards;
 pub mod dead_letters;
 pub mod export;
 mod fax;
+pub mod fleet;
 mod guard;
 mod history;
 mod image;
@@ -145,8 +146,9 @@ fn routes() -> Router<Arc<Registry>> {
         .route("/api/uplinks/{name}/purge", post(dead_letters::purge_backlog))
         .route("/api/reload", post(reload::reload))
         .merge(queue_routes::routes())
+        .merge(fleet::routes())
         .route("/api/openapi.json", get(async || Json(openapi::document())))
-        .route("/metrics", get(async |registry| status(registry).await.map(|status| metrics::render(&status))))
+        .route("/metrics", get(all_metrics))
         .route("/status.txt", get(async |registry| status(registry).await.map(|status| summary::render(&status))))
 }
 
@@ -191,6 +193,11 @@ async fn blocking<T: Send + 'static>(work: impl FnOnce() -> std::io::Result<T> +
 
 async fn status(State(registry): State<Arc<Registry>>) -> Result<Status, Failure> {
     blocking(move || Ok(registry.status())).await
+}
+
+async fn all_metrics(registry: State<Arc<Registry>>) -> Result<String, Failure> {
+    let of_nodes = fleet::view(registry.clone()).await.map(|Json(fleet)| metrics::of_fleet(&fleet));
+    Ok(metrics::render(&status(registry).await?) + &of_nodes.unwrap_or_default())
 }
 
 /// The gateway is healthy while its store accepts messages, whatever the state of the uplinks.

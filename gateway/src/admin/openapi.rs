@@ -8,12 +8,16 @@ use super::{
     INTENT,
     cards::Cards,
     dead_letters::{Count, DeadLetter},
+    fleet::NewCommand,
     history::Charts,
     queue::{Imported, Overview, Page, Segment},
     reading::Reading,
     reload::Reloaded,
 };
-use crate::status::Status;
+use crate::{
+    fleet::hub::{CommandView, FleetView, NodeDetail},
+    status::Status,
+};
 
 const ABOUT: &str = "With `admin.token`, every path but /healthz needs it as a bearer token. Without, `Host` must be \
                      localhost or an IP address. A request from another web origin is always refused.";
@@ -72,6 +76,9 @@ fn operations(schemas: &mut SchemaGenerator) -> Vec<Operation> {
     ];
     let to = optional("to", "string", "An uplink to queue them for, instead of routing them");
     let segment = optional("from", "integer", "The `next` of the last answer");
+    let node = [name("A node that has reported")];
+    let mut id = [name("As the hub gave it")];
+    id[0]["name"] = "id".into();
     vec![
         op("get /api/status", "The store, listeners, routes and uplinks", &[], json_of::<Status>(schemas)),
         op("get /status.txt", "The status as `waystation status` prints it", &[], raw("text/plain")),
@@ -150,6 +157,33 @@ fn operations(schemas: &mut SchemaGenerator) -> Vec<Operation> {
             &[required("client", "string", "Its client id")],
             json_of::<Count>(schemas),
         ),
+        op("get /api/fleet", "On a hub: every node", &[], json_of::<FleetView>(schemas)),
+        op(
+            "get /api/fleet/nodes/{name}",
+            "One node, with its history and commands",
+            &node,
+            json_of::<NodeDetail>(schemas),
+        ),
+        op(
+            "post /api/fleet/nodes/{name}/forget",
+            "Forgets a node until it reports again",
+            &node,
+            json_of::<Count>(schemas),
+        ),
+        op(
+            "get /api/fleet/commands",
+            "Commands, newest first",
+            &[optional("node", "string", "Only this node's")],
+            json_of::<Vec<CommandView>>(schemas),
+        ),
+        op("post /api/fleet/commands", "Leaves a command for a node", &[], json_of::<CommandView>(schemas)),
+        op("get /api/fleet/commands/{id}", "What has become of a command", &id, json_of::<CommandView>(schemas)),
+        op(
+            "post /api/fleet/commands/{id}/cancel",
+            "Cancels a command that no station has",
+            &id,
+            json_of::<CommandView>(schemas),
+        ),
         op("get /api/queues", "Every queue that holds something", &[], json_of::<Overview>(schemas)),
         op("get /api/queues/messages", "The first messages of a stretch", &stretch, json_of::<Page>(schemas)),
         op("post /api/queues/remove", "Deletes a stretch for good", &stretch, json_of::<Count>(schemas)),
@@ -201,6 +235,7 @@ pub fn document() -> Value {
         });
     }
     paths["/api/queues/import"]["post"]["requestBody"] = json!({ "content": raw("application/x-ndjson") });
+    paths["/api/fleet/commands"]["post"]["requestBody"] = json!({ "content": json_of::<NewCommand>(&mut schemas) });
     paths["/healthz"]["get"]["security"] = json!([]);
     json!({
         "openapi": "3.1.0",

@@ -8,6 +8,7 @@ mod certs;
 mod demo;
 mod doctor;
 #[cfg(feature = "handover")]
+mod fleet;
 mod init;
 mod manual;
 mod medium;
@@ -72,6 +73,8 @@ pub enum Command {
     Devices(remote::ShowDevices),
     /// List the raised alarms, or forget a sensor that has been removed
     Alarms(alarms::Alarms),
+    /// On a hub: show every station and train, check that their readings are complete, or send a command
+    Fleet(fleet::Fleet),
     /// List, export, import, move, retry, purge or verify queues, of a running gateway or in its folder
     Queue(queue::Queue),
     /// List, send again or purge the messages that an uplink rejected
@@ -146,6 +149,7 @@ impl Command {
             Self::Tap(tap) => tap.run().await,
             Self::Devices(devices) => devices.run().await,
             Self::Alarms(alarms) => alarms.run().await,
+            Self::Fleet(fleet) => fleet.run().await,
             Self::Queue(queue) => queue.run().await,
             Self::Dead(dead) => dead.run().await,
             Self::Purge(purge) => purge.run().await,

@@ -46,6 +46,11 @@ pub struct ShowDevices {
     json: bool,
 }
 
+/// Encodes a name for a path or a query.
+pub fn in_path(name: &str) -> String {
+    url::form_urlencoded::byte_serialize(name.as_bytes()).collect::<String>().replace('+', "%20")
+}
+
 impl Remote {
     /// The admin address and the token to send. The configuration's token is sent only to the configuration's address.
     fn destination(&self) -> anyhow::Result<(String, Option<String>)> {

@@ -7,6 +7,7 @@ mod de;
 mod error;
 mod expression;
 mod files;
+mod fleet;
 mod hide;
 pub mod installed;
 mod keys;
@@ -46,6 +47,7 @@ pub use self::{
     budget::{Per, Plan},
     certificates::Certificate,
     files::Files,
+    fleet::FleetConfig,
     schema::schema,
     schemes::{Carrier, Schemes},
     token::Token,
@@ -57,7 +59,7 @@ use self::{error::Error, schemes::setting_error, tree::Node};
 pub const BUILT_IN: &str = include_str!("built_in.yaml");
 pub const DEFAULT_ADMIN: &str = "127.0.0.1:8780";
 
-const SECTIONS: [&str; 8] = ["node", "store", "admin", "limits", "listeners", "uplinks", "routes", "tests"];
+const SECTIONS: [&str; 9] = ["node", "store", "admin", "limits", "listeners", "uplinks", "routes", "tests", "fleet"];
 const ACCESS_KEYS: [&str; 10] =
     ["anonymous", "passwords", "acl", "tokens", "psk", "trusted", "tls", "certificate_and_login", "unrouted", "quota"];
 const MAX_NAME: usize = 64;
@@ -70,6 +72,7 @@ pub struct Config {
     pub uplinks: Vec<UplinkConfig>,
     pub routes: Routes,
     pub tests: Vec<Test>,
+    pub fleet: Option<FleetConfig>,
     /// Settings that are valid but probably unintended.
     pub warnings: Vec<String>,
 }
@@ -154,8 +157,10 @@ impl Files {
         };
         let routes = routes::read(&root.get("routes"), &names)?;
         let tests = self.tests(&root.get("tests"), &names)?;
+        let fleet = fleet::read(root, &core.node, &uplinks, !names.trains.is_empty())?;
+        let via = fleet.as_ref().and_then(|fleet| fleet.via.as_ref());
         let doubt = |uplink: &UplinkConfig| match routes.least_priority(&uplink.name) {
-            None if !uplink.subscribes() => {
+            None if !uplink.subscribes() && via != Some(&uplink.name) => {
                 Some(format!("no route leads to uplink {:?}, so it sends only what it already holds", uplink.name))
             }
             Some(least) if least < uplink.least() => Some(format!(
@@ -171,7 +176,7 @@ impl Files {
             .chain(uplinks.iter().flat_map(UplinkConfig::warnings))
             .chain(routes::warnings(&routes, &names))
             .collect();
-        Ok(Config { core, listeners: built, uplinks, routes, tests, warnings })
+        Ok(Config { core, listeners: built, uplinks, routes, tests, fleet, warnings })
     }
 
     fn core(&self, root: &Node) -> Result<Core, Error> {

@@ -9,6 +9,7 @@ use waystation_adapters::api::{
 use super::{
     StoreSection,
     admin::AdminSection,
+    fleet::FleetSection,
     keys::of,
     routes::RouteKeys,
     schemes::{Row, Schemes, Table},
@@ -47,6 +48,7 @@ pub fn schema() -> Value {
             "store": of::<Option<StoreSection>>(),
             "admin": of::<Option<AdminSection>>(),
             "limits": of::<Option<Limits>>(),
+            "fleet": of::<Option<FleetSection>>(),
             "listeners": named(by_scheme(sources, &[&of::<AccessSettings>()["properties"]], true)),
             "uplinks": named(uplink),
             "routes": listed(with(of::<RouteKeys>(), &route)),

@@ -1,6 +1,7 @@
 //! A running gateway: the store, the broker, and a task for each listener and uplink.
 
 pub mod file_limit;
+mod fleet;
 mod sys_topics;
 
 use std::{collections::BTreeMap, net::SocketAddr, sync::Arc, time::Duration};
@@ -22,7 +23,8 @@ use waystation_store::{Options, Owner, QueueKind, Store};
 
 use crate::{
     admin,
-    config::{Config, Core, Identity, ListenerConfig, UplinkConfig},
+    config::{Config, Core, FleetConfig, Identity, ListenerConfig, UplinkConfig},
+    fleet::Fleet,
     status::{ListenerEntry, Registry, ReloadRequest, RunningUplink},
 };
 
@@ -102,7 +104,7 @@ async fn stop_all(tasks: Vec<Task>) {
 impl Runtime {
     /// Recovers the store, and only then opens the ports.
     pub async fn start(config: Config) -> anyhow::Result<Self> {
-        let Config { core, listeners, uplinks, mut routes, warnings, .. } = config;
+        let Config { core, listeners, uplinks, mut routes, fleet, warnings, .. } = config;
         warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         let settings = core.clone();
         let opened = spawn_blocking(move || {
@@ -119,6 +121,7 @@ impl Runtime {
             routes: RwLock::new(routes),
             listeners: RwLock::default(),
             uplinks: RwLock::default(),
+            fleet: RwLock::default(),
             ask_reload,
         });
         let mut gateway = Self {
@@ -131,16 +134,21 @@ impl Runtime {
             services: Vec::new(),
             failed: CancellationToken::new(),
         };
-        if let Err(error) = gateway.open(listeners, uplinks) {
+        if let Err(error) = gateway.open(listeners, uplinks, fleet) {
             gateway.stop().await;
             return Err(error);
         }
         Ok(gateway)
     }
 
-    fn open(&mut self, listeners: Vec<ListenerConfig>, uplinks: Vec<UplinkConfig>) -> anyhow::Result<()> {
+    fn open(
+        &mut self,
+        listeners: Vec<ListenerConfig>,
+        uplinks: Vec<UplinkConfig>,
+        fleet: Option<FleetConfig>,
+    ) -> anyhow::Result<()> {
         self.note_listeners(&names_of(&listeners));
-        self.start_uplinks(uplinks);
+        self.start_uplinks(uplinks, fleet);
         listeners.into_iter().try_for_each(|listener| self.bind(listener).map(|opened| self.serve(opened)))?;
 
         let (stop, registry) = (CancellationToken::new(), Arc::clone(&self.registry));
@@ -211,8 +219,25 @@ impl Runtime {
         self.listeners.insert(name, (Task::spawn(stop, &self.failed, running.work), identity, running.address));
     }
 
-    fn start_uplinks(&mut self, uplinks: Vec<UplinkConfig>) {
+    fn open_fleet(&self, settings: Option<FleetConfig>) -> Option<Arc<Fleet>> {
+        let (broker, mut fleet) = (&self.registry.broker, self.registry.fleet.write());
+        match (&*fleet, settings) {
+            (Some(fleet), Some(settings)) => fleet.configure(settings),
+            (_, settings) => {
+                broker.set_fleet(None);
+                *fleet = settings.map(|settings| Fleet::open(broker, settings));
+            }
+        }
+        fleet.clone()
+    }
+
+    fn start_uplinks(&mut self, uplinks: Vec<UplinkConfig>, fleet: Option<FleetConfig>) {
         self.registry.broker.set_has_uplinks(!uplinks.is_empty());
+        self.registry.broker.set_relies_on_trains(uplinks.iter().any(|uplink| uplink.handovers().next().is_some()));
+        let fleet = self.open_fleet(fleet);
+        let via = fleet.as_ref().and_then(|fleet| fleet.via());
+        let lines =
+            uplinks.iter().filter(|uplink| Some(&uplink.name) == via.as_ref()).flat_map(fleet::lines_of).collect();
         let mut entries = BTreeMap::new();
         for config in uplinks {
             let (name, stop) = (config.name.clone(), CancellationToken::new());
@@ -231,12 +256,16 @@ impl Runtime {
             }
         }
         *self.registry.uplinks.write() = entries;
+        for work in fleet.map(|fleet| fleet::tasks(&self.registry, &fleet, lines)).unwrap_or_default() {
+            let stop = CancellationToken::new();
+            self.uplinks.push(Task::spawn(stop.clone(), &self.failed, stop.run_until_cancelled_owned(work).map(drop)));
+        }
     }
 
     /// Applies a changed configuration and returns its warnings. A listener whose address and protocol keys are
     /// unchanged keeps its clients.
     pub async fn reload(&mut self, config: Config) -> anyhow::Result<Vec<String>> {
-        let Config { core, listeners, uplinks, mut routes, mut warnings, .. } = config;
+        let Config { core, listeners, uplinks, mut routes, fleet, mut warnings, .. } = config;
         if core != self.core {
             warnings.push("changes to node, store, admin and limits take effect at the next start".into());
         }
@@ -274,7 +303,7 @@ impl Runtime {
         self.registry.listeners.write().retain(|name, _| !old.contains_key(name));
         stop_all(old.into_values().map(|(task, ..)| task).chain(self.uplinks.drain(..)).collect()).await;
         self.registry.tick_uplinks(true);
-        self.start_uplinks(uplinks);
+        self.start_uplinks(uplinks, fleet);
         added.into_iter().for_each(|opened| self.serve(opened));
         for config in replacing {
             warnings.extend(self.bind(config).map(|opened| self.serve(opened)).err().map(|error| error.to_string()));

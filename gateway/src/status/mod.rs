@@ -1,5 +1,6 @@
 //! The response of `/api/status`, and the sources of its values.
 
+mod condition;
 mod registry;
 mod uplink;
 
@@ -17,9 +18,11 @@ use waystation_adapters::{
 };
 
 pub use self::{
+    condition::Trend,
     registry::{ListenerEntry, Registry, ReloadRequest},
     uplink::RunningUplink,
 };
+use crate::fleet::FleetStatus;
 pub use crate::forwarder::{BudgetStatus, RefusedStatus};
 
 /// Counts are totals since startup, except `queued` and `dead`, which count the messages currently held.
@@ -47,6 +50,9 @@ pub struct Status {
     pub broker: BrokerStats,
     #[serde(default)]
     pub devices: DevicesStatus,
+    /// Null without a `fleet` section.
+    #[serde(default)]
+    pub fleet: Option<FleetStatus>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]

@@ -15,6 +15,7 @@ use waystation_adapters::{
 use waystation_store::{Exit, Owner, Queue, QueueKind};
 
 use super::{CommandStatus, ListenerStatus, RunningUplink, Status, StoreStatus, UplinkStatus};
+use crate::fleet::Fleet;
 
 const MAX_ALARMS: usize = 100;
 
@@ -22,6 +23,7 @@ const MAX_ALARMS: usize = 100;
 pub struct Registry {
     pub broker: Arc<Broker>,
     pub routes: RwLock<Arc<Routes>>,
+    pub fleet: RwLock<Option<Arc<Fleet>>>,
     pub ask_reload: mpsc::Sender<ReloadRequest>,
     pub listeners: RwLock<BTreeMap<String, ListenerEntry>>,
     pub uplinks: RwLock<BTreeMap<String, RunningUplink>>,
@@ -75,6 +77,7 @@ impl Registry {
             listeners: self.listeners.read().iter().map(|(name, entry)| (name.clone(), self.listener(entry))).collect(),
             uplinks: uplinks.into_iter().map(|(name, entry)| (name.clone(), self.uplink(&name, entry))).collect(),
             routes: Arc::clone(&self.routes.read()).status(store),
+            fleet: self.fleet.read().as_ref().map(|fleet| fleet.status()),
             unrouted: broker.unrouted,
             broker,
             devices: self.broker.devices_status(),

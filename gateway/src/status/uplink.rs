@@ -8,6 +8,7 @@ use tokio_util::sync::CancellationToken;
 use waystation_adapters::{
     api::uplink::{Health, State, UplinkContext},
     engine::{broker::Broker, contacts::ContactLog},
+    net::Traffic,
 };
 use waystation_store::{Exit, Priority};
 
@@ -115,6 +116,11 @@ impl RunningUplink {
     /// `now` is on the store's clock.
     pub fn budget(&self, now: Duration) -> Option<BudgetStatus> {
         self.meter.budget.as_ref().map(|budget| budget.status(now))
+    }
+
+    /// A path's count of bytes, and the budgets that apply to it.
+    pub fn metering(&self, place: usize) -> Option<(Traffic, Vec<Arc<Budget>>)> {
+        self.paths.get(place).map(|path| (path.health.traffic.clone(), path.budgets.clone()))
     }
 
     pub fn unheard(&self) -> u64 {

@@ -45,6 +45,19 @@ pub trait Uplink: Send + Sync {
     fn warnings(&self) -> Vec<String> {
         Vec::new()
     }
+
+    /// A connection of its own for the fleet's traffic, if its far end may be a hub.
+    #[doc(hidden)]
+    fn fleet_line(&self) -> Option<Box<dyn FleetLine>> {
+        None
+    }
+}
+
+#[doc(hidden)]
+#[async_trait]
+pub trait FleetLine: Send {
+    /// Connects if it must, and returns the answer.
+    async fn ask(&mut self, request: Vec<u8>) -> Result<bytes::Bytes, String>;
 }
 
 /// How much a link takes at once.

@@ -7,7 +7,9 @@ use bytestring::ByteString;
 use parking_lot::Mutex;
 use waystation_store::{Fields, Priority, QueueKind, QueueName, Refusal, Store, Target};
 
-use super::{Broker, batch::Batch, fanout::Recipients, plan::Part, subscriber::Subscriber, subscriptions::Recipient};
+use super::{
+    Broker, Timeliness, batch::Batch, fanout::Recipients, plan::Part, subscriber::Subscriber, subscriptions::Recipient,
+};
 use crate::{common::budget::Budget, engine::broker::Refused};
 
 /// When the share is more than half used, its usage is measured again after this long.
@@ -77,9 +79,23 @@ impl Broker {
         batch: &mut Batch<'_>,
         part: &mut Part,
         own: Option<&Arc<Subscriber>>,
-        audience: Audience,
+        mut audience: Audience,
     ) {
         let Part { fields, more, plan, is_published: true, .. } = part else { return };
+        match self.timeliness(&fields.hints) {
+            Timeliness::NoDeadline => {}
+            Timeliness::SecondsLeft(left) => {
+                fields.hints.expiry = Some(fields.hints.expiry.map_or(left, |own| own.min(left)).max(1));
+                // A retained message would outlive its deadline while the gateway is off.
+                fields.hints.retain = false;
+            }
+            Timeliness::Unknown => audience = Audience::Sessions,
+            Timeliness::Expired => {
+                return self
+                    .log
+                    .warn(&format!("a command on {:?} is past its expirytime, and is not delivered", &*fields.topic));
+            }
+        }
         let before = more.len();
         let options = (fields.hints.qos, fields.hints.retain, own.is_some());
         let known = batch.audience.as_ref().filter(|(key, _)| key.1 == options && key.0 == fields.topic);

@@ -88,6 +88,12 @@ impl Draft {
         self
     }
 
+    /// Changes to keyed state that reach the disk with the message, or not at all.
+    #[must_use]
+    pub fn with_changes(self, changes: Vec<Change>) -> Self {
+        Self { changes, ..self }
+    }
+
     pub(crate) fn retried(letter: &Item) -> Self {
         let draft = Self::with_provenance((*letter.message).clone(), Provenance::Retried);
         Self { hops: letter.message.hops(), subject: letter.subject(), ..draft }

@@ -5,7 +5,7 @@
 
 use std::{collections::VecDeque, time::Duration};
 
-use waystation_store::{Exit, Lease};
+use waystation_store::{Exit, Lease, Message};
 
 use super::{Delivery, Grant, subscriber::Subscriber};
 
@@ -190,6 +190,21 @@ impl Inflight {
             if let Stage::Published(_, Some(lease)) = flight.stage {
                 lease.discard(exit);
             }
+        }
+    }
+
+    /// Takes back a message that was about to be sent, and returns its lease.
+    pub fn withdraw(&mut self, id: u16) -> Option<Lease> {
+        let flight = self.position(id).and_then(|at| self.inflight.remove(at))?;
+        self.bytes -= flight.bytes();
+        if let Stage::Published(_, lease) = flight.stage { lease } else { None }
+    }
+
+    /// The message that awaits PUBACK or PUBREC under this id.
+    pub fn published(&self, id: u16) -> &[Message] {
+        match self.position(id).map(|at| &self.inflight[at].stage) {
+            Some(Stage::Published(delivery, _)) => std::slice::from_ref(&delivery.message),
+            _ => &[],
         }
     }
 

@@ -62,7 +62,8 @@ impl Ingress {
         Self::open(broker, name, access, false)
     }
 
-    pub(crate) fn of_uplink(broker: Arc<Broker>, name: &str) -> Self {
+    /// For what comes down an uplink. No route sends that back up it.
+    pub fn of_uplink(broker: Arc<Broker>, name: &str) -> Self {
         Self::open(broker, name, Access::default(), true)
     }
 

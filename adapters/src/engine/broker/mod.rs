@@ -9,9 +9,11 @@ mod audience;
 mod batch;
 mod cadence;
 mod command_queues;
+mod deadlines;
 mod devices;
 mod draft;
 mod fanout;
+mod fleet;
 mod inflight;
 mod ingress;
 mod intake;
@@ -48,7 +50,9 @@ use self::{
 pub use self::{
     command_queues::{CommandQueueStatus, CommandQueues},
     devices::{DeviceStatus, DevicesStatus},
+    deadlines::{DEADLINE, TimeFrom, Timeliness},
     draft::Draft,
+    fleet::{Fleet, FleetExchange, MAX_FLEET_ANSWER, MAX_FLEET_REQUEST},
     inflight::Outgoing,
     ingress::{Client, Ingress, ListenerStats, Presence},
     session::{Attachment, Ending, SubscribeError},
@@ -106,6 +110,8 @@ pub struct Broker {
     /// Held from routing to submission if routes have state, so that state changes reach the disk in order.
     turn: Mutex<()>,
     underway: Underway,
+    deadlines: deadlines::Deadlines,
+    fleet_port: fleet::FleetPort,
     own_runs: runs::OwnRuns,
     subscribers_share: SubscribersShare,
     sessions: Mutex<Sessions>,
@@ -165,6 +171,8 @@ impl Broker {
             router: RwLock::new(router),
             turn: Mutex::default(),
             underway: Underway::default(),
+            deadlines: Default::default(),
+            fleet_port: Default::default(),
             own_runs: runs::OwnRuns::join(&store, &node.run),
             subscribers_share: SubscribersShare::new(&store),
             sessions: Mutex::default(),
@@ -214,6 +222,7 @@ impl Broker {
         let now = self.store.clock();
         self.run_timers(now);
         self.publish_due();
+        self.release_waiting();
         self.retained.lock().expire(now);
         self.devices.save(&self.store, now, false);
     }

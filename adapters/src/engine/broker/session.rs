@@ -10,7 +10,7 @@ use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use waystation_store::{Change, Entry, Exit};
 
 use super::{
-    Broker, Outgoing, SubscribeOptions, Will,
+    Broker, Outgoing, SubscribeOptions, Timeliness, Will,
     inflight::Inflight,
     records::{self, Key, Record},
     subscriber::{Burst, Filters, Subscriber},
@@ -218,11 +218,23 @@ impl Attachment {
     /// The next packet for the client, if the window has room for one.
     pub fn next(&self) -> std::io::Result<Option<Outgoing>> {
         let Some(mut state) = self.state() else { return Ok(None) };
-        let next = state.inflight.next(&self.session.subscriber, self.window, self.broker().store.clock())?;
-        if let Some(Outgoing::Publish { delivery, .. }) = &next {
-            self.broker().count_sent(&self.client, std::slice::from_ref(&delivery.message));
+        let broker = self.broker();
+        loop {
+            let next = state.inflight.next(&self.session.subscriber, self.window, broker.store.clock())?;
+            let Some(Outgoing::Publish { delivery, id, .. }) = &next else { return Ok(next) };
+            match broker.timeliness(&delivery.message.hints) {
+                Timeliness::Expired => state.inflight.finish(*id, Exit::Expired),
+                Timeliness::Unknown => {
+                    state.inflight.withdraw(*id).into_iter().for_each(|lease| broker.wait_for_time(lease))
+                }
+                Timeliness::NoDeadline | Timeliness::SecondsLeft(_) => {
+                    let message = std::slice::from_ref(&delivery.message);
+                    broker.count_sent(&self.client, message);
+                    broker.note_delivered(if *id == 0 { message } else { &[] });
+                    return Ok(next);
+                }
+            }
         }
-        Ok(next)
     }
 
     /// The next burst of non-expiring QoS 0 messages, which [`Self::next`] would return one by one.
@@ -231,6 +243,7 @@ impl Attachment {
         let readable = |burst: &Burst| burst.messages().first().is_some_and(|first| subscriber.may_read(&first.topic));
         let burst = std::iter::from_fn(|| subscriber.pop_plain()).find(readable)?;
         self.broker().count_sent(&self.client, burst.messages());
+        self.broker().note_delivered(burst.messages());
         Some(burst)
     }
 
@@ -268,6 +281,7 @@ impl Attachment {
     /// PUBACK.
     pub fn acknowledged(&self, id: u16) {
         if let Some(mut state) = self.state().filter(|state| state.inflight.stage(id) == Some(1)) {
+            self.broker().note_delivered(state.inflight.published(id));
             state.inflight.finish(id, Exit::Confirmed);
         }
     }
@@ -294,6 +308,7 @@ impl Attachment {
             // The message may be about to be resent, and a PUBREL before that would make the client treat it as new.
             _ => return self.session.subscriber.queue().is_some_and(|queue| queue.stats().held > 0),
         }
+        self.broker().note_delivered(state.inflight.published(id));
         let lease = state.inflight.begin_release(id);
         let Some(queue) = self.session.subscriber.queue() else {
             state.inflight.release(id);

@@ -351,6 +351,7 @@ impl Feed {
         self.subscriber
             .pop(broker.store.clock(), |_| true)
             .inspect(|delivery| broker.count_sent(&self.client, slice::from_ref(&delivery.message)))
+            .inspect(|delivery| broker.note_delivered(slice::from_ref(&delivery.message)))
     }
 
     /// Safe to cancel.

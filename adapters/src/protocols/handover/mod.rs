@@ -7,6 +7,7 @@
 
 pub(crate) mod bundle;
 mod commands;
+mod fleet;
 mod flow;
 mod listener;
 mod options;

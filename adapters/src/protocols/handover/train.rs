@@ -18,6 +18,7 @@ use super::{
     Key,
     bundle::{self, BundleError},
     commands::CommandBundles,
+    fleet::FleetAnswers,
     options::TimeSource,
     wire::{self, Block, Fetch, Sync, SyncAnswer},
 };
@@ -65,6 +66,7 @@ struct StationSession {
     /// The refusal of bundle `next`. Later bundles get the same response, so that none overtakes it.
     refusal: Option<Packet>,
     commands: CommandBundles,
+    fleet: FleetAnswers,
     contact: (u64, ContactStatus),
     began: Instant,
     heard: Instant,
@@ -144,6 +146,10 @@ impl Train {
             [wire::COMMANDS] => {
                 Fetch::decode(&request.payload).map_or_else(malformed, |fetch| Some(self.fetch(session, fetch)))
             }
+            [wire::FLEET] => match self.stations.get_mut(&session).zip(self.ingress.broker().fleet()) {
+                Some((station, fleet)) => station.fleet.serve(&*fleet, &request.payload).map_or_else(malformed, Some),
+                None => Some(failure(ResponseType::NotFound, "no sync came first, or this train has no `fleet`")),
+            },
             _ => Some(failure(ResponseType::NotFound, "this train speaks version 1 of the handover")),
         };
         let datagram = match response {
@@ -178,6 +184,7 @@ impl Train {
                 busy: false,
                 refusal: None,
                 commands: CommandBundles::default(),
+                fleet: FleetAnswers::default(),
                 contact,
                 began: now,
                 heard: now,
@@ -211,6 +218,7 @@ impl Train {
             standing,
             has_commands,
             takes_hops: true,
+            has_fleet: broker.fleet().is_some(),
         }
         .encode();
         response

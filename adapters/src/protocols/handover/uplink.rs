@@ -94,6 +94,10 @@ impl HandoverPath for Handover {
         self.lets_go_to_anyone()
     }
 
+    fn releases_on_custody(&self) -> bool {
+        self.options.release == super::options::Release::OnCustody
+    }
+
     fn run(
         &self,
         context: UplinkContext,

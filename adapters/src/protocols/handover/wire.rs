@@ -22,6 +22,7 @@ pub const BUNDLE_WINDOW: u64 = 8;
 pub const SYNC: &[u8] = b"s1";
 pub const BUNDLE: &[u8] = b"b1";
 pub const COMMANDS: &[u8] = b"c1";
+pub const FLEET: &[u8] = b"f1";
 
 const RESOURCE_TYPE: &str = "rt=ws.handover";
 /// The longest station or train name, in bytes, which leaves room for ids in every datagram.
@@ -168,6 +169,8 @@ pub struct SyncAnswer {
     pub has_commands: bool,
     /// Whether a bundle may state its hops.
     pub takes_hops: bool,
+    /// Whether the train carries the fleet's traffic.
+    pub has_fleet: bool,
 }
 
 fn name(input: &mut Reader<'_>) -> Result<String, Malformed> {
@@ -244,7 +247,7 @@ impl SyncAnswer {
         for set in [&self.covered, &self.standing.held, &self.standing.confirmed, &self.standing.rejected] {
             set.encode(&mut out);
         }
-        out.push(u8::from(self.has_commands) | u8::from(self.takes_hops) << 1);
+        out.push(u8::from(self.has_commands) | u8::from(self.takes_hops) << 1 | u8::from(self.has_fleet) << 2);
         out
     }
 
@@ -262,10 +265,12 @@ impl SyncAnswer {
             },
             has_commands: false,
             takes_hops: false,
+            has_fleet: false,
         };
         let flags = input.byte().unwrap_or(0);
         answer.has_commands = flags & 1 != 0;
         answer.takes_hops = flags & 2 != 0;
+        answer.has_fleet = flags & 4 != 0;
         Ok(answer)
     }
 }

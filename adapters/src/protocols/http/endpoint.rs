@@ -127,6 +127,18 @@ impl Endpoint {
         &self,
         kept: &mut Option<Connection>,
         first: &Fields,
+        headers: HeaderMap,
+        body: Bytes,
+    ) -> Result<(StatusCode, HeaderMap, Bytes), Fault> {
+        let path = self.path.address("url", first).map_err(|cause| Fault::Rejected(unsendable(cause)))?;
+        self.request_at(kept, (&path, BODY_TIME), headers, body).await
+    }
+
+    /// The same at another path, and with another time to wait for the response's body.
+    pub async fn request_at(
+        &self,
+        kept: &mut Option<Connection>,
+        (path, body_time): (&str, Duration),
         mut headers: HeaderMap,
         body: Bytes,
     ) -> Result<(StatusCode, HeaderMap, Bytes), Fault> {
@@ -140,9 +152,7 @@ impl Endpoint {
             None => body,
         };
         headers.insert(header::CONTENT_LENGTH, body.len().into());
-        let url = self.origin.clone()
-            + &self.path.address("url", first).map_err(|cause| Fault::Rejected(unsendable(cause)))?;
-        let mut request = Request::post(url)
+        let mut request = Request::post(self.origin.clone() + path)
             .body(Full::new(body))
             .map_err(|error| Fault::Rejected(unsendable(format!("url: {error}"))))?;
         *request.headers_mut() = headers;
@@ -163,7 +173,7 @@ impl Endpoint {
         };
         let (head, body) = response.into_parts();
         self.is_gateway.fetch_or(head.headers.contains_key(web::GATEWAY), Ordering::Relaxed);
-        let body = tokio::time::timeout(BODY_TIME, Limited::new(body, MAX_RESPONSE).collect()).await;
+        let body = tokio::time::timeout(body_time, Limited::new(body, MAX_RESPONSE).collect()).await;
         let body = body.ok().and_then(Result::ok).map(|body| body.to_bytes());
         *kept = body.is_some().then_some(connection);
         Ok((head.status, head.headers, body.unwrap_or_default()))

@@ -8,6 +8,7 @@ mod body;
 mod confirm;
 pub(super) mod endpoint;
 mod failure;
+mod fleet_line;
 mod listener;
 mod session;
 mod settings;

@@ -15,9 +15,10 @@ use waystation_store::{Message, Priority};
 use super::{
     binary_mode,
     endpoint::{Connection, Endpoint},
+    fleet_line::HttpFleetLine,
 };
 use crate::{
-    api::uplink::{Answer, Fault, Link, Outage, Uplink, UplinkContext, Window},
+    api::uplink::{Answer, Fault, FleetLine, Link, Outage, Uplink, UplinkContext, Window},
     common::envelope,
     net::web,
 };
@@ -48,6 +49,10 @@ struct HttpLink {
 impl Uplink for HttpUplink {
     fn window(&self) -> Window {
         self.batch.map_or(Window { batch: 1, batches: 16 * self.connections }, |batch| Window { batch, batches: 1 })
+    }
+
+    fn fleet_line(&self) -> Option<Box<dyn FleetLine>> {
+        Some(Box::new(HttpFleetLine::beside(&self.endpoint)?))
     }
 
     async fn connect(&self, _: &UplinkContext) -> Result<Box<dyn Link>, Fault> {

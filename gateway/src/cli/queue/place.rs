@@ -19,7 +19,7 @@ use crate::{
         export,
         queue::{self, Imported, Overview, Page, Segment, Stretch},
     },
-    cli::remote::Remote,
+    cli::remote::{Remote, in_path},
     status::Status,
 };
 
@@ -82,10 +82,6 @@ fn owner_of_store(folder: &Path) -> anyhow::Result<u32> {
 fn query(Stretch { queue, priority, from, to }: &Stretch) -> String {
     let pairs = [("queue", queue), ("priority", priority), ("from", &from.to_string()), ("to", &to.to_string())];
     Serializer::new(String::new()).extend_pairs(pairs).finish()
-}
-
-fn in_path(owner: &str) -> String {
-    byte_serialize(owner.as_bytes()).collect::<String>().replace('+', "%20")
 }
 
 impl Place {

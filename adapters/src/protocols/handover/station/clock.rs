@@ -5,7 +5,10 @@ use std::time::Duration;
 use waystation_store::{Fields, Hints, TimeQuality};
 
 use crate::{
-    api::handover::{Broker, ContactLog, Node},
+    api::{
+        fleet::TimeFrom,
+        handover::{Broker, ContactLog, Node},
+    },
     common::clock::EARLIEST_TIME,
 };
 
@@ -31,6 +34,7 @@ impl Clock {
     pub fn learn(&mut self, broker: &Broker, time: i64, trip: Duration, new_train: bool, contact_log: &ContactLog) {
         let uncertainty = trip.as_millis() as i64 / 2;
         let now = time.saturating_add(uncertainty);
+        broker.learn_time(TimeFrom::Train, now);
         let (start, error) = (
             now.saturating_sub(broker.store.uptime().as_millis() as i64),
             (broker.node.wall_clock)().saturating_sub(now),

@@ -23,6 +23,7 @@ use crate::{
         coap::packet,
         handover::{
             Key,
+            fleet::{self, FleetRequests},
             flow::Flow,
             options::Release,
             wire::{self, Fetch, SyncAnswer},
@@ -56,6 +57,7 @@ enum Request {
     },
     Piece(Piece),
     Fetch(Fetch),
+    Fleet(fleet::Place),
 }
 
 pub struct Contact {
@@ -66,6 +68,7 @@ pub struct Contact {
     flow: Flow<Request>,
     transfer: Transfer,
     fetch: CommandFetch,
+    fleet: Option<FleetRequests>,
     /// Known from the first answer on.
     train: Option<Train>,
     /// `None` while a sync is unanswered.
@@ -103,6 +106,7 @@ impl Contact {
             flow: Flow::new(now),
             transfer: Transfer::default(),
             fetch: CommandFetch::default(),
+            fleet: None,
             train: None,
             next_sync: Some(now),
             inquiry: Inquiry::new(now),
@@ -184,6 +188,13 @@ impl Contact {
                 self.fetch.answered(shared, fetch, response, now);
                 None
             }
+            Some((Request::Fleet(place), _)) => {
+                if let Some(Err(cause)) = self.fleet.as_mut().map(|fleet| fleet.answered(place, response)) {
+                    shared.health.warn(&format!("a train takes no report: {cause}"));
+                    self.fleet = None;
+                }
+                None
+            }
             None => self.transfer.bundle_of(number),
         };
         match (bundle.filter(|bundle| self.transfer.has(*bundle)), response.header.code) {
@@ -201,7 +212,10 @@ impl Contact {
             train.status.messages += lease.len() as u64;
             train.status.bytes += bytes as u64;
             match shared.options.release {
-                Release::OnCustody => lease.pass_on(),
+                Release::OnCustody => {
+                    shared.broker.fleet().inspect(|fleet| fleet.given_away(&lease));
+                    lease.pass_on();
+                }
                 Release::OnReceipt => shared.custody.take(&train.status.peer, lease),
             }
         }
@@ -234,6 +248,11 @@ impl Contact {
         if let Some(time) = answer.time {
             shared.clock.learn(&shared.broker, time, trip, self.train.is_none(), &shared.contact_log);
         }
+        if self.train.is_none() && answer.has_fleet {
+            let exchange = shared.broker.fleet().and_then(|fleet| fleet.meet_train(shared.queue.name().owner()));
+            self.fleet = exchange.map(FleetRequests::new);
+        }
+        self.fleet.iter_mut().for_each(|fleet| fleet.polls = true);
         let train = self.train.get_or_insert_with(|| {
             tracing::info!(
                 "uplink {:?}: contact with train {:?} at {}",
@@ -294,7 +313,12 @@ impl Contact {
                 Request::Sync { .. } => self.next_sync = Some(now),
                 Request::Piece(piece) => self.transfer.lost(piece),
                 Request::Fetch(fetch) => self.fetch.lost(fetch),
+                Request::Fleet(place) => self.fleet.iter_mut().for_each(|fleet| fleet.lost(place)),
             }
+        }
+        if let Some((place, payload)) = self.fleet.as_mut().and_then(FleetRequests::advance) {
+            let number = self.flow.send(Request::Fleet(place), false, now);
+            self.transmit(&wire::request(wire::FLEET, number, payload))?;
         }
         if let Some(fetch) = self.fetch.advance(shared, now) {
             // The answer to a fetch carries a block, so the fetch is timed as a block.

@@ -427,7 +427,7 @@ proptest! {
         }
         let (covered, standing) = SyncAnswer::first_page(&asked, &standing);
         prop_assert!(!covered.is_empty());
-        let answer = SyncAnswer { train: "t".repeat(255), time: Some(i64::MAX), max_bundle: 1 << 30, covered, standing, has_commands: true, takes_hops: true };
+        let answer = SyncAnswer { train: "t".repeat(255), time: Some(i64::MAX), max_bundle: 1 << 30, covered, standing, has_commands: true, takes_hops: true, has_fleet: true };
         prop_assert!(answer.encode().len() <= wire::BLOCK);
     }
 }

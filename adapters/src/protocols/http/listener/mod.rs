@@ -1,8 +1,8 @@
 //! HTTP/1.1 and HTTP/2 connections, and what all their requests pass through: limits, origins and login.
 
-mod websocket;
-
+mod fleet;
 mod topics;
+mod websocket;
 
 use std::{
     convert::Infallible,
@@ -84,6 +84,7 @@ pub fn bind(
     let everything = Router::new()
         .route("/topics/{*topic}", get(topics::read).post(topics::publish).put(topics::publish).delete(topics::clear))
         .route("/events", post(topics::relay))
+        .route("/fleet", post(fleet::exchange))
         .route("/topics/", post(topics::relay))
         .route("/ws", any(websocket::json))
         .route("/mqtt", any(websocket::mqtt))

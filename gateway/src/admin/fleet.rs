@@ -1,0 +1,122 @@
+//! `/api/fleet`, on a hub.
+
+use std::sync::Arc;
+
+use axum::{
+    Json, Router,
+    extract::{Path, Query, State},
+    http::StatusCode,
+    routing::{get, post},
+};
+use bytes::Bytes;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use waystation_adapters::common::envelope::parse_time;
+
+use super::{Failure, blocking, dead_letters::Count};
+use crate::{
+    fleet::hub::{CommandError, CommandView, Desk, FleetView, NodeDetail},
+    status::Registry,
+};
+
+type Gateway = State<Arc<Registry>>;
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewCommand {
+    pub node: String,
+    pub topic: String,
+    /// A string is sent as it is, and any other value as JSON.
+    pub payload: Value,
+    /// A length of time such as `2h`, a number of seconds, or a time in RFC 3339.
+    #[serde(default)]
+    pub deadline: Value,
+}
+
+#[derive(Deserialize)]
+struct OfNode {
+    node: Option<String>,
+}
+
+pub fn routes() -> Router<Arc<Registry>> {
+    Router::new()
+        .route("/api/fleet", get(view))
+        .route("/api/fleet/nodes/{name}", get(detail))
+        .route("/api/fleet/nodes/{name}/forget", post(forget))
+        .route("/api/fleet/commands", get(commands).post(send))
+        .route("/api/fleet/commands/{id}", get(command).delete(cancel))
+        .route("/api/fleet/commands/{id}/cancel", post(cancel))
+}
+
+async fn ask<T: Send + 'static>(
+    registry: &Registry,
+    work: impl FnOnce(Desk<'_>) -> Result<T, CommandError> + Send + 'static,
+) -> Result<Json<T>, Failure> {
+    let fleet = registry.fleet.read().clone();
+    let answer = blocking(move || Ok(fleet.and_then(|fleet| fleet.with_hub(work)))).await?;
+    let answer =
+        answer.ok_or((StatusCode::NOT_FOUND, "this gateway is no hub: it lacks `fleet: { collect: true }`".into()))?;
+    answer.map(Json).map_err(|error| match error {
+        CommandError::Unknown(words) => (StatusCode::NOT_FOUND, words),
+        CommandError::Invalid(words) => (StatusCode::BAD_REQUEST, words),
+        CommandError::Conflict(words) => (StatusCode::CONFLICT, words),
+    })
+}
+
+/// Answers once the change is on disk.
+async fn change<T: Send + 'static>(
+    registry: &Registry,
+    work: impl FnOnce(Desk<'_>) -> Result<T, CommandError> + Send + 'static,
+) -> Result<Json<T>, Failure> {
+    let store = &registry.broker.store;
+    let refused = |refusal| (StatusCode::SERVICE_UNAVAILABLE, store.explain(refusal));
+    store.usage().refusing.map_or(Ok(()), |refusal| Err(refused(refusal)))?;
+    let answer = ask(registry, work).await?;
+    store.apply(Vec::new()).await.map_err(refused).map(|()| answer)
+}
+
+pub async fn view(State(registry): Gateway) -> Result<Json<FleetView>, Failure> {
+    ask(&registry, |desk| Ok(desk.view())).await
+}
+
+async fn detail(State(registry): Gateway, Path(name): Path<String>) -> Result<Json<NodeDetail>, Failure> {
+    ask(&registry, move |desk| desk.detail(&name)).await
+}
+
+async fn forget(State(registry): Gateway, Path(name): Path<String>) -> Result<Json<Count>, Failure> {
+    change(&registry, move |desk| desk.forget(&name).map(|()| Count { count: 1 })).await
+}
+
+async fn commands(
+    State(registry): Gateway,
+    Query(OfNode { node }): Query<OfNode>,
+) -> Result<Json<Vec<CommandView>>, Failure> {
+    ask(&registry, move |desk| Ok(desk.commands(node.as_deref()))).await
+}
+
+async fn command(State(registry): Gateway, Path(id): Path<String>) -> Result<Json<CommandView>, Failure> {
+    ask(&registry, move |desk| desk.command(&id)).await
+}
+
+async fn cancel(State(registry): Gateway, Path(id): Path<String>) -> Result<Json<CommandView>, Failure> {
+    change(&registry, move |desk| desk.cancel(&id)).await
+}
+
+async fn send(State(registry): Gateway, body: Bytes) -> Result<Json<CommandView>, Failure> {
+    let invalid = |words: String| (StatusCode::BAD_REQUEST, words);
+    let NewCommand { node, topic, payload, deadline } =
+        serde_json::from_slice(&body).map_err(|error| invalid(error.to_string()))?;
+    let unreadable = || invalid(format!("{deadline} is no deadline; write it like 2h, or 2027-01-05T06:00:00Z"));
+    let now = (registry.broker.node.wall_clock)();
+    let deadline = (!deadline.is_null()).then(|| read_deadline(&deadline, now).ok_or_else(unreadable)).transpose()?;
+    let payload = if let Value::String(text) = payload { text } else { payload.to_string() };
+    change(&registry, move |desk| desk.send(&node, topic, payload.into(), deadline)).await
+}
+
+fn read_deadline(written: &Value, now: i64) -> Option<i64> {
+    let length = |text: &str| i64::try_from(humantime::parse_duration(text).ok()?.as_millis()).ok();
+    let from_now = written.as_i64().and_then(|seconds| seconds.checked_mul(1000)).or_else(|| length(written.as_str()?));
+    let time = from_now.map_or_else(|| parse_time(written.as_str()?), |millis| now.checked_add(millis));
+    time.filter(|time| jiff::Timestamp::from_millisecond(*time).is_ok())
+}

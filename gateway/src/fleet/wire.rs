@@ -1,0 +1,161 @@
+//! Requests towards the hub and their answers, in CBOR. `docs/fleet.md` specifies them. A reader ignores the members and
+//! the kinds of note that it does not know.
+
+use bytes::Bytes;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::report::Ids;
+
+pub const MAX_NAME: usize = 64;
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Request {
+    pub from: String,
+    /// The `stamp` of the last answer. Times in `notes` are on that clock.
+    pub echo: Option<Stamp>,
+    pub after: Cursor,
+    /// The sender wants every node's orders, to carry them on.
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub carries: bool,
+    /// The answer may wait until there are orders.
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub waits: bool,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub notes: Vec<Note>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Answer {
+    pub from: String,
+    pub stamp: Stamp,
+    /// The request's notes are taken. Otherwise its `echo` was out of date.
+    pub took: bool,
+    pub is_hub: bool,
+    /// What this gateway calls confirmed has reached the hub or a far end.
+    pub is_sure: bool,
+    /// The hub's time, if this gateway has run ever since it learned it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub time: Option<i64>,
+    /// The hub's time is this or later.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub least: Option<i64>,
+    /// `orders` has all that the sender wants up to here.
+    pub through: Cursor,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub orders: Vec<Order>,
+    /// The ids in the sender's report that have arrived.
+    #[serde(default, skip_serializing_if = "Ids::is_empty")]
+    pub arrived: Ids,
+}
+
+/// A start of a gateway, and its monotonic clock in milliseconds.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Stamp(pub u32, pub i64);
+
+/// A hub's log of orders, and a serial number in it.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Cursor(pub u32, pub u64);
+
+/// Something for the hub, about one node. It has one of `report`, `arrived` and `outcome`.
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Note {
+    pub node: String,
+    /// How many gateways have carried it.
+    pub hops: u8,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub report: Option<Carried>,
+    /// Ids in the node's report that a train has delivered.
+    #[serde(skip_serializing_if = "Ids::is_empty")]
+    pub arrived: Ids,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub outcome: Option<Outcome>,
+}
+
+/// A report, with what is known of when it was made. No time here is later than the truth.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Carried {
+    pub bytes: Bytes,
+    /// On the holder's monotonic clock. Lost when the holder restarts.
+    pub at: Option<i64>,
+    /// On the hub's clock.
+    pub least: Option<i64>,
+    /// The node deletes messages on the word of a gateway that may still lose them, and does not list them.
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub is_blind: bool,
+}
+
+/// A command, or the end of one. Each change has a new serial number, and replaces the order with the same id.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Order {
+    pub serial: u64,
+    pub id: u64,
+    pub node: String,
+    /// `None` once it needs no more carrying.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub command: Option<Command>,
+    /// The `version` of the newest outcome that the hub has.
+    pub heard: u32,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Command {
+    /// The hub's name.
+    pub origin: String,
+    pub topic: String,
+    pub payload: Bytes,
+    pub time: i64,
+    pub deadline: Option<i64>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Outcome {
+    pub id: u64,
+    /// It counts the outcomes of this command, from 1.
+    pub version: u32,
+    pub state: CommandState,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub error: Option<String>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum CommandState {
+    /// At the hub.
+    Waiting,
+    Carried,
+    /// At the station, for a device that is away.
+    Stored,
+    Delivered,
+    /// Nothing at the station subscribes to its topic.
+    Unheard,
+    Expired,
+    Cancelled,
+    Refused,
+}
+
+impl CommandState {
+    pub fn is_open(self) -> bool {
+        matches!(self, Self::Waiting | Self::Carried | Self::Stored)
+    }
+
+    pub fn name(self) -> &'static str {
+        ["waiting", "carried", "stored", "delivered", "unheard", "expired", "cancelled", "refused"][self as usize]
+    }
+}
+
+impl Order {
+    pub fn weight(&self) -> usize {
+        64 + self.node.len()
+            + self.command.as_ref().map_or(0, |command| 128 + command.topic.len() + command.payload.len())
+    }
+}
+
+pub fn is_name(name: &str) -> bool {
+    (1..=MAX_NAME).contains(&name.len()) && !name.contains(char::is_control)
+}
+
+fn is_false(flag: &bool) -> bool {
+    !flag
+}
