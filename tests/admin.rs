@@ -204,7 +204,7 @@ fn readings_end_with_the_last_of_a_burst() {
 
 #[test]
 fn openapi_describes_every_route_and_each_one_answers() {
-    let gateway = Gateway::start(TO_FILE);
+    let gateway = Gateway::start(&format!("{TO_FILE}fleet: {{ collect: true }}"));
     Client::v3(gateway.port("mqtt")).publish("cam", b"\x89PNG");
     wait_until("the image", || get(&gateway, "/api/readings")[0]["image"] == "image/png");
     let document = get(&gateway, "/api/openapi.json");
@@ -222,11 +222,18 @@ fn openapi_describes_every_route_and_each_one_answers() {
         let query: String =
             required.map(|given| format!("{}={}&", given["name"].as_str().unwrap(), value(given))).collect();
         let method = if path == "/api/tap" { "HEAD".into() } else { method.to_uppercase() };
-        let head = format!("{method} {}?{query} HTTP/1.1\r\nwaystation-admin: 1", path.replace("{name}", "out"));
+        let head = format!(
+            "{method} {}?{query} HTTP/1.1\r\nwaystation-admin: 1",
+            path.replace("{name}", "out").replace("{id}", "7")
+        );
         let (status, body) = http::send(gateway.port("admin"), &head);
         if status != 200 {
             // What the route acts on does not exist here, and its handler says so.
-            assert!(status == 404 && method != "GET" && !body.is_empty(), "{head}: {status} {}", text(&body));
+            assert!(
+                status == 404 && (method != "GET" || path.starts_with("/api/fleet/")) && !body.is_empty(),
+                "{head}: {status} {}",
+                text(&body)
+            );
             continue;
         }
         if let Some(place) = operation["responses"]["200"]["content"]["application/json"]["schema"]["$ref"].as_str() {

@@ -7,6 +7,9 @@ store:
   # path: /var/lib/waystation
   max_size: 16GiB
 
+# It keeps every station's and train's reports: see `waystation fleet`, or the page.
+fleet: { collect: true, silent_after: 12h }
+
 listeners:
   trains:
     url: http://127.0.0.1:8080   # behind a proxy that does TLS; hub.yaml shows the other way

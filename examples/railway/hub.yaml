@@ -7,6 +7,9 @@ store:
   # path: /var/lib/waystation
   max_size: 16GiB
 
+# It keeps every station's and train's reports: see `waystation fleet`, or the page.
+fleet: { collect: true, silent_after: 12h }
+
 listeners:
   trains:
     # Behind a proxy that does TLS. Otherwise run `waystation certs --server HOST`, and use instead:

@@ -9,6 +9,9 @@ store:
   max_size: 2GiB
   when_full: refuse          # or drop_oldest
 
+# It reports to the hub through trains that have `fleet` too, and takes the hub's commands.
+fleet: { via: trains }
+
 listeners:
   sensors:
     url: mqtt://0.0.0.0:1883

@@ -9,6 +9,9 @@ store:
   max_size: 8GiB
   when_full: refuse          # a full train tells the station so, and the station keeps its messages
 
+# It reports to the hub, and carries the stations' reports and the hub's commands.
+fleet: { via: hub }
+
 listeners:
   stations:
     url: handover://0.0.0.0:5690

@@ -28,6 +28,12 @@ uplinks:
     # To carry commands to the stations, add these and the last route. See docs/handover.md.
     # binding_key: track.#
     # subscribe: commands/#
+  # To watch the line from a hub too, add this uplink and the `fleet` below. It needs no route.
+  # hub:
+  #   url: https://hub.example.org:8443/events
+  #   headers: { Authorization: "Bearer THE-HUB'S-TOKEN" }
+
+# fleet: { via: hub }
 
 routes:
   - match: "#"               # each message keeps the priority that its station gave it

@@ -1,6 +1,8 @@
 //! The promise along a line of real gateways. `gateway/src/simulation` tries the same in virtual time, with faults.
 
 mod cost;
+mod fleet;
+mod fleet_commands;
 mod full;
 mod late;
 mod lost;

@@ -21,6 +21,7 @@ pub mod report;
 mod saved;
 mod serve;
 #[cfg(test)]
+#[cfg(feature = "default")]
 mod tests;
 mod time;
 mod wire;

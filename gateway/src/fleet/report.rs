@@ -152,7 +152,7 @@ impl Problem {
 
 impl Span {
     pub fn join(&mut self, other: &Self, ranges: usize) {
-        (self.since, self.count) = (self.since.min(other.since), self.count + other.count);
+        (self.since, self.count) = (self.since.min(other.since), self.count.saturating_add(other.count));
         self.ids.0.merge(&other.ids.0);
         self.ids = self.ids.cut(ranges);
     }

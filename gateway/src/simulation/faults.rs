@@ -37,6 +37,7 @@ impl Line {
             92 => {
                 let error = [-400 * 86_400_000, -5000, 0, 3_600_000][self.rng.usize(..4)];
                 self.checker.note(None, format!("the clock of g{at} is {error} ms off"));
+                self.is_hub_on_time &= !self.nodes[at].machine.is_hub;
                 self.nodes[at].machine.clock_error.store(error, Ordering::Relaxed);
             }
             93..96 => _ = self.submit(at, &format!("c/{}/lamp", self.nodes[other].machine.name), 10, false),
@@ -104,7 +105,9 @@ impl Line {
     fn lose(&mut self, at: usize) {
         self.settle(at);
         self.checker.note(None, format!("g{at} is lost"));
-        self.checker.disk_lost(at);
+        let (hub, name) = (self.nodes.last().unwrap(), &self.nodes[at].machine.name);
+        let is_known = hub.fleet.with_hub(|desk| desk.detail(name).is_ok()) == Some(true);
+        self.checker.disk_lost(at, is_known);
         let machine = &self.nodes[at].machine;
         let name = machine.name.clone() + ["", "b"][self.rng.usize(..2)];
         self.checker.configured(at, &machine.setup);

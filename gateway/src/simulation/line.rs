@@ -42,6 +42,8 @@ pub struct Line {
     pub has_faults: bool,
     /// How many readings each origin has sent on each topic.
     pub sent: BTreeMap<(String, usize), u64>,
+    /// The hub's clock, by which `complete_until` is given, has always been right.
+    pub is_hub_on_time: bool,
     in_the_air: Vec<Datagram>,
 }
 
@@ -61,6 +63,7 @@ impl Line {
             cut: BTreeSet::new(),
             has_faults: true,
             sent: BTreeMap::new(),
+            is_hub_on_time: true,
             in_the_air: Vec::new(),
         };
         for at in 0..count {
@@ -72,8 +75,10 @@ impl Line {
                 setup: Rc::new(Setup::draw(&mut line.rng, at, count)),
                 clock_error: Arc::default(),
                 is_watched: line.rng.bool(),
+                is_hub: at == count - 1,
             };
             line.checker.configured(at, &machine.setup);
+            line.checker.named(at, &machine.name);
             line.nodes.push(Node::start(machine, &line.clock));
             line.cut.extend((line.rng.u8(..3) > 0).then_some((at, None)));
         }
@@ -90,6 +95,7 @@ impl Line {
 
     /// Restarts a gateway from what its disk has kept.
     pub fn restart(&mut self, at: usize, machine: Machine) {
+        self.checker.named(at, &machine.name);
         self.nodes[at] = Node::start(machine, &self.clock);
         self.checker.observe(at, self.nodes[at].store(), true);
     }
@@ -105,6 +111,7 @@ impl Line {
             self.run_train(at);
             if self.clock.millis().is_multiple_of(1000) {
                 self.nodes[at].broker.tick();
+                self.tick_fleet(at);
                 self.settle(at);
                 self.nodes[at].store().tend();
                 self.settle(at);
@@ -256,6 +263,9 @@ impl Line {
             selector.tell(|choice, now| choice.connected(place, now));
             now
         });
+        if let (0, Some(peer)) = (number, peer) {
+            self.exchange(at, peer, direct);
+        }
         if let (Path::FarEnd { least }, true) = (path, now.is_multiple_of(5000)) {
             self.checker.far_end_is_up(at, number, least, since);
         }

@@ -9,6 +9,7 @@
 
 mod checker;
 mod faults;
+mod fleet;
 mod line;
 mod model;
 mod node;
@@ -72,6 +73,9 @@ fn every_line_keeps_the_promise() {
             failures.iter().map(|(seed, failure)| format!("SEED={seed}: {}\n", failure.lines().next().unwrap()));
         panic!("{}\nThe history of seed {seed}: {first}", causes.collect::<String>());
     }
+    let covered = fleet::COVERED.load(Ordering::Relaxed);
+    println!("{covered} messages were checked against a complete_until");
+    assert!(covered > 0 || seeds.end - seeds.start < 20);
 }
 
 #[test]

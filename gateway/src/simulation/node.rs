@@ -37,11 +37,12 @@ use super::{
 };
 use crate::{
     config::{Carrier, Config, Files},
+    fleet::{Exchange, Fleet},
     forwarder::PathSelector,
 };
 
 /// 2027-01-01, in milliseconds since 1970.
-const EPOCH: i64 = 1_798_761_600_000;
+pub const EPOCH: i64 = 1_798_761_600_000;
 
 /// What a gateway keeps across a restart.
 #[derive(Clone)]
@@ -54,6 +55,7 @@ pub struct Machine {
     pub clock_error: Arc<AtomicI64>,
     /// A subscriber with a clean session follows every topic.
     pub is_watched: bool,
+    pub is_hub: bool,
 }
 
 /// Virtual time.
@@ -70,6 +72,7 @@ pub struct Node {
     /// What has been given to the routes, and from which listener.
     pub routed: Arc<Mutex<Vec<(Item, String)>>>,
     pub parts: Parts,
+    pub fleet: Arc<Fleet>,
     _watcher: Option<Feed>,
 }
 
@@ -97,6 +100,7 @@ pub struct Direct {
     pub connected_since: Option<u64>,
     pub retry_at: u64,
     pub turns: Turns,
+    pub exchange: Option<Box<Exchange>>,
     /// How many times the batch size is halved because a gateway asked for recent batches to be retried.
     pub halvings: u32,
     /// The batch in flight and, once it has reached the other end, whether each message was accepted.
@@ -175,7 +179,8 @@ impl Node {
         let broker = Broker::open(node, store, config.core.limits.clone(), spy).unwrap();
         finish(&broker.store, routes.sweep(&broker.store, &machine.name));
         let parts = Parts::start(config, &machine.setup, &broker, clock);
-        let mut node = Self { machine, broker, routes, routed, parts, _watcher: None };
+        let fleet = Fleet::open(&broker, super::fleet::settings(&machine));
+        let mut node = Self { machine, broker, routes, routed, parts, fleet, _watcher: None };
         node._watcher = node.machine.is_watched.then(|| Feed::new(&node.client("sensors", "watcher")));
         node._watcher.iter_mut().for_each(|feed| feed.subscribe("#", false).unwrap());
         node
@@ -189,6 +194,7 @@ impl Node {
         self.routes = Arc::new(routes);
         self.broker.set_router(Arc::new(Spy { routes: Arc::clone(&self.routes), routed: Arc::clone(&self.routed) }));
         finish(store, self.routes.sweep(store, &self.machine.name));
+        self.fleet.configure(super::fleet::settings(&self.machine));
         self.parts.uplinks.clear();
         self.parts = Parts::start(config, &self.machine.setup, &self.broker, clock);
     }

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use waystation_adapters::api::uplink::State;
+use waystation_adapters::{api::uplink::State, common::envelope::format_time};
 
 use super::Status;
 use crate::fleet::report::{
@@ -58,7 +58,7 @@ impl Status {
             full_in_s: if self.store.refusing.is_some() { Some(0) } else { trend.full_in_s(self) },
             clock_error_s: None,
             alarms: self.alarms_raised.values().sum(),
-            silent_devices: 0,
+            silent_devices: self.devices.silent,
             uplinks: uplinks.collect(),
         };
         condition.problems = self.problems(&condition);
@@ -107,6 +107,14 @@ impl Status {
             let what =
                 format!("{alarms} alarms are raised, first {}", short(&format!("{} on {}", first.alarm, first.topic)));
             problems.push(Problem::new(Warning, what, "look at that sensor's readings"));
+        }
+        // A device that has been offline for a week has most likely been removed.
+        let week_ago = format_time(jiff::Timestamp::now().as_millisecond() - 7 * DAY_S as i64 * 1000);
+        if let Some(first) =
+            self.devices.silent_devices.iter().find(|device| device.online || device.last_seen > week_ago)
+        {
+            let what = format!("{} devices are silent, last {}", self.devices.silent, short(&first.name));
+            problems.push(Problem::new(Warning, what, "check its power and its sensor"));
         }
         problems
     }

@@ -49,8 +49,8 @@ use self::{
 };
 pub use self::{
     command_queues::{CommandQueueStatus, CommandQueues},
-    devices::{DeviceStatus, DevicesStatus},
     deadlines::{DEADLINE, TimeFrom, Timeliness},
+    devices::{DeviceStatus, DevicesStatus},
     draft::Draft,
     fleet::{Fleet, FleetExchange, MAX_FLEET_ANSWER, MAX_FLEET_REQUEST},
     inflight::Outgoing,

@@ -9,7 +9,7 @@ use anyhow::{Context, anyhow, bail, ensure};
 use clap::Args;
 use http::Method;
 use http_body_util::BodyExt;
-use url::form_urlencoded::{Serializer, byte_serialize};
+use url::form_urlencoded::Serializer;
 use waystation_adapters::engine::broker::Broker;
 use waystation_store::{OpenError, Options, Owner, QueueKind, Store, WhenFull};
 

@@ -8,6 +8,8 @@
 //! message is dropped to make room for a lower priority, and that no message loops at full speed or stays queued while
 //! a far end is up.
 
+mod complete;
+
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap, HashSet},
     hash::{DefaultHasher, Hash, Hasher},
@@ -45,6 +47,9 @@ type Queue = String;
 
 #[derive(Default)]
 struct Gateway {
+    name: String,
+    /// What has left the first uplink's queue in a way that the hub shows as lost.
+    lost: HashSet<Item>,
     setups: Vec<Rc<Setup>>,
     /// By uplink: every gateway that it has been configured to send to.
     receivers: [BTreeSet<(usize, Release)>; 2],
@@ -70,6 +75,8 @@ struct Gateway {
 pub struct Checker {
     gateways: Vec<Gateway>,
     ids: HashMap<Id, Item>,
+    /// What no `complete_until` has covered yet, by its node's name.
+    uncovered: BTreeMap<String, Vec<complete::Queued>>,
     acknowledged: Vec<(usize, Item)>,
     /// Events as time, item and text. An event with no item appears in every message's history.
     history: Vec<(u64, Option<Item>, String)>,
@@ -151,8 +158,9 @@ impl Checker {
         self.gateways[at].arrived.insert((uplink, item));
     }
 
-    /// The gateway's disk has gone for good.
-    pub fn disk_lost(&mut self, at: usize) {
+    /// The gateway's disk has gone for good. `is_known` says that the hub has a report from it.
+    pub fn disk_lost(&mut self, at: usize, is_known: bool) {
+        self.orphan(at, is_known);
         let gateway = &mut self.gateways[at];
         for (queue, slots) in std::mem::take(&mut gateway.held) {
             gateway.dropped.extend(slots.into_values().map(|held| (queue.clone(), held.item)));
@@ -235,6 +243,9 @@ impl Checker {
     }
 
     fn judge_arrival(&mut self, at: usize, queue: &Queue, item: &Item, id: Id, has_started: bool) {
+        if *queue == uplink_queue(0) {
+            self.await_cover(at, item);
+        }
         let gateway = &mut self.gateways[at];
         if matches!(item.content, Content::Summary { .. }) && !gateway.routed.contains_key(item) {
             gateway.summaries.entry(item.clone()).or_default().insert(queue.clone());
@@ -261,6 +272,9 @@ impl Checker {
     ) {
         self.note(Some(&item), format!("it leaves g{at} {queue}: {exits:?}"));
         let uplink = (0..UPLINKS.len()).find(|uplink| uplink_queue(*uplink) == queue);
+        if uplink == Some(0) && exits != [Exit::Confirmed] {
+            self.gateways[at].lost.insert(item.clone());
+        }
         let is_for_room = !exits.is_empty() && exits.iter().all(|exit| matches!(exit, Exit::Evicted | Exit::Released));
         match (uplink, exits) {
             // A move interrupted by the power cut may have reached the disk. The message is not marked as dropped.
