@@ -31,19 +31,11 @@ fn line(database: &Postgres) -> [Gateway; 3] {
         ],
     ));
     let (key, handover) = ("7".repeat(64), format!("handover://127.0.0.1:{}", free_port()));
-    // The train's file has the uplink to a hub as a comment, after the one to a broker.
-    let train = include_str!("../examples/railway/train.yaml");
-    let broker = &train[train.find("  cloud:\n").unwrap()..train.find("  # cloud:\n").unwrap()];
     let train = Gateway::start(&adapt(
-        train,
+        include_str!("../examples/railway/train-to-hub.yaml"),
         &[
-            (broker, ""),
-            ("  # cloud:", "  cloud:"),
-            ("  #   url: https://hub.example.org:8443", &format!("    url: http://127.0.0.1:{}", hub.port("trains"))),
-            ("  #   headers", "    headers"),
-            ("  #   batch", "    batch"),
-            ("  #   compress", "    compress"),
-            ("THE-HUB'S-TOKEN", "0123456789abcdef"),
+            ("127.0.0.1:8080", &format!("127.0.0.1:{}", hub.port("trains"))),
+            ("${HUB_TOKEN}", "0123456789abcdef"),
             ("handover://0.0.0.0:5690", &handover),
             ("${LINE_KEY}", &key),
         ],
