@@ -11,7 +11,10 @@ use waystation_store::{Fields, Options, Store, WhenFull, disk::SimDisk};
 
 use crate::{
     api::uplink::Command,
-    common::expr,
+    common::{
+        expr,
+        frames::{Boundary, Framer},
+    },
     engine::{
         access::Access,
         broker::{Broker, Ingress, Node},
@@ -20,6 +23,7 @@ use crate::{
     protocols::{
         coap,
         handover::{bundle, wire},
+        modbus::codec::{Order, Point, Table, Type},
         mqtt::codec::{self, Connect, Frame, Packet, PublishOut, Version},
         mqtt_sn, stomp,
     },
@@ -31,7 +35,7 @@ pub struct Target {
     pub seeds: &'static [&'static [u8]],
 }
 
-pub const TARGETS: [Target; 7] = [
+pub const TARGETS: [Target; 9] = [
     Target {
         name: "mqtt",
         run: mqtt,
@@ -69,6 +73,8 @@ pub const TARGETS: [Target; 7] = [
             b"\x01k\x00\x01\x00\x00\x00\x00\x00\x00\x00\xab\x01\x05\x02",
         ],
     },
+    Target { name: "modbus", run: modbus, seeds: &[b"230.1", b"-18446744073709551615e-3", b"\"KM-7\"", b"1e38"] },
+    Target { name: "frames", run: frames, seeds: &[b"one\r\ntwo\x03\xffa frame that is too long\x03\x03\xff"] },
     Target { name: "journal", run: waystation_store::fuzz::journal, seeds: waystation_store::fuzz::SEEDS },
     Target {
         name: "payload",
@@ -100,6 +106,22 @@ fn mqtt(stream: &[u8]) {
         }
         let (mut input, mut decoder) = (BytesMut::from(stream), codec::client::Decoder::new(version, 64));
         while let Ok(Some(_)) = decoder.next(&mut input) {}
+    }
+}
+
+/// As a command's value, and as registers.
+fn modbus(bytes: &[u8]) {
+    let registers: Vec<u16> = bytes.chunks_exact(2).map(|pair| u16::from_be_bytes([pair[0], pair[1]])).collect();
+    for kind in [Type::I16, Type::U32, Type::I64, Type::U64, Type::F32, Type::F64, Type::Text] {
+        let point = Point::plain(Table::Holding, 0, kind, Order::Dcba);
+        drop(point.encode(&String::from_utf8_lossy(bytes)));
+        drop(registers.get(..point.len.into()).map(|own| point.decode(own)));
+    }
+}
+
+fn frames(stream: &[u8]) {
+    for boundary in [Boundary::Line, Boundary::Delimiter(vec![3, 0xff]), Boundary::None] {
+        drop(Framer::new(boundary, 8).push(stream));
     }
 }
 

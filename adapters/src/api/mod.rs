@@ -9,6 +9,7 @@ pub mod access;
 pub mod events;
 #[doc(hidden)]
 pub mod handover;
+pub mod polling;
 mod source;
 pub mod uplink;
 

@@ -1,14 +1,18 @@
 //! What a source is: it takes messages in. A listener is a source that has a port.
 
-use std::{io, net::SocketAddr};
+use std::{io, net::SocketAddr, path::Path};
 
+use futures_util::future::BoxFuture;
 use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
 use tokio_util::sync::CancellationToken;
 
-use super::access::Guard;
+use super::{
+    access::Guard,
+    polling::{Polled, Problem},
+};
 use crate::{
-    common::settings::{SettingError, Site},
+    common::settings::{Limits, SettingError, Site},
     engine::broker::Ingress,
     net::Running,
 };
@@ -34,5 +38,20 @@ pub trait Source: Send + Sync {
     /// Which of the listeners' common keys it can honour.
     fn guard(&self) -> Guard {
         Guard::NONE
+    }
+
+    /// Reads once, for `waystation poll`, and changes nothing. `None` if it can only wait for its devices.
+    fn poll<'a>(&'a self, _limits: &'a Limits) -> Option<BoxFuture<'a, Polled>> {
+        None
+    }
+
+    /// For `waystation doctor`: whether what it reads is there. It asks no device, and runs no program.
+    fn inspect(&self) -> BoxFuture<'_, Result<(), Problem>> {
+        Box::pin(async { Ok(()) })
+    }
+
+    /// The device file that it opens, which a service may hide from it.
+    fn device(&self) -> Option<&Path> {
+        None
     }
 }

@@ -5,6 +5,7 @@ pub mod clock;
 pub(crate) mod credit;
 pub mod envelope;
 pub mod expr;
+pub(crate) mod frames;
 pub mod secrets;
 pub mod settings;
 pub mod text;

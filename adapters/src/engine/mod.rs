@@ -8,3 +8,4 @@ pub mod broker;
 pub mod contacts;
 pub mod router;
 pub mod routes;
+pub mod source_health;

@@ -10,6 +10,8 @@ mod framed;
 pub(crate) mod meter;
 mod proxy;
 mod running;
+#[cfg(feature = "serial-port")]
+pub(crate) mod serial;
 mod stream;
 mod timer;
 pub mod tls;
@@ -27,3 +29,6 @@ pub use self::{
     timer::Timer,
     traffic::{Counted, Traffic},
 };
+
+/// The command that lets the packaged service open serial ports.
+pub(crate) const ALLOW_DEVICES: &str = "sudo /usr/share/waystation/allow-devices";

@@ -1,8 +1,8 @@
 //! One folder for each protocol, and the registry of their URL schemes.
 //!
-//! In each folder, `settings.rs` has the settings, `listener.rs` the source, `uplink.rs` the uplink and `codec.rs` the
-//! wire format. Any of them may be a folder. Each protocol is a Cargo feature, which enables the protocols that it runs
-//! on.
+//! In each folder, `settings.rs` has the settings, `listener.rs` or `source.rs` the source, `uplink.rs` the uplink and
+//! `codec.rs` the wire format. Any of them may be a folder. Each protocol is a Cargo feature, which enables the
+//! protocols that it runs on.
 
 #[cfg(feature = "amqp")]
 pub mod amqp;
@@ -10,8 +10,12 @@ pub mod amqp;
 pub mod amqp10;
 #[cfg(feature = "coap")]
 pub mod coap;
+#[cfg(feature = "exec")]
+pub mod exec;
 #[cfg(feature = "file")]
 pub mod file;
+#[cfg(feature = "files")]
+pub mod files;
 #[cfg(feature = "folder")]
 pub mod folder;
 #[cfg(feature = "handover")]
@@ -20,12 +24,16 @@ pub mod handover;
 pub mod http;
 #[cfg(feature = "influx")]
 pub mod influx;
+#[cfg(feature = "modbus")]
+pub mod modbus;
 #[cfg(feature = "mqtt")]
 pub mod mqtt;
 #[cfg(feature = "mqtt-sn")]
 pub mod mqtt_sn;
 #[cfg(feature = "postgres")]
 pub mod postgres;
+#[cfg(feature = "serial")]
+pub mod serial;
 #[cfg(feature = "stomp")]
 pub mod stomp;
 #[cfg(feature = "websocket")]
@@ -44,6 +52,10 @@ pub trait Registry {
     fn handover<S: HandoverSettings>(&mut self, schemes: Schemes);
     /// These schemes need a feature that this build lacks.
     fn missing(&mut self, is_source: bool, schemes: Schemes, feature: &'static str);
+    /// A source for the `sources` section, which goes and reads its devices.
+    fn polled<S: SourceSettings>(&mut self, _: Schemes) {}
+    /// Like [`Self::missing`], for such a source.
+    fn missing_polled(&mut self, _: Schemes, _feature: &'static str) {}
 }
 
 macro_rules! registry {
@@ -53,7 +65,10 @@ macro_rules! registry {
                 #[cfg(feature = $feature)]
                 registry.$kind::<$settings>(&$schemes);
                 #[cfg(not(feature = $feature))]
-                registry.missing(stringify!($kind) == "source", &$schemes, $feature);
+                match stringify!($kind) {
+                    "polled" => registry.missing_polled(&$schemes, $feature),
+                    kind => registry.missing(kind == "source", &$schemes, $feature),
+                }
             )*
         }
     };
@@ -65,6 +80,10 @@ registry! {
     "coap": source coap::ListenerConfig = ["coap", "coaps"];
     "http": source http::ListenerConfig = ["http", "https"];
     "handover": source handover::ListenerConfig = ["handover"];
+    "modbus": polled modbus::SourceConfig = ["modbus", "modbus-rtu", "modbus-rtu+tcp"];
+    "serial": polled serial::SourceConfig = ["serial"];
+    "files": polled files::SourceConfig = ["file"];
+    "exec": polled exec::SourceConfig = ["exec"];
     "amqp": uplink amqp::UplinkConfig = ["amqp", "amqps"];
     "http": uplink http::UplinkConfig = ["http", "https"];
     "mqtt": uplink mqtt::UplinkConfig = ["mqtt", "mqtts", "mqtt+ws", "mqtt+wss"];

@@ -27,6 +27,8 @@ pub(crate) enum Provenance {
     Device,
     /// Like `Device`, but published only locally: no route sees it.
     Local,
+    /// Like `Device`, from a source that deletes its copy unless told `Unrouted`. Only a route counts as keeping it.
+    Spooled,
     /// The message already has its id, origin and time, and is deduplicated by id.
     Relayed,
     /// Relayed by another gateway, which deletes its copy once we acknowledge. The listener's `unrouted` applies.
@@ -41,7 +43,7 @@ pub(crate) enum Provenance {
 
 impl Provenance {
     pub fn is_relayed(self) -> bool {
-        !matches!(self, Self::Device | Self::Local)
+        !matches!(self, Self::Device | Self::Local | Self::Spooled)
     }
 
     pub fn is_from_a_peer(self) -> bool {
@@ -52,6 +54,11 @@ impl Provenance {
 impl Draft {
     pub fn new(topic: ByteString, payload: Bytes, hints: Hints) -> Self {
         Self::with_provenance(Fields { topic, payload, hints, ..Fields::default() }, Provenance::Device)
+    }
+
+    /// A message that is `Unrouted`, and that no subscriber gets, unless a route keeps it.
+    pub(crate) fn to_keep(topic: ByteString, payload: Bytes, hints: Hints) -> Self {
+        Self::with_provenance(Fields { topic, payload, hints, ..Fields::default() }, Provenance::Spooled)
     }
 
     /// Removes a topic's retained message, and is not sent on to any uplink.

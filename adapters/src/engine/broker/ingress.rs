@@ -15,7 +15,10 @@ use waystation_store::{Owner, Quota, Refusal};
 use super::{Broker, Device, Refused};
 use crate::{
     common::{budget::Share, settings::Limits, throttle::Throttle},
-    engine::access::{Access, Credentials, Denied, Identity, Right},
+    engine::{
+        access::{Access, Credentials, Denied, Identity, Right},
+        source_health::SourceHealth,
+    },
 };
 
 /// Clones belong to the same listener.
@@ -24,14 +27,23 @@ pub struct Ingress(Arc<IngressState>);
 
 struct IngressState {
     name: String,
-    /// This ingress receives an uplink's commands, and `name` is the uplink's name.
-    is_uplink: bool,
+    kind: Kind,
     broker: Arc<Broker>,
     access: RwLock<Arc<Access>>,
     log: Throttle,
+    health: SourceHealth,
     clients: AtomicU64,
     accepted: AtomicU64,
     refused: [AtomicU64; Refused::REASONS.len()],
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Kind {
+    Listener,
+    /// It goes and reads its devices.
+    Source,
+    /// It receives an uplink's commands, and has the uplink's name.
+    Uplink,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -59,21 +71,27 @@ pub struct Presence {
 
 impl Ingress {
     pub fn new(broker: Arc<Broker>, name: &str, access: Access) -> Self {
-        Self::open(broker, name, access, false)
+        Self::open(broker, name, access, Kind::Listener)
+    }
+
+    #[doc(hidden)]
+    pub fn of_source(broker: Arc<Broker>, name: &str) -> Self {
+        Self::open(broker, name, Access::open(), Kind::Source)
     }
 
     /// For what comes down an uplink. No route sends that back up it.
     pub fn of_uplink(broker: Arc<Broker>, name: &str) -> Self {
-        Self::open(broker, name, Access::default(), true)
+        Self::open(broker, name, Access::default(), Kind::Uplink)
     }
 
-    fn open(broker: Arc<Broker>, name: &str, access: Access, is_uplink: bool) -> Self {
+    fn open(broker: Arc<Broker>, name: &str, access: Access, kind: Kind) -> Self {
         Self(Arc::new(IngressState {
             name: name.into(),
-            is_uplink,
+            kind,
             broker,
             access: RwLock::new(Arc::new(access)),
             log: Throttle::default(),
+            health: SourceHealth::new(name),
             clients: AtomicU64::default(),
             accepted: AtomicU64::default(),
             refused: Default::default(),
@@ -86,11 +104,16 @@ impl Ingress {
 
     /// The owner of the dead-letter queue for undeliverable messages that arrived through this ingress.
     pub fn dead_letter_owner(&self) -> String {
-        if self.0.is_uplink { Owner::CommandsFrom(self.name()) } else { Owner::Listener(self.name()) }.to_string()
+        if self.is_uplink() { Owner::CommandsFrom(self.name()) } else { Owner::Listener(self.name()) }.to_string()
     }
 
     pub fn is_uplink(&self) -> bool {
-        self.0.is_uplink
+        self.0.kind == Kind::Uplink
+    }
+
+    /// Where a source of the `sources` section reports how it is doing.
+    pub fn health(&self) -> &SourceHealth {
+        &self.0.health
     }
 
     pub fn broker(&self) -> &Arc<Broker> {
@@ -118,7 +141,7 @@ impl Ingress {
 
     /// Logs a peer's fault. A repeating fault is logged once a minute.
     pub fn warn(&self, fault: fmt::Arguments<'_>) {
-        let kind = if self.0.is_uplink { "uplink" } else { "listener" };
+        let kind = ["listener", "source", "uplink"][self.0.kind as usize];
         self.0.log.warn(&format!("{kind} {:?}: {fault}", self.0.name));
     }
 
@@ -157,6 +180,13 @@ impl Ingress {
     /// The source itself as a sender, for one that has no peers. The ACL does not apply to it.
     pub fn local_client(&self) -> Arc<Client> {
         self.own_client((Ipv4Addr::UNSPECIFIED, 0).into())
+    }
+
+    /// Like [`Self::local_client`], under a client id that no device has by chance.
+    pub(crate) fn session_client(&self) -> Arc<Client> {
+        let (name, identity) = (format!("$source/{}", self.0.name), Identity::CONFIGURED);
+        let address = (Ipv4Addr::UNSPECIFIED, 0).into();
+        Arc::new(Client { name, identity, address, ingress: self.clone(), device: Arc::default() })
     }
 
     /// The gateway itself as a sender: the ACL does not apply to it, and it is not in the device list.
@@ -226,7 +256,7 @@ impl Client {
     }
 
     pub fn warn(&self, fault: fmt::Arguments<'_>) {
-        match self.ingress.is_uplink() {
+        match self.ingress.0.kind != Kind::Listener {
             true => self.ingress.warn(fault),
             false => self.ingress.warn(format_args!("{:?} at {}: {fault}", self.name, self.address.ip())),
         }

@@ -280,8 +280,9 @@ impl Broker {
         let retry_succeeded = batch.context.only.is_some() && !made.is_empty();
         let by_routes =
             is_done || retry_succeeded || effects.is_consumed || own.is_queued() || made.iter().any(Part::is_queued);
-        let is_taken = by_routes || effects.is_used_locally || !made.is_empty();
-        own.is_published &= is_taken || incoming.provenance != Provenance::Imported;
+        let is_used = effects.is_used_locally || !made.is_empty();
+        let is_taken = by_routes || (is_used && incoming.provenance != Provenance::Spooled);
+        own.is_published &= is_taken || !matches!(incoming.provenance, Provenance::Imported | Provenance::Spooled);
 
         // Subscribers already got the first copy of a resent message. Sessions get it again if nothing else stores it.
         let is_first = matches!(known, Known::Unfollowed | Known::New) || incoming.provenance == Provenance::Retried;
