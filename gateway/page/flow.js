@@ -1,6 +1,7 @@
 // The picture of the flow: listeners, routes, queues and uplinks, and wires that move while messages do.
 
 import { byId, h, lamp, render } from "./dom.js";
+import { sourceLamp } from "./sources.js";
 import { compact, count, duration, facts, routeName, size, some, sum } from "./words.js";
 
 /** @import { Budget, Listener, Route, Status, Uplink } from "./api.js" */
@@ -90,12 +91,14 @@ const mail = (listener, what) => sum(Object.values(listener?.handover?.commands 
 export function showFlow(status, rate) {
   const [routes, uplinks] = [status.routes, Object.entries(status.uplinks)];
   const inRate = (/** @type {string} */ name) =>
-    rate((status) => status.listeners[name]?.accepted ?? status.uplinks[name]?.commands.accepted);
+    rate(
+      (status) => (status.listeners[name] ?? status.sources[name])?.accepted ?? status.uplinks[name]?.commands.accepted,
+    );
   const routeRate = (/** @type {number} */ at) => rate((status) => status.routes[at]?.matched);
   const commanders = uplinks.filter(
     ([name, { commands }]) => commands.accepted > 0 || routes.some((route) => route.from.includes(name)),
   );
-  const sources = [...Object.keys(status.listeners), ...commanders.map(([name]) => name)];
+  const sources = [...Object.keys({ ...status.listeners, ...status.sources }), ...commanders.map(([name]) => name)];
   // A route may also lead to a handover listener, with commands for its stations.
   const mailed = Object.entries(status.listeners).filter(
     ([name]) => !status.uplinks[name] && routes.some((route) => route.to.includes(name)),
@@ -122,6 +125,9 @@ export function showFlow(status, rate) {
   const columns = {
     Listeners: [
       ...Object.entries(status.listeners).map(([name, listener]) => listenerBox(name, listener, inRate(name))),
+      ...Object.entries(status.sources).map(([name, source]) =>
+        box(`in ${name}`, name, sourceLamp(source), address(source.url), `${count(source.accepted)} in`),
+      ),
       ...commanders.map(([name, { commands }]) =>
         box(`in ${name}`, name, pace(inRate(name)), `${some(commands.accepted, "command")} down this uplink`),
       ),

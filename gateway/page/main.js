@@ -8,6 +8,7 @@ import { byId, field, h, lamp, render } from "./dom.js";
 import { showFlow } from "./flow.js";
 import { isStation, readLine, showLine } from "./line.js";
 import { resetLive } from "./live.js";
+import { showSources } from "./sources.js";
 import { showTrains } from "./trains.js";
 import { showSilence, showVerdict } from "./verdict.js";
 import { duration, sentence, sum } from "./words.js";
@@ -54,6 +55,7 @@ function show(status, history, seconds) {
   const trains = showTrains(status) && "Contacts";
   const sections = {
     verdict: "Overview",
+    sources: showSources(status) && "Sources",
     charts: "History",
     trains,
     devices: "Devices",

@@ -79,7 +79,10 @@ function* ofUplink(name, { state, queued, last_error, oldest_age_s, handover, ev
 }
 
 /** @param {Status} status @returns {Generator<Finding>} */
-function* ofIntake({ listeners, unrouted, routes }) {
+function* ofIntake({ listeners, sources, unrouted, routes }) {
+  for (const [name, { last_error: cause }] of Object.entries(sources)) {
+    if (cause) yield { level: "warn", headline: "Some readings are missing", text: `Source “${name}”: ${cause}.` };
+  }
   for (const [name, listener] of Object.entries(listeners)) {
     for (const [reason, number] of Object.entries(listener.refused_by_reason).filter(([, number]) => number > 0)) {
       const text = `Listener “${name}” has refused ${some(number)} since the start: ${REFUSALS[reason] ?? reason}.`;

@@ -82,6 +82,11 @@ impl Builder {
         self.entry("listeners", name, keys.into())
     }
 
+    /// Adds a source that goes and reads its devices. `keys` is an object that has `url`.
+    pub fn source(self, name: &str, keys: impl Into<Value>) -> Self {
+        self.entry("sources", name, keys.into())
+    }
+
     /// Adds an uplink. `keys` is a URL, or an object that has `url` or `paths`.
     pub fn uplink(self, name: &str, keys: impl Into<Value>) -> Self {
         self.entry("uplinks", name, keys.into())
@@ -92,10 +97,11 @@ impl Builder {
         self.set("routes", vec![keys.into()])
     }
 
-    /// Lets a listener's URL have these schemes, which are in lower case. `S` reads its other keys. A built-in scheme
-    /// can be replaced.
+    /// Lets a listener's or a source's URL have these schemes, which are in lower case. `S` reads its other keys. A
+    /// built-in scheme can be replaced.
     pub fn register_source<S: SourceSettings>(mut self, schemes: &'static [&'static str]) -> Self {
         self.schemes.source::<S>(schemes);
+        self.schemes.polled::<S>(schemes);
         self
     }
 

@@ -32,7 +32,8 @@
 //! # Features
 //!
 //! All are on by default. The protocols are `amqp`, `amqp10`, `coap`, `file`, `folder`, `handover`, `http`, `influx`,
-//! `mqtt`, `mqtt-sn`, `postgres`, `stomp`, `websocket` and `xmpp`. The commands are `bench`, `demo` and `replay`.
+//! `mqtt`, `mqtt-sn`, `postgres`, `stomp`, `websocket` and `xmpp`. The sources are `exec`, `files`, `modbus` and
+//! `serial`. The commands are `bench`, `demo` and `replay`.
 
 // What only some commands use is unused without them.
 #![cfg_attr(not(feature = "default"), allow(dead_code, unused_imports))]

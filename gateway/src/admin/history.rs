@@ -83,7 +83,9 @@ impl Counts {
             UplinkCounts { name: name.clone(), queued: stats.held, delivered: stats.left(Exit::Confirmed), online }
         });
         let mut counts = Self { used_bytes: store.usage().used_bytes, uplinks: uplinks.collect(), ..Self::default() };
-        for stats in registry.listeners.read().values().map(|listener| listener.ingress.stats()) {
+        let (listeners, sources) = (registry.listeners.read(), registry.sources.read());
+        let of_sources = sources.values().map(|source| source.ingress.stats());
+        for stats in listeners.values().map(|listener| listener.ingress.stats()).chain(of_sources) {
             counts.accepted += stats.accepted;
             counts.refused += stats.refused.iter().map(|(_, count)| count).sum::<u64>();
         }

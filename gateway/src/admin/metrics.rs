@@ -2,13 +2,17 @@
 
 use std::fmt::Write;
 
-use waystation_adapters::{api::uplink::State, common::envelope::parse_time, engine::routes::RouteStatus};
+use waystation_adapters::{
+    api::{polling::SourceState, uplink::State},
+    common::envelope::parse_time,
+    engine::routes::RouteStatus,
+};
 
 use crate::fleet::{
     hub::{FleetView, NodeView},
     report::NodeState,
 };
-use crate::status::{ListenerStatus, PathStatus, Status, UplinkStatus};
+use crate::status::{ListenerStatus, PathStatus, SourceStatus, Status, UplinkStatus};
 
 #[derive(Default)]
 struct Metrics(String);
@@ -60,6 +64,7 @@ pub fn render(status: &Status) -> String {
         .flat_map(|(group, exits)| exits.iter().map(move |(exit, count)| ([&**group, exit], *count as f64)));
     out.family("exits_total", "Messages that have left any queue, by each way.", ["queues", "reason"], exits);
     listeners(&mut out, status);
+    sources(&mut out, status);
     uplinks(&mut out, status);
     paths(&mut out, status);
     routes(&mut out, status);
@@ -125,6 +130,16 @@ fn listeners(out: &mut Metrics, status: &Status) {
         ["listener", "reason"],
         removed,
     );
+}
+
+fn sources(out: &mut Metrics, status: &Status) {
+    let mut each = |name, help, value: fn(&SourceStatus) -> u64| {
+        out.family(name, help, ["source"], status.sources.iter().map(|(name, own)| ([&**name], value(own) as f64)));
+    };
+    each("source_online", "1 while all of the source works.", |source| (source.state == SourceState::Online).into());
+    each("source_accepted_total", "Messages that the source has taken in.", |source| source.accepted);
+    each("source_errors_total", "Its failed readings and commands.", |source| source.errors);
+    each("source_missed_total", "Readings that could not be made or stored.", |source| source.missed);
 }
 
 fn uplinks(out: &mut Metrics, status: &Status) {

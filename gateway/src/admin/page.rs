@@ -21,6 +21,7 @@ pub fn routes() -> Router {
         "verdict.js",
         "line.js",
         "flow.js",
+        "sources.js",
         "charts.js",
         "devices.js",
         "tiles.js",

@@ -45,6 +45,14 @@ pub fn render(status: &Status) -> String {
     });
     out += &table(["LISTENER", "URL", "CLIENTS", "ACCEPTED", "REFUSED"], listeners.collect());
 
+    let sources = status.sources.iter().map(|(name, source)| {
+        let problem = source.last_error.iter().zip(&source.advice);
+        notes.extend(problem.map(|(cause, advice)| format!("{name}: {cause}; {advice}")));
+        let [accepted, errors, missed] = [source.accepted, source.errors, source.missed].map(|count| count.to_string());
+        [name.clone(), source.url.clone(), source.state.name().into(), accepted, errors, missed]
+    });
+    out += &table(["SOURCE", "URL", "STATE", "ACCEPTED", "ERRORS", "MISSED"], sources.collect());
+
     let uplinks = status.uplinks.iter().map(|(name, uplink)| {
         notes.extend(uplink.last_error.iter().map(|cause| format!("{name}: {cause}")));
         notes.extend(

@@ -15,6 +15,7 @@ mod medium;
 #[cfg(feature = "mqtt")]
 mod mqtt;
 mod passwd;
+mod poll;
 mod queue;
 mod remote;
 #[cfg(feature = "replay")]
@@ -59,6 +60,8 @@ pub enum Command {
     Check(ConfigFile),
     /// Explain which routes match a message, why the others do not, and what would be sent
     Route(route::Route),
+    /// Read a source once, and print what it would publish
+    Poll(poll::Poll),
     /// Print a JSON Schema of the configuration, for editors
     Schema,
     /// Have a running gateway read its configuration again
@@ -142,6 +145,7 @@ impl Command {
             Self::Run(run) => run.run().await,
             Self::Check(file) => file.check(),
             Self::Route(route) => route.run(),
+            Self::Poll(poll) => poll.run().await,
             Self::Schema => say(&format!("{:#}\n", crate::config::schema())),
             Self::Reload(reload) => reload.run().await,
             Self::Doctor(doctor) => doctor.run().await,
@@ -189,8 +193,10 @@ impl ConfigFile {
             failures.join("\n\n")
         );
         let names = |names: Vec<&str>| if names.is_empty() { "none".into() } else { names.join(", ") };
+        let sources: Vec<&str> = config.sources.iter().map(|source| source.name.as_str()).collect();
+        let sources = if sources.is_empty() { String::new() } else { format!(" Sources: {}.", names(sources)) };
         say(&format!(
-            "{} is OK. Node: {}. Listeners: {}. Uplinks: {}. Routes: {}. Tests passed: {}.\n",
+            "{} is OK. Node: {}. Listeners: {}.{sources} Uplinks: {}. Routes: {}. Tests passed: {}.\n",
             path.display(),
             config.core.node,
             names(config.listeners.iter().map(|listener| listener.name.as_str()).collect()),

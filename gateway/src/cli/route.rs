@@ -53,6 +53,7 @@ impl Route {
             .listeners
             .iter()
             .map(|listener| &listener.name)
+            .chain(config.sources.iter().map(|source| &source.name))
             .chain(config.uplinks.iter().map(|uplink| &uplink.name));
         ensure!(
             self.from.iter().all(|from| names.clone().any(|name| name == from)),
@@ -78,6 +79,7 @@ impl Route {
             via: self
                 .from
                 .or_else(|| config.listeners.first().map(|listener| listener.name.clone()))
+                .or_else(|| config.sources.first().map(|source| source.name.clone()))
                 .unwrap_or_default(),
             client: self.client,
         };

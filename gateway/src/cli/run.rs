@@ -13,7 +13,8 @@ use super::{ConfigFile, say};
 use crate::{Gateway, config::BUILT_IN};
 
 /// Silences libraries whose errors the gateway already logs, once and with advice.
-const QUIET: &str = "lapin=off,amq_protocol_tcp=off,tcp_stream=off,sled=off,rtc_dtls=off,rustls=off,coap=off";
+const QUIET: &str =
+    "tokio_modbus=off,lapin=off,amq_protocol_tcp=off,tcp_stream=off,sled=off,rtc_dtls=off,rustls=off,coap=off";
 
 const WHAT_NEXT: &str = "
 Waystation is running with its built-in configuration. Try, in another terminal:

@@ -17,6 +17,7 @@ mod routes;
 mod schema;
 mod schemes;
 mod shapes;
+mod sources;
 mod stages;
 #[cfg(test)]
 mod tests;
@@ -50,6 +51,7 @@ pub use self::{
     fleet::FleetConfig,
     schema::schema,
     schemes::{Carrier, Schemes},
+    sources::SourceConfig,
     token::Token,
     uplinks::{Connect, PathConfig, Rates, Select, Timing, UplinkConfig},
 };
@@ -59,7 +61,8 @@ use self::{error::Error, schemes::setting_error, tree::Node};
 pub const BUILT_IN: &str = include_str!("built_in.yaml");
 pub const DEFAULT_ADMIN: &str = "127.0.0.1:8780";
 
-const SECTIONS: [&str; 9] = ["node", "store", "admin", "limits", "listeners", "uplinks", "routes", "tests", "fleet"];
+const SECTIONS: [&str; 10] =
+    ["node", "store", "admin", "limits", "listeners", "sources", "uplinks", "routes", "tests", "fleet"];
 const ACCESS_KEYS: [&str; 10] =
     ["anonymous", "passwords", "acl", "tokens", "psk", "trusted", "tls", "certificate_and_login", "unrouted", "quota"];
 const MAX_NAME: usize = 64;
@@ -69,6 +72,7 @@ const MAX_MESSAGE: u64 = 32 << 20;
 pub struct Config {
     pub core: Core,
     pub listeners: Vec<ListenerConfig>,
+    pub sources: Vec<SourceConfig>,
     pub uplinks: Vec<UplinkConfig>,
     pub routes: Routes,
     pub tests: Vec<Test>,
@@ -145,8 +149,10 @@ impl Files {
         let of_listeners = |keep: fn(&ListenerConfig) -> bool| {
             built.iter().filter(|listener| keep(listener)).map(|listener| listener.name.as_str()).collect()
         };
+        let sources = self.sources(root)?;
         let names = routes::Names {
             listeners: of_listeners(|_| true),
+            polled: sources.iter().map(|source| source.name.as_str()).collect(),
             trains: of_listeners(ListenerConfig::is_handover),
             uplinks: uplinks.iter().map(|uplink| uplink.name.as_str()).collect(),
             subscribers: uplinks
@@ -176,7 +182,7 @@ impl Files {
             .chain(uplinks.iter().flat_map(UplinkConfig::warnings))
             .chain(routes::warnings(&routes, &names))
             .collect();
-        Ok(Config { core, listeners: built, uplinks, routes, tests, fleet, warnings })
+        Ok(Config { core, listeners: built, sources, uplinks, routes, tests, fleet, warnings })
     }
 
     fn core(&self, root: &Node) -> Result<Core, Error> {

@@ -16,6 +16,8 @@ use super::{error::Error, expression::expression, shapes, stages, tree::Node};
 /// The listener and uplink names that routes may refer to.
 pub struct Names<'a> {
     pub listeners: Vec<&'a str>,
+    /// The `sources` section.
+    pub polled: Vec<&'a str>,
     /// The handover listeners, which take commands for stations.
     pub trains: Vec<&'a str>,
     pub uplinks: Vec<&'a str>,
@@ -32,7 +34,7 @@ pub struct RouteKeys {
     /// MQTT topic filters.
     #[serde(rename = "match")]
     filters: Vec<String>,
-    /// Listeners, uplinks that bring commands, and routes that publish.
+    /// Listeners, sources, uplinks that bring commands, and routes that publish.
     #[serde(default)]
     from: Vec<String>,
     /// An expression, such as `payload.celsius > 55`.
@@ -57,7 +59,7 @@ pub struct RouteKeys {
 
 impl Names<'_> {
     pub fn sources(&self) -> Vec<&str> {
-        [&self.listeners[..], &self.subscribers].concat()
+        [&self.listeners[..], &self.polled, &self.subscribers].concat()
     }
 
     pub fn destinations(&self) -> Vec<&str> {

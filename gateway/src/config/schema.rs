@@ -20,7 +20,7 @@ use super::{
 };
 
 pub fn schema() -> Value {
-    let Schemes { sources, uplinks } = &Schemes::default();
+    let Schemes { sources, polled, uplinks } = &Schemes::default();
     let route = json!({
         "set": of::<SetKeys>(),
         "on_change": { "anyOf": [{ "type": "boolean" }, of::<ChangeKeys>()] },
@@ -50,6 +50,7 @@ pub fn schema() -> Value {
             "limits": of::<Option<Limits>>(),
             "fleet": of::<Option<FleetSection>>(),
             "listeners": named(by_scheme(sources, &[&of::<AccessSettings>()["properties"]], true)),
+            "sources": named(by_scheme(polled, &[], true)),
             "uplinks": named(uplink),
             "routes": listed(with(of::<RouteKeys>(), &route)),
             "tests": listed(with(of::<StepKeys>(), &test)),

@@ -33,6 +33,8 @@ type Build<T> = fn(&Node, &Node, &Site) -> Result<T, Error>;
 
 pub struct Schemes {
     pub sources: Table<Box<dyn Source>>,
+    /// For the `sources` section.
+    pub polled: Table<Box<dyn Source>>,
     pub uplinks: Table<Carrier>,
 }
 
@@ -61,6 +63,7 @@ impl Default for Schemes {
     fn default() -> Self {
         let mut schemes = Self {
             sources: Table { rows: Vec::new(), missing: Vec::new() },
+            polled: Table { rows: Vec::new(), missing: Vec::new() },
             uplinks: Table { rows: Vec::new(), missing: Vec::new() },
         };
         protocols::register(&mut schemes);
@@ -70,9 +73,15 @@ impl Default for Schemes {
 
 impl Registry for Schemes {
     fn source<S: SourceSettings>(&mut self, schemes: protocols::Schemes) {
-        let build: Build<_> =
-            |own, entry, site| own.read::<S>()?.build(site).map_err(|error| setting_error(entry, error));
-        self.sources.rows.push(Row { schemes, build, keys: keys::of::<S> });
+        self.sources.rows.push(source_row::<S>(schemes));
+    }
+
+    fn polled<S: SourceSettings>(&mut self, schemes: protocols::Schemes) {
+        self.polled.rows.push(source_row::<S>(schemes));
+    }
+
+    fn missing_polled(&mut self, schemes: protocols::Schemes, feature: &'static str) {
+        self.polled.missing.push((schemes, feature));
     }
 
     fn uplink<S: UplinkSettings>(&mut self, schemes: protocols::Schemes) {
@@ -96,6 +105,11 @@ impl Registry for Schemes {
     fn missing(&mut self, is_source: bool, schemes: protocols::Schemes, feature: &'static str) {
         if is_source { &mut self.sources.missing } else { &mut self.uplinks.missing }.push((schemes, feature));
     }
+}
+
+fn source_row<S: SourceSettings>(schemes: protocols::Schemes) -> Row<Box<dyn Source>> {
+    let build: Build<_> = |own, entry, site| own.read::<S>()?.build(site).map_err(|error| setting_error(entry, error));
+    Row { schemes, build, keys: keys::of::<S> }
 }
 
 impl<T> Table<T> {

@@ -116,7 +116,9 @@ impl Files {
             let headers = keys.headers.into_iter().collect();
             Ok(Expected { to: keys.to, topic: keys.topic, payload, headers, priority: keys.priority.map(Into::into) })
         };
-        let via = from.or_else(|| names.listeners.first().map(ToString::to_string)).unwrap_or_default();
+        let via = from
+            .or_else(|| names.listeners.first().or(names.polled.first()).map(ToString::to_string))
+            .unwrap_or_default();
         Ok(Step {
             place: self.name_of(step.place),
             wait: wait.map_or(Duration::ZERO, |period| period.0),

@@ -1,7 +1,8 @@
-//! A running gateway: the store, the broker, and a task for each listener and uplink.
+//! A running gateway: the store, the broker, and a task for each listener, source and uplink.
 
 pub mod file_limit;
 mod fleet;
+mod sources;
 mod sys_topics;
 
 use std::{collections::BTreeMap, net::SocketAddr, sync::Arc, time::Duration};
@@ -23,7 +24,7 @@ use waystation_store::{Options, Owner, QueueKind, Store};
 
 use crate::{
     admin,
-    config::{Config, Core, FleetConfig, Identity, ListenerConfig, UplinkConfig},
+    config::{Config, Core, FleetConfig, Identity, ListenerConfig, SourceConfig, UplinkConfig},
     fleet::Fleet,
     status::{ListenerEntry, Registry, ReloadRequest, RunningUplink},
 };
@@ -39,6 +40,7 @@ pub struct Runtime {
     /// Reload requests from the admin API, for the caller that can re-read the configuration files.
     pub reloads: Option<mpsc::Receiver<ReloadRequest>>,
     listeners: BTreeMap<String, (Task, Identity, Option<SocketAddr>)>,
+    sources: BTreeMap<String, (Task, Identity)>,
     uplinks: Vec<Task>,
     services: Vec<Task>,
     /// Cancelled if a task ends that should not have.
@@ -104,7 +106,7 @@ async fn stop_all(tasks: Vec<Task>) {
 impl Runtime {
     /// Recovers the store, and only then opens the ports.
     pub async fn start(config: Config) -> anyhow::Result<Self> {
-        let Config { core, listeners, uplinks, mut routes, fleet, warnings, .. } = config;
+        let Config { core, listeners, sources, uplinks, mut routes, fleet, warnings, .. } = config;
         warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         let settings = core.clone();
         let opened = spawn_blocking(move || {
@@ -120,6 +122,7 @@ impl Runtime {
             broker,
             routes: RwLock::new(routes),
             listeners: RwLock::default(),
+            sources: RwLock::default(),
             uplinks: RwLock::default(),
             fleet: RwLock::default(),
             ask_reload,
@@ -130,11 +133,12 @@ impl Runtime {
             admin: None,
             reloads: Some(reloads),
             listeners: BTreeMap::new(),
+            sources: BTreeMap::new(),
             uplinks: Vec::new(),
             services: Vec::new(),
             failed: CancellationToken::new(),
         };
-        if let Err(error) = gateway.open(listeners, uplinks, fleet) {
+        if let Err(error) = gateway.open(listeners, sources, uplinks, fleet) {
             gateway.stop().await;
             return Err(error);
         }
@@ -144,12 +148,14 @@ impl Runtime {
     fn open(
         &mut self,
         listeners: Vec<ListenerConfig>,
+        sources: Vec<SourceConfig>,
         uplinks: Vec<UplinkConfig>,
         fleet: Option<FleetConfig>,
     ) -> anyhow::Result<()> {
         self.note_listeners(&names_of(&listeners));
         self.start_uplinks(uplinks, fleet);
         listeners.into_iter().try_for_each(|listener| self.bind(listener).map(|opened| self.serve(opened)))?;
+        sources.into_iter().try_for_each(|source| self.start_source(source))?;
 
         let (stop, registry) = (CancellationToken::new(), Arc::clone(&self.registry));
         if let Some((admin, serve)) = admin::bind(&self.core, Arc::clone(&registry), stop.clone())? {
@@ -265,7 +271,7 @@ impl Runtime {
     /// Applies a changed configuration and returns its warnings. A listener whose address and protocol keys are
     /// unchanged keeps its clients.
     pub async fn reload(&mut self, config: Config) -> anyhow::Result<Vec<String>> {
-        let Config { core, listeners, uplinks, mut routes, fleet, mut warnings, .. } = config;
+        let Config { core, listeners, sources, uplinks, mut routes, fleet, mut warnings, .. } = config;
         if core != self.core {
             warnings.push("changes to node, store, admin and limits take effect at the next start".into());
         }
@@ -308,6 +314,7 @@ impl Runtime {
         for config in replacing {
             warnings.extend(self.bind(config).map(|opened| self.serve(opened)).err().map(|error| error.to_string()));
         }
+        warnings.extend(self.reload_sources(sources).await);
         warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         tracing::info!("the configuration is reloaded");
         Ok(warnings)
@@ -317,7 +324,8 @@ impl Runtime {
     pub async fn stop(self) {
         self.registry.broker.begin_stop();
         let listeners = self.listeners.into_values().map(|(task, ..)| task);
-        stop_all(listeners.chain(self.uplinks).chain(self.services).collect()).await;
+        let sources = self.sources.into_values().map(|(task, _)| task);
+        stop_all(listeners.chain(sources).chain(self.uplinks).chain(self.services).collect()).await;
         self.registry.tick_uplinks(true);
         let broker = Arc::clone(&self.registry.broker);
         let _ = spawn_blocking(move || broker.close()).await;

@@ -2,6 +2,7 @@
 
 mod condition;
 mod registry;
+mod source;
 mod uplink;
 
 use std::collections::BTreeMap;
@@ -20,6 +21,7 @@ use waystation_adapters::{
 pub use self::{
     condition::Trend,
     registry::{ListenerEntry, Registry, ReloadRequest},
+    source::{SourceEntry, SourceStatus},
     uplink::RunningUplink,
 };
 use crate::fleet::FleetStatus;
@@ -36,6 +38,8 @@ pub struct Status {
     pub tasks: usize,
     pub store: StoreStatus,
     pub listeners: BTreeMap<String, ListenerStatus>,
+    #[serde(default)]
+    pub sources: BTreeMap<String, SourceStatus>,
     pub uplinks: BTreeMap<String, UplinkStatus>,
     #[serde(default)]
     pub routes: Vec<RouteStatus>,

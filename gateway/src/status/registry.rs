@@ -14,7 +14,7 @@ use waystation_adapters::{
 };
 use waystation_store::{Exit, Owner, Queue, QueueKind};
 
-use super::{CommandStatus, ListenerStatus, RunningUplink, Status, StoreStatus, UplinkStatus};
+use super::{CommandStatus, ListenerStatus, RunningUplink, SourceEntry, Status, StoreStatus, UplinkStatus};
 use crate::fleet::Fleet;
 
 const MAX_ALARMS: usize = 100;
@@ -26,6 +26,7 @@ pub struct Registry {
     pub fleet: RwLock<Option<Arc<Fleet>>>,
     pub ask_reload: mpsc::Sender<ReloadRequest>,
     pub listeners: RwLock<BTreeMap<String, ListenerEntry>>,
+    pub sources: RwLock<BTreeMap<String, SourceEntry>>,
     pub uplinks: RwLock<BTreeMap<String, RunningUplink>>,
 }
 
@@ -75,6 +76,7 @@ impl Registry {
                 exits,
             },
             listeners: self.listeners.read().iter().map(|(name, entry)| (name.clone(), self.listener(entry))).collect(),
+            sources: self.sources.read().iter().map(|(name, entry)| (name.clone(), entry.status())).collect(),
             uplinks: uplinks.into_iter().map(|(name, entry)| (name.clone(), self.uplink(&name, entry))).collect(),
             routes: Arc::clone(&self.routes.read()).status(store),
             fleet: self.fleet.read().as_ref().map(|fleet| fleet.status()),

@@ -4,6 +4,7 @@
 
 mod machine;
 mod network;
+mod sources;
 
 use std::{
     fs::{File, TryLockError},
@@ -108,11 +109,16 @@ impl Doctor {
         report(machine::disk(&config.core))?;
         report(vec![machine::clock(&config, own), machine::file_limit(&config.core)])?;
         report(source.certificates()?.iter().map(machine::certificate).collect())?;
+        report(sources::hidden_ports(&config, own))?;
         match own {
-            Some(status) => report(network::ask(&config, status))?,
+            Some(status) => {
+                report(network::ask(&config, status))?;
+                report(sources::ask(&config, status))?;
+            }
             None if running => {}
             None => {
                 report(network::try_ports(&config))?;
+                report(sources::inspect(&config).await)?;
                 report(network::try_uplinks(config, source.folder()).await?)?;
             }
         }
