@@ -50,6 +50,7 @@ mod railway_database;
 mod routes;
 mod secrets;
 mod source_contract;
+mod sources;
 mod standards;
 mod tools;
 mod torture;
