@@ -12,7 +12,7 @@
 //! | `common` | Topics, the envelope, expressions, bounds |
 
 // What only some protocols use is unused without them.
-#![cfg_attr(not(feature = "default"), allow(dead_code))]
+#![cfg_attr(not(feature = "default"), allow(dead_code, unused_imports))]
 
 pub mod api;
 #[doc(hidden)]

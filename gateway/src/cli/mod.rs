@@ -7,8 +7,8 @@ mod certs;
 #[cfg(feature = "demo")]
 mod demo;
 mod doctor;
-#[cfg(feature = "handover")]
 mod fleet;
+#[cfg(feature = "handover")]
 mod init;
 mod manual;
 mod medium;
