@@ -8,6 +8,7 @@ mod late;
 mod lost;
 mod repeated;
 mod stranded;
+mod untrusted;
 
 use std::time::{Duration, Instant};
 

@@ -26,6 +26,9 @@ pub trait HandoverPath: Any + Send + Sync {
     /// Whether it deletes a message as soon as its train has it.
     fn releases_on_custody(&self) -> bool;
 
+    /// Whether it signs its bundles, and deletes a message only on the hub's receipt.
+    fn waits_for_the_hub(&self) -> bool;
+
     /// Reads its custody records at once, so that status is right from the start. The future hands over until `stop`.
     fn run(
         &self,

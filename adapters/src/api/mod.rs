@@ -31,7 +31,9 @@ pub mod settings {
 /// The fleet's traffic, for the protocols that carry it.
 #[doc(hidden)]
 pub mod fleet {
-    pub use crate::engine::broker::{Fleet, FleetExchange, MAX_FLEET_ANSWER, MAX_FLEET_REQUEST, TimeFrom};
+    pub use crate::engine::broker::{
+        Fleet, FleetExchange, MAX_FLEET_ANSWER, MAX_FLEET_REQUEST, Permit, SIGNED_BUNDLE, Signing, TimeFrom,
+    };
 }
 
 /// Subscriptions and persistent sessions, for a source whose peers also read.

@@ -16,6 +16,7 @@ use waystation_adapters::common::envelope::parse_time;
 
 use super::{Failure, blocking, dead_letters::Count};
 use crate::{
+    config::PublicKey,
     fleet::hub::{CommandError, CommandView, Desk, FleetView, NodeDetail},
     status::Registry,
 };
@@ -39,11 +40,32 @@ struct OfNode {
     node: Option<String>,
 }
 
+#[derive(Deserialize)]
+struct Expected {
+    key: Option<PublicKey>,
+}
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub struct Pinned {
+    pub key: String,
+}
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub struct RosterChange {
+    /// For a train that is enrolled. The hub does not keep it.
+    pub credential: Option<String>,
+    /// Known trains that have no credential. While there are any, a revoked train can pass under another name.
+    pub not_enrolled: Vec<String>,
+}
+
 pub fn routes() -> Router<Arc<Registry>> {
     Router::new()
         .route("/api/fleet", get(view))
         .route("/api/fleet/nodes/{name}", get(detail))
         .route("/api/fleet/nodes/{name}/forget", post(forget))
+        .route("/api/fleet/nodes/{name}/pin", post(pin))
+        .route("/api/fleet/trains/{name}/enrol", post(enrol))
+        .route("/api/fleet/trains/{name}/revoke", post(revoke))
         .route("/api/fleet/commands", get(commands).post(send))
         .route("/api/fleet/commands/{id}", get(command).delete(cancel))
         .route("/api/fleet/commands/{id}/cancel", post(cancel))
@@ -86,6 +108,29 @@ async fn detail(State(registry): Gateway, Path(name): Path<String>) -> Result<Js
 
 async fn forget(State(registry): Gateway, Path(name): Path<String>) -> Result<Json<Count>, Failure> {
     change(&registry, move |desk| desk.forget(&name).map(|()| Count { count: 1 })).await
+}
+
+async fn pin(
+    State(registry): Gateway,
+    Path(name): Path<String>,
+    Query(Expected { key }): Query<Expected>,
+) -> Result<Json<Pinned>, Failure> {
+    change(&registry, move |desk| desk.pin(&name, key).map(|key| Pinned { key: key.to_string() })).await
+}
+
+async fn enrol(State(registry): Gateway, Path(name): Path<String>) -> Result<Json<RosterChange>, Failure> {
+    let told = |(key, not_enrolled): (crate::config::SecretKey, _)| RosterChange {
+        credential: Some(key.reveal()),
+        not_enrolled,
+    };
+    change(&registry, move |desk| desk.enrol(&name).map(told)).await
+}
+
+async fn revoke(State(registry): Gateway, Path(name): Path<String>) -> Result<Json<RosterChange>, Failure> {
+    change(&registry, move |desk| {
+        desk.revoke(&name).map(|not_enrolled| RosterChange { credential: None, not_enrolled })
+    })
+    .await
 }
 
 async fn commands(

@@ -10,6 +10,7 @@ use http_body_util::BodyExt;
 use waystation_adapters::common::{envelope::parse_time, text::printable};
 
 use super::{
+    fleet_keys::KeyAction,
     remote::{Remote, in_path},
     say,
 };
@@ -56,6 +57,8 @@ enum Action {
     Cancel { id: String },
     /// Forget a node that has been removed or replaced. It is known again if it reports again
     Forget { node: String },
+    #[command(flatten)]
+    Keys(KeyAction),
 }
 
 impl Fleet {
@@ -103,6 +106,7 @@ impl Fleet {
             }
             Action::Commands { id: Some(id) } => remote.ask(Method::GET, &of_command(&id)).await?,
             Action::Cancel { id } => remote.ask(Method::POST, &(of_command(&id) + "/cancel")).await?,
+            Action::Keys(action) => return action.run(remote).await,
             Action::Forget { node } => {
                 remote.ask::<Count>(Method::POST, &format!("/api/fleet/nodes/{}/forget", in_path(&node))).await?;
                 return say(&format!("{} is forgotten\n", printable(&node)));

@@ -8,6 +8,7 @@ mod certs;
 mod demo;
 mod doctor;
 mod fleet;
+mod fleet_keys;
 #[cfg(feature = "handover")]
 mod init;
 mod manual;

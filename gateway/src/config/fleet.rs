@@ -1,12 +1,21 @@
 //! The `fleet` section.
 
-use std::time::Duration;
+use std::{
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use schemars::JsonSchema;
 use serde::Deserialize;
 use waystation_adapters::api::settings::Period;
 
-use super::{error::Error, schemes::Carrier, tree::Node, uplinks::UplinkConfig};
+use super::{
+    error::Error,
+    schemes::Carrier,
+    signing::{PublicKey, SecretKey},
+    tree::Node,
+    uplinks::UplinkConfig,
+};
 
 const MAX_NODE_NAME: usize = 64;
 
@@ -21,9 +30,25 @@ pub struct FleetSection {
     collect: bool,
     /// On the hub: how long a node may go unheard. 12h if not given.
     silent_after: Option<Period>,
+    /// On the hub: the file with the secret key by which it signs receipts and commands.
+    key: Option<PathBuf>,
+    /// On a station: the hub's public key.
+    #[schemars(with = "Option<String>")]
+    hub: Option<PublicKey>,
+    commands: Option<Commands>,
+    /// On a train: what `waystation fleet enrol` printed.
+    credential: Option<String>,
 }
 
-#[derive(Debug, Clone)]
+#[derive(Clone, Copy, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+enum Commands {
+    Any,
+    /// Only those that the hub has signed.
+    Signed,
+}
+
+#[derive(Debug, Clone, Default)]
 pub struct FleetConfig {
     pub via: Option<String>,
     pub report_every: Duration,
@@ -33,16 +58,48 @@ pub struct FleetConfig {
     pub is_train: bool,
     /// `via` has `release: on_custody`.
     pub gives_away: bool,
+    /// `via` has `release: on_hub_receipt`.
+    pub signs_readings: bool,
+    pub signs_reports: bool,
+    pub needs_signed_commands: bool,
+    pub hub: Option<PublicKey>,
+    /// A hub's `key`, or a train's `credential`.
+    pub key: Option<SecretKey>,
 }
 
-pub fn read(root: &Node, node: &str, uplinks: &[UplinkConfig], is_train: bool) -> Result<Option<FleetConfig>, Error> {
+pub fn read(
+    (root, folder): (&Node, &Path),
+    node: &str,
+    uplinks: &[UplinkConfig],
+    is_train: bool,
+) -> Result<Option<FleetConfig>, Error> {
     let section = root.get("fleet");
-    let FleetSection { via, report_every, collect, silent_after } = section.read()?;
+    let FleetSection { via, report_every, collect, silent_after, key, hub, commands, credential } = section.read()?;
+    let needs_signed_commands = commands == Some(Commands::Signed);
     let misplaced = [
         ("via", via.is_some() && collect, "a hub reports to nobody; give either via or collect"),
         ("report_every", report_every.is_some() && via.is_none(), "it has no effect without via"),
         ("silent_after", silent_after.is_some() && !collect, "it has no effect without collect: true"),
+        ("key", key.is_some() && !collect, "it has no effect without collect: true"),
+        ("hub", hub.is_some() && via.is_none(), "it has no effect without via"),
+        ("credential", credential.is_some() && (via.is_none() || !is_train), "it is for a train that has via"),
+        ("commands", needs_signed_commands && hub.is_none(), "it needs `hub`, the hub's public key"),
+        (
+            "commands",
+            needs_signed_commands && uplinks.iter().any(UplinkConfig::subscribes),
+            "an uplink has `subscribe`, and its commands are not signed",
+        ),
     ];
+    let waits = |uplink: &UplinkConfig| uplink.handovers().any(|handover| handover.waits_for_the_hub());
+    if let Some(uplink) =
+        uplinks.iter().find(|uplink| waits(uplink) && (hub.is_none() || via.as_ref() != Some(&uplink.name)))
+    {
+        return Err(Error::at(
+            root.get("uplinks").get(&uplink.name).place_of("release"),
+            "on_hub_receipt needs the hub's key",
+        )
+        .help(format!("add `fleet: {{ via: {}, hub: THE-HUB'S-PUBLIC-KEY }}`", uplink.name)));
+    }
     if let Some((key, _, fault)) = misplaced.into_iter().find(|(_, is_misplaced, _)| *is_misplaced) {
         return Err(Error::at(section.place_of(key), fault));
     }
@@ -56,7 +113,17 @@ pub fn read(root: &Node, node: &str, uplinks: &[UplinkConfig], is_train: bool) -
         ));
     }
     let uplink = via.as_deref().map(|via| leading_to_hub(&section, via, uplinks)).transpose()?;
+    let key = key.map(|path| SecretKey::read(&folder.join(path))).transpose();
+    let key = key.map_err(|fault| Error::at(section.place_of("key"), fault))?;
+    let credential = credential.map(|text| text.parse()).transpose();
+    let credential = credential
+        .map_err(|_| Error::at(section.place_of("credential"), "it is not what `waystation fleet enrol` prints"))?;
     Ok(Some(FleetConfig {
+        signs_readings: uplink.is_some_and(waits),
+        signs_reports: hub.is_some(),
+        needs_signed_commands,
+        hub,
+        key: key.or(credential),
         gives_away: uplink.is_some_and(|uplink| uplink.handovers().any(|handover| handover.releases_on_custody())),
         report_every: report_every.map_or(Duration::from_secs(300), |period| period.0),
         silent_after: silent_after.map_or(Duration::from_secs(12 * 3600), |period| period.0),

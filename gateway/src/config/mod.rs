@@ -18,6 +18,7 @@ mod schema;
 mod schemes;
 mod shapes;
 mod sources;
+mod signing;
 mod stages;
 #[cfg(test)]
 mod tests;
@@ -52,6 +53,7 @@ pub use self::{
     schema::schema,
     schemes::{Carrier, Schemes},
     sources::SourceConfig,
+    signing::{PublicKey, SecretKey},
     token::Token,
     uplinks::{Connect, PathConfig, Rates, Select, Timing, UplinkConfig},
 };
@@ -163,7 +165,7 @@ impl Files {
         };
         let routes = routes::read(&root.get("routes"), &names)?;
         let tests = self.tests(&root.get("tests"), &names)?;
-        let fleet = fleet::read(root, &core.node, &uplinks, !names.trains.is_empty())?;
+        let fleet = fleet::read((root, &self.folder), &core.node, &uplinks, !names.trains.is_empty())?;
         let via = fleet.as_ref().and_then(|fleet| fleet.via.as_ref());
         let doubt = |uplink: &UplinkConfig| match routes.least_priority(&uplink.name) {
             None if !uplink.subscribes() && via != Some(&uplink.name) => {

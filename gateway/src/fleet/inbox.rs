@@ -11,9 +11,9 @@ use waystation_adapters::{
 use waystation_store::{Change, Fields, Hints, Id, Store};
 
 use super::{
-    orders::MAX_ORDERS,
+    orders::MAX_COMMANDS,
     saved,
-    wire::{Command, CommandState, Order, Outcome},
+    wire::{Command, CommandState, Outcome},
 };
 
 /// In characters.
@@ -69,20 +69,20 @@ impl Inbox {
     }
 
     /// The end of a command that never came is kept too, in case a train with an older log brings the command.
-    pub fn take(&mut self, store: &Store, Order { id, command, heard, .. }: &Order, changes: &mut Vec<Change>) {
+    pub fn take(&mut self, store: &Store, id: u64, command: Option<Command>, heard: u32, changes: &mut Vec<Change>) {
         let (state, version) = if command.is_some() { (CommandState::Stored, 1) } else { (CommandState::Cancelled, 0) };
-        let record = self.records.entry(*id).or_insert_with(|| Record {
-            outcome: Outcome { id: *id, version, state, error: None },
+        let record = self.records.entry(id).or_insert_with(|| Record {
+            outcome: Outcome { id, version, state, error: None },
             deadline: command.as_ref().and_then(|command| command.deadline),
-            command: command.clone(),
+            command,
             heard: 0,
             changed: store.clock().as_millis() as u64,
         });
-        record.heard = record.heard.max(*heard);
-        changes.push(saved::put(&key(*id), record));
-        if self.records.len() > MAX_ORDERS {
+        record.heard = record.heard.max(heard);
+        changes.push(saved::put(&key(id), record));
+        if self.records.len() > MAX_COMMANDS {
             let oldest = self.records.values().min_by_key(|record| (record.outcome.state.is_open(), record.changed));
-            let id = oldest.map_or(*id, |oldest| oldest.outcome.id);
+            let id = oldest.map_or(id, |oldest| oldest.outcome.id);
             changes.extend(self.records.remove(&id).map(|_| saved::delete(&key(id))));
         }
     }

@@ -9,6 +9,7 @@
 //! | `exchange`, `serve`, `wire` | The two ends of a request towards the hub |
 //! | `carrier`, `orders` | What a train holds for the hub, and for the stations |
 //! | `inbox` | A node's own commands |
+//! | `receipts` | A station's signed bundles |
 //! | `hub` | What the hub knows of each node, and of each command |
 
 mod backlog;
@@ -17,6 +18,7 @@ mod exchange;
 pub mod hub;
 mod inbox;
 mod orders;
+mod receipts;
 pub mod report;
 mod saved;
 mod serve;
@@ -42,7 +44,7 @@ use waystation_adapters::{
     common::throttle::Throttle,
     engine::broker::Broker,
 };
-use waystation_store::{QueueKind, Store};
+use waystation_store::{QueueKind, QueueName, Store};
 
 pub use self::exchange::{Exchange, Kind};
 use self::{
@@ -51,11 +53,12 @@ use self::{
     hub::Hub,
     inbox::Inbox,
     orders::Log,
-    report::{Condition, Report},
+    receipts::Awaited,
+    report::{Condition, Report, Signer},
     time::Least,
-    wire::Carried,
+    wire::{Carried, Roster},
 };
-use crate::config::FleetConfig;
+use crate::config::{FleetConfig, SecretKey};
 
 /// No more reports are made than this, however many trains come.
 const MIN_REPORT_GAP: Duration = Duration::from_millis(500);
@@ -63,6 +66,8 @@ const MIN_REPORT_GAP: Duration = Duration::from_millis(500);
 pub struct Fleet {
     broker: Arc<Broker>,
     identity: Identity,
+    /// This node's own, made at its first start.
+    key: SecretKey,
     state: Mutex<State>,
     /// It has its own lock, since a survey reads the disk.
     survey: Mutex<Survey>,
@@ -89,6 +94,9 @@ struct State {
     made: Option<Duration>,
     reported: Option<Duration>,
     given: GivenAway,
+    awaited: Awaited,
+    /// As the hub has last signed it.
+    roster: Roster,
     /// The gateways whose confirmations do not show that a message has arrived.
     unsure: BTreeSet<String>,
     least: Least,
@@ -114,8 +122,10 @@ pub struct FleetStatus {
     /// Other nodes' reports and outcomes that wait here.
     pub carried_reports: u64,
     pub carried_commands: u64,
-    /// Malformed and oversized reports.
+    /// Reports and signed bundles that are malformed, oversized or forged.
     pub refused: u64,
+    /// This node's public key, for `waystation fleet pin`.
+    pub key: String,
 }
 
 /// The instant that a report describes: the store's clock, the time since the start, and the system clock.
@@ -133,7 +143,9 @@ impl Fleet {
         let new = || Identity { machine: fastrand::u32(1..), starts: 0 };
         let mut identity = saved::one::<Identity>(store, "self").unwrap_or_else(new);
         identity.starts += 1;
-        saved::write(store, vec![saved::put("self", &identity)]);
+        let key =
+            saved::one::<String>(store, "key").and_then(|text| text.parse().ok()).unwrap_or_else(SecretKey::random);
+        saved::write(store, vec![saved::put("self", &identity), saved::put("key", &key.reveal())]);
         let mut state = State {
             client: client(broker, &settings),
             latest: None,
@@ -141,6 +153,8 @@ impl Fleet {
             made: None,
             reported: None,
             given: GivenAway::restore(store),
+            awaited: Awaited::restore(store),
+            roster: saved::one(store, State::ROSTER).unwrap_or_default(),
             unsure: saved::one(store, State::UNSURE).unwrap_or_default(),
             least: Least::restore(broker),
             inbox: Inbox::restore(broker),
@@ -152,11 +166,12 @@ impl Fleet {
             last_error: None,
             settings: settings.clone(),
         };
-        state.configure(broker, identity, settings);
+        state.configure(broker, (identity, &key), settings);
         let (survey, log, changed, tick_soon) = Default::default();
         let fleet = Arc::new(Self {
             broker: Arc::clone(broker),
             identity,
+            key,
             state: Mutex::new(state),
             survey,
             log,
@@ -169,7 +184,7 @@ impl Fleet {
 
     pub fn configure(&self, settings: FleetConfig) {
         *self.survey.lock() = Survey::default();
-        self.state.lock().configure(&self.broker, self.identity, settings);
+        self.state.lock().configure(&self.broker, (self.identity, &self.key), settings);
     }
 
     pub fn via(&self) -> Option<String> {
@@ -189,7 +204,7 @@ impl Fleet {
         {
             self.changed.notify_waiters();
         }
-        state.inbox.is_busy()
+        state.inbox.is_busy() || state.hub.as_ref().is_some_and(|hub| hub.bundles.is_busy())
     }
 
     /// If a report is due, the instant that it will describe. Pass that to [`Self::report`] once all that was submitted to
@@ -217,7 +232,12 @@ impl Fleet {
         let (Identity { machine, starts }, number) =
             (self.identity, state.latest.as_ref().map_or(1, |(last, _)| last + 1));
         let (run, [clock, uptime]) = (self.broker.node.run.tag(), [clock, uptime].map(|time| time.as_millis() as u64));
-        let report = Report { machine, starts, run, number, clock, uptime, wall, backlog, lost, condition };
+        state.awaited.prune(store);
+        let (signs_readings, cursor, roster) =
+            (state.settings.signs_readings, state.log.through.1, state.roster.version);
+        let signer =
+            state.settings.signs_reports.then(|| Signer { key: self.key.public(), signs_readings, cursor, roster });
+        let report = Report { machine, starts, run, number, clock, uptime, wall, backlog, lost, signer, condition };
         let mut carried =
             Carried { bytes: report.clone().pack(), at: Some(uptime as i64), least: None, is_blind: false };
         state.least.date(&self.broker, &mut carried, &report);
@@ -238,11 +258,12 @@ impl Fleet {
         FleetStatus {
             via: state.settings.via.clone(),
             collect: state.hub.is_some(),
+            key: self.key.public().to_string(),
             reported_s_ago: state.reported.map(|at| self.broker.store.uptime().saturating_sub(at).as_secs()),
             last_error: state.last_error.clone(),
             carried_reports: state.carrier.waiting().count() as u64,
-            carried_commands: state.log.all().filter(|order| order.command.is_some()).count() as u64,
-            refused: state.refused,
+            carried_commands: state.log.all().filter(|order| order.is_command()).count() as u64,
+            refused: state.refused + state.hub.as_ref().map_or(0, |hub| hub.bundles.refused),
         }
     }
 
@@ -260,18 +281,29 @@ impl Fleet {
 
 impl State {
     const UNSURE: &str = "unsure";
+    const ROSTER: &str = "roster";
     const CARRIES: &str = "carries";
 
-    fn configure(&mut self, broker: &Arc<Broker>, identity: Identity, settings: FleetConfig) {
+    fn configure(&mut self, broker: &Arc<Broker>, (identity, key): (Identity, &SecretKey), settings: FleetConfig) {
         let known = self.hub.take();
-        self.hub = settings.collect.then(|| known.unwrap_or_else(|| Hub::restore(&broker.store)));
+        self.hub = settings.collect.then(|| known.unwrap_or_else(|| Hub::restore(&broker.store, key)));
         if let Some(hub) = &mut self.hub {
-            hub.silent_after = settings.silent_after;
+            (hub.silent_after, self.log.signer) = (settings.silent_after, settings.key.clone());
+            hub.tell_intake(broker);
             if self.log.through.0 != identity.machine {
                 let mut changes = Vec::new();
                 self.log.restart(identity.machine, &mut changes);
                 saved::write(&broker.store, changes);
             }
+        }
+        if let Some(via) = &settings.via {
+            broker.set_signing(fleet::Signing {
+                queue: Some(QueueName::new(QueueKind::Uplink, via)),
+                ..Default::default()
+            });
+        }
+        if settings.hub.is_none() {
+            self.roster = Roster::default();
         }
         if settings.is_train {
             self.begin_carrying(&broker.store);

@@ -3,14 +3,17 @@
 
 use std::collections::{BTreeMap, HashMap};
 
+use waystation_adapters::engine::broker::Broker;
 use waystation_store::{Change, Store};
 
 use super::{
     saved,
-    wire::{Cursor, Order, Request},
+    wire::{Content, Cursor, Order, Request},
 };
+use crate::config::SecretKey;
 
-pub const MAX_ORDERS: usize = 4096;
+pub const MAX_COMMANDS: usize = 4096;
+const MAX_ORDERS: usize = 4 * MAX_COMMANDS;
 /// An answer is filled to about this weight.
 const ANSWER_BYTES: usize = 2 << 10;
 const CURSOR: &str = "cursor";
@@ -20,6 +23,8 @@ pub struct Log {
     pub through: Cursor,
     orders: BTreeMap<u64, Order>,
     serials: HashMap<u64, u64>,
+    /// On a hub that has a key.
+    pub signer: Option<SecretKey>,
 }
 
 fn key(id: u64) -> String {
@@ -31,7 +36,7 @@ impl Log {
         let orders = saved::all::<Order>(store, "order/").into_iter().map(|(_, order)| (order.serial, order));
         let orders: BTreeMap<u64, Order> = orders.collect();
         let serials = orders.values().map(|order| (order.id, order.serial)).collect();
-        Self { through: saved::one(store, CURSOR).unwrap_or_default(), orders, serials }
+        Self { through: saved::one(store, CURSOR).unwrap_or_default(), orders, serials, signer: None }
     }
 
     pub fn all(&self) -> impl Iterator<Item = &Order> {
@@ -51,12 +56,27 @@ impl Log {
         }
     }
 
+    /// On the hub: writes an order.
+    pub fn issue(&mut self, broker: &Broker, (id, node): (u64, &str), content: &Content, changes: &mut Vec<Change>) {
+        let (is_open, content) = (content.command.is_some() || content.roster.is_some(), saved::encode(content).into());
+        self.append(broker, Order { serial: 0, id, node: node.into(), is_open, content, signature: None }, changes);
+    }
+
+    /// Serial numbers follow the clock, so that they still rise after the hub is restored from a backup.
+    pub fn append(&mut self, broker: &Broker, mut order: Order, changes: &mut Vec<Change>) {
+        order.serial = (self.through.1 + 1).max((broker.node.wall_clock)().max(0) as u64);
+        order.signature =
+            self.signer.as_ref().map(|key| key.sign(Order::SIGNED_AS, &order.signed_bytes(self.through.0)).into());
+        self.advance(Cursor(self.through.0, order.serial), changes);
+        self.add(order, changes);
+    }
+
     pub fn add(&mut self, order: Order, changes: &mut Vec<Change>) {
         changes.push(saved::put(&key(order.id), &order));
         self.serials.insert(order.id, order.serial).and_then(|earlier| self.orders.remove(&earlier));
         self.orders.insert(order.serial, order);
         if self.orders.len() > MAX_ORDERS {
-            let ended = self.all().find(|order| order.command.is_none()).or(self.all().next());
+            let ended = self.all().find(|order| !order.is_open).or(self.all().next());
             if let Some(gone) = ended.map(|order| order.serial).and_then(|serial| self.orders.remove(&serial)) {
                 self.serials.remove(&gone.id);
                 changes.push(saved::delete(&key(gone.id)));
@@ -67,7 +87,7 @@ impl Log {
     fn wanted<'a>(&'a self, request: &'a Request) -> impl Iterator<Item = &'a Order> {
         let after = if request.after.0 == self.through.0 { request.after.1 } else { 0 };
         let later = self.orders.range(after.saturating_add(1)..).map(|(_, order)| order);
-        later.filter(|order| request.carries || order.node == request.from)
+        later.filter(|order| request.carries || order.node == request.from || order.node.is_empty())
     }
 
     pub fn has_news(&self, request: &Request) -> bool {

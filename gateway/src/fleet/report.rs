@@ -11,8 +11,12 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use waystation_store::IdSet;
 
+use crate::config::PublicKey;
+
 /// With its request and the datagram's headers, this stays under 1,000 bytes.
 pub const MAX_BYTES: usize = 720;
+/// What a signature adds to the request.
+const SIGNATURE_BYTES: usize = 76;
 const MAX_INFLATED: u64 = 8 << 10;
 const MAX_SPANS: usize = 12;
 
@@ -33,8 +37,21 @@ pub struct Report {
     /// All that was queued for `via` by `clock`, and is not known to have arrived or counted in `lost`.
     pub backlog: Vec<Span>,
     pub lost: BTreeMap<String, u64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub signer: Option<Signer>,
     #[serde(flatten)]
     pub condition: Condition,
+}
+
+/// What a node that signs its reports adds to them.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub struct Signer {
+    pub key: PublicKey,
+    pub signs_readings: bool,
+    /// The serial number of the last order that it has taken. A train may have withheld earlier ones.
+    pub cursor: u64,
+    /// The version of its roster.
+    pub roster: u64,
 }
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize, JsonSchema)]
@@ -188,7 +205,7 @@ impl Report {
 
     /// Leaves detail out until it fits. The counts and the oldest span's time always stay.
     pub fn pack(mut self) -> Bytes {
-        let mut ranges = 32;
+        let (mut ranges, room) = (32, MAX_BYTES - self.signer.map_or(0, |_| SIGNATURE_BYTES));
         self.backlog = Span::thin(self.backlog, MAX_SPANS, ranges);
         self.condition.problems.sort_by_key(|problem| std::cmp::Reverse(problem.level));
         self.condition.problems.truncate(8);
@@ -198,7 +215,7 @@ impl Report {
             let packed = packer.write_all(&json).and_then(|()| packer.finish()).unwrap_or_default();
             let (spans, Condition { problems, uplinks, .. }) = (self.backlog.len(), &mut self.condition);
             match () {
-                () if packed.len() <= MAX_BYTES && json.len() as u64 <= MAX_INFLATED => return packed.into(),
+                () if packed.len() <= room && json.len() as u64 <= MAX_INFLATED => return packed.into(),
                 () if spans > 3 => self.backlog = Span::thin(self.backlog, spans.div_ceil(2), ranges),
                 () if ranges > 4 || (ranges > 0 && problems.len() <= 2) => {
                     ranges /= 2;

@@ -13,10 +13,12 @@ use super::{
     Fleet, State,
     carrier::RANGES_IN_A_NOTE,
     exchange::{Exchange, Kind},
+    receipts,
     report::{Ids, Report},
     saved, time,
-    wire::{Answer, Note, Request, is_name},
+    wire::{Answer, Note, PROOF, Request, is_name, proof_bytes},
 };
+use crate::config::SecretKey;
 
 fn read(request: &[u8]) -> Result<Request, String> {
     if request.len() > MAX_FLEET_REQUEST {
@@ -66,6 +68,9 @@ impl fleet::Fleet for Fleet {
     fn serve(&self, request: &[u8]) -> Result<Vec<u8>, String> {
         let (broker, state) = (&self.broker, &mut *self.state.lock());
         let mut request = read(request).inspect_err(|cause| self.refuse(state, cause))?;
+        if state.hub.as_ref().is_some_and(|hub| hub.trains.is_revoked(&request.from)) {
+            return Err(format!("train {:?} is revoked", request.from));
+        }
         state.begin_carrying(&broker.store);
         let stamp = time::stamp(broker);
         let (took, mut arrived) = (request.echo.is_some_and(|echo| echo.0 == stamp.0), Ids::default());
@@ -83,7 +88,11 @@ impl fleet::Fleet for Fleet {
         }
         let (orders, through) = state.log.read(&request);
         let own_time = state.hub.as_ref().map(|_| (broker.node.wall_clock)());
+        let credential = state.settings.key.as_ref().zip(request.challenge);
+        let proof = credential
+            .map(|(key, challenge)| key.sign(PROOF, &proof_bytes(challenge, &request.from, &broker.node.name)));
         Ok(saved::encode(&Answer {
+            proof: proof.map(Into::into),
             from: broker.node.name.to_string(),
             stamp,
             took,
@@ -116,6 +125,25 @@ impl fleet::Fleet for Fleet {
         self.state.lock().wants_report = true;
         self.tick_soon.notify_one();
         Some(Box::new(Exchange::new(self, Kind::Train)))
+    }
+
+    fn sign_bundle(&self, lease: &Lease, bundle: &[u8]) -> Vec<u8> {
+        let (bytes, digest) = receipts::signed_bytes(&self.broker.node.name, bundle);
+        self.state.lock().awaited.add(&self.broker.store, digest, lease);
+        self.key.sign(receipts::SIGNED_AS, &bytes)
+    }
+
+    fn takes_any_train(&self) -> bool {
+        self.state.lock().roster.revoked.is_empty()
+    }
+
+    fn takes_any_command(&self) -> bool {
+        !self.state.lock().settings.needs_signed_commands
+    }
+
+    fn train_of(&self, token: &str) -> Option<String> {
+        let key = token.parse::<SecretKey>().ok()?.public();
+        self.state.lock().hub.as_ref()?.trains.name_of(&key)
     }
 
     fn given_away(&self, lease: &Lease) {

@@ -48,13 +48,13 @@ impl Clock {
         let is_train = name.starts_with("train");
         Fleet::open(
             &broker,
-            FleetConfig { via, report_every: hour, collect, silent_after: hour, is_train, gives_away: false },
+            FleetConfig { via, report_every: hour, collect, silent_after: hour, is_train, ..FleetConfig::default() },
         )
     }
 }
 
 fn talk(from: &Arc<Fleet>, to: &Fleet) {
-    let mut exchange = Exchange::new(Arc::clone(from), Kind::Direct);
+    let mut exchange = Exchange::new(Arc::clone(from), if to.is_train() { Kind::Train } else { Kind::Direct });
     while let Some(request) = exchange.request(false) {
         exchange.answered(&to.serve(&request).unwrap()).unwrap();
     }
@@ -95,6 +95,7 @@ fn busy_report(number: u64, problems: usize, spans: u64) -> Report {
         wall: EPOCH,
         backlog,
         lost: Default::default(),
+        signer: None,
         condition,
     }
 }
@@ -223,7 +224,7 @@ fn thousand_stations_and_fifty_trains() {
         collect: true,
         silent_after: hour,
         is_train: false,
-        gives_away: false,
+        ..FleetConfig::default()
     };
     let (hub, runtime) =
         (Fleet::open(&broker, settings), tokio::runtime::Builder::new_current_thread().build().unwrap());

@@ -1,11 +1,14 @@
 //! Requests towards the hub and their answers, in CBOR. `docs/fleet.md` specifies them. A reader ignores the members and
 //! the kinds of note that it does not know.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use bytes::Bytes;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::report::Ids;
+use super::{report::Ids, saved};
+use crate::config::PublicKey;
 
 pub const MAX_NAME: usize = 64;
 
@@ -23,6 +26,9 @@ pub struct Request {
     pub waits: bool,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub notes: Vec<Note>,
+    /// A random number for a train to sign with its credential.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub challenge: Option<u64>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -47,6 +53,9 @@ pub struct Answer {
     /// The ids in the sender's report that have arrived.
     #[serde(default, skip_serializing_if = "Ids::is_empty")]
     pub arrived: Ids,
+    /// The signature of the request's `challenge`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub proof: Option<Bytes>,
 }
 
 /// A start of a gateway, and its monotonic clock in milliseconds.
@@ -71,6 +80,9 @@ pub struct Note {
     pub arrived: Ids,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub outcome: Option<Outcome>,
+    /// The node's own, of its report or outcome.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub signature: Option<Bytes>,
 }
 
 /// A report, with what is known of when it was made. No time here is later than the truth.
@@ -86,17 +98,45 @@ pub struct Carried {
     pub is_blind: bool,
 }
 
-/// A command, or the end of one. Each change has a new serial number, and replaces the order with the same id.
+/// Something from the hub for one node, or with no name for all. Each change has a new serial number, and replaces the
+/// order with the same id.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Order {
     pub serial: u64,
     pub id: u64,
     pub node: String,
-    /// `None` once it needs no more carrying.
+    /// A full log drops other orders first.
+    pub is_open: bool,
+    /// A [`Content`], which trains pass on unread.
+    pub content: Bytes,
     #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub signature: Option<Bytes>,
+}
+
+/// With nothing but `heard`, it is the end of a command.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Content {
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub command: Option<Command>,
-    /// The `version` of the newest outcome that the hub has.
-    pub heard: u32,
+    /// The `version` of the command's newest outcome that the hub has.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub heard: Option<u32>,
+    /// The digests of signed bundles whose messages are on the hub's disk, one after the other.
+    #[serde(skip_serializing_if = "Bytes::is_empty")]
+    pub receipts: Bytes,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub roster: Option<Roster>,
+}
+
+/// The trains that the hub has enrolled and revoked.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Roster {
+    pub version: u64,
+    pub enrolled: BTreeMap<String, PublicKey>,
+    pub revoked: BTreeSet<String>,
+    /// Only enrolled trains are served, so a revoked one gains nothing by another name.
+    pub is_strict: bool,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -146,10 +186,39 @@ impl CommandState {
 }
 
 impl Order {
+    pub const SIGNED_AS: &str = "order";
+
     pub fn weight(&self) -> usize {
-        64 + self.node.len()
-            + self.command.as_ref().map_or(0, |command| 128 + command.topic.len() + command.payload.len())
+        128 + self.node.len() + self.content.len()
     }
+
+    pub fn is_command(&self) -> bool {
+        self.is_open && !self.node.is_empty()
+    }
+
+    pub fn signed_bytes(&self, log: u32) -> Vec<u8> {
+        saved::encode(&(log, self.serial, self.id, &self.node, &self.content))
+    }
+}
+
+impl Note {
+    pub const SIGNED_AS: &str = "note";
+
+    pub fn signed_bytes(&self) -> Vec<u8> {
+        let outcome = self.outcome.as_ref().map(|own| (own.id, own.version, own.state, &own.error));
+        saved::encode(&(&self.node, self.report.as_ref().map(|carried| &carried.bytes), outcome))
+    }
+
+    pub fn is_signed_by(&self, key: &PublicKey) -> bool {
+        self.signature.as_ref().is_some_and(|signature| key.verifies(Self::SIGNED_AS, &self.signed_bytes(), signature))
+    }
+}
+
+pub const PROOF: &str = "train";
+
+/// What a train signs to prove its name to a station.
+pub fn proof_bytes(challenge: u64, station: &str, train: &str) -> Vec<u8> {
+    saved::encode(&(challenge, station, train))
 }
 
 pub fn is_name(name: &str) -> bool {

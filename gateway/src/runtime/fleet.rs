@@ -8,17 +8,18 @@ use tokio::{
     time::{sleep, timeout},
 };
 use waystation_adapters::api::{fleet::FleetExchange, uplink::FleetLine};
-use waystation_store::Priority;
+use waystation_store::{Priority, QueueKind};
 
 use crate::{
     config::{Carrier, Connect, Timing, UplinkConfig},
-    fleet::{Exchange, Fleet, Kind},
+    fleet::{Exchange, Fleet, Kind, hub::bundles},
     forwarder::Budget,
     status::{Registry, Trend},
 };
 
 const TICK: Duration = Duration::from_secs(1);
 const BUSY_TICK: Duration = Duration::from_millis(20);
+const BUNDLE_TICK: Duration = Duration::from_millis(100);
 /// A hub holds a request for 50 s while it has no orders.
 const PATIENCE: Duration = Duration::from_secs(100);
 const MAX_BACKOFF: Duration = Duration::from_secs(30);
@@ -57,7 +58,7 @@ pub fn tasks(registry: &Arc<Registry>, fleet: &Arc<Fleet>, lines: Vec<Line>) -> 
 }
 
 async fn keep_time(registry: Arc<Registry>, fleet: Arc<Fleet>) {
-    let mut trend = Trend::default();
+    let (mut trend, bundles) = (Trend::default(), registry.broker.store.queue(QueueKind::Uplink, bundles::QUEUE));
     loop {
         let is_busy = fleet.tick();
         if let Some((moment, via)) = fleet.report_due().zip(fleet.via()) {
@@ -74,7 +75,15 @@ async fn keep_time(registry: Arc<Registry>, fleet: Arc<Fleet>) {
             };
             trend = spawn_blocking(report).await.unwrap_or_default();
         }
-        let _ = timeout(if is_busy { BUSY_TICK } else { TICK }, fleet.tick_soon.notified()).await;
+        let has_bundles = async {
+            sleep(BUNDLE_TICK).await;
+            bundles.ready().await;
+        };
+        tokio::select! {
+            () = sleep(if is_busy { BUSY_TICK } else { TICK }) => {}
+            () = fleet.tick_soon.notified() => {}
+            () = has_bundles => {}
+        }
     }
 }
 

@@ -231,6 +231,7 @@ impl Runtime {
             (Some(fleet), Some(settings)) => fleet.configure(settings),
             (_, settings) => {
                 broker.set_fleet(None);
+                broker.set_signing(Default::default());
                 *fleet = settings.map(|settings| Fleet::open(broker, settings));
             }
         }
@@ -254,6 +255,7 @@ impl Runtime {
         for queue in self.registry.broker.store.queues() {
             if let (QueueKind::Uplink, Owner::Uplink(name)) = (queue.kind(), queue.parsed_owner())
                 && !entries.contains_key(name)
+                && name != crate::fleet::hub::bundles::QUEUE
             {
                 tracing::warn!(
                     "uplink {name:?} is not configured and still has a backlog; if it was renamed, run \

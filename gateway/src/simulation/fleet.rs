@@ -37,6 +37,7 @@ pub fn settings(machine: &Machine) -> FleetConfig {
         silent_after: Duration::from_secs(3600),
         is_train: true,
         gives_away: machine.setup.uplinks[0].iter().any(|path| matches!(path, Path::Handover { on_custody: true, .. })),
+        ..FleetConfig::default()
     }
 }
 

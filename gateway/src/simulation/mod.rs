@@ -11,6 +11,7 @@ mod checker;
 mod faults;
 mod fleet;
 mod line;
+mod lying;
 mod model;
 mod node;
 mod setup;
@@ -51,9 +52,9 @@ fn setting(name: &str) -> Option<u64> {
     std::env::var(name).ok().map(|number| number.parse().unwrap())
 }
 
-#[test]
-fn every_line_keeps_the_promise() {
-    let seeds = setting("SEED").map_or(0..setting("SEEDS").unwrap_or(200), |seed| seed..seed + 1);
+/// Runs `usual` seeds unless others are asked for, and returns how many it has run.
+fn try_seeds(usual: u64, run: fn(u64) -> Result<u64, String>) -> u64 {
+    let seeds = setting("SEED").map_or(0..setting("SEEDS").unwrap_or(usual), |seed| seed..seed + 1);
     let (next, failures) = (AtomicU64::new(seeds.start), Mutex::new(Vec::new()));
     let work = || {
         while let seed = next.fetch_add(1, Ordering::Relaxed)
@@ -73,9 +74,20 @@ fn every_line_keeps_the_promise() {
             failures.iter().map(|(seed, failure)| format!("SEED={seed}: {}\n", failure.lines().next().unwrap()));
         panic!("{}\nThe history of seed {seed}: {first}", causes.collect::<String>());
     }
+    seeds.end - seeds.start
+}
+
+#[test]
+fn every_line_keeps_the_promise() {
+    let seeds = try_seeds(200, run);
     let covered = fleet::COVERED.load(Ordering::Relaxed);
     println!("{covered} messages were checked against a complete_until");
-    assert!(covered > 0 || seeds.end - seeds.start < 20);
+    assert!(covered > 0 || seeds < 20);
+}
+
+#[test]
+fn lying_train_loses_and_forges_nothing() {
+    try_seeds(60, lying::run);
 }
 
 #[test]

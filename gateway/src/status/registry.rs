@@ -15,7 +15,7 @@ use waystation_adapters::{
 use waystation_store::{Exit, Owner, Queue, QueueKind};
 
 use super::{CommandStatus, ListenerStatus, RunningUplink, SourceEntry, Status, StoreStatus, UplinkStatus};
-use crate::fleet::Fleet;
+use crate::fleet::{Fleet, hub::bundles};
 
 const MAX_ALARMS: usize = 100;
 
@@ -54,6 +54,7 @@ impl Registry {
             })
             .map(|queue| (queue.owner().into(), None)),
         );
+        uplinks.remove(bundles::QUEUE);
         uplinks.extend(self.uplinks.read().iter().map(|(name, entry)| (name.clone(), Some(entry.clone()))));
         let mut exits = BTreeMap::<String, BTreeMap<String, u64>>::new();
         for (group, exit, count) in store.exits() {

@@ -52,6 +52,8 @@ pub enum Proof {
     Secret,
     /// A certificate, a pre-shared key, or the configuration.
     Transport,
+    /// The credential of a train that the hub has enrolled. It is trusted.
+    Enrolled,
 }
 
 impl Identity {
@@ -161,6 +163,7 @@ impl Access {
 
     /// Whether it may assert another origin and id.
     pub fn trusts(&self, identity: &Identity) -> bool {
-        self.trusted.iter().any(|name| name == "*" || identity.verified() == Some(name))
+        identity.proof == Proof::Enrolled
+            || self.trusted.iter().any(|name| name == "*" || identity.verified() == Some(name))
     }
 }

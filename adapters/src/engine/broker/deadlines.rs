@@ -69,7 +69,7 @@ impl Broker {
         let least = self.time_from(TimeFrom::AtLeast).unwrap_or(0).max(EARLIEST_TIME) - TOLERANCE;
         let is_good = |time: &i64| *time >= least;
         let own = || (!self.deadlines.0.lock().relies_on_trains || is_synchronized()).then(&self.node.wall_clock);
-        let told = self.time_from(TimeFrom::Hub).or(self.time_from(TimeFrom::Train).filter(is_good));
+        let told = self.time_from(TimeFrom::Hub).filter(is_good).or(self.time_from(TimeFrom::Train).filter(is_good));
         told.or_else(|| own().filter(is_good))
     }
 

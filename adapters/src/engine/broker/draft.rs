@@ -18,6 +18,8 @@ pub struct Draft {
     pub(crate) claim: Option<Claim>,
     /// The reason to give if it becomes a dead letter.
     pub(crate) fault: Option<String>,
+    /// Its origin's signature has been checked.
+    pub(crate) is_signed: bool,
 }
 
 /// Where a draft comes from.
@@ -95,6 +97,12 @@ impl Draft {
         self
     }
 
+    #[doc(hidden)]
+    #[must_use]
+    pub fn signed(self, is_signed: bool) -> Self {
+        Self { is_signed, ..self }
+    }
+
     /// Changes to keyed state that reach the disk with the message, or not at all.
     #[must_use]
     pub fn with_changes(self, changes: Vec<Change>) -> Self {
@@ -121,6 +129,7 @@ impl Draft {
             changes: Vec::new(),
             claim: None,
             fault: None,
+            is_signed: false,
         }
     }
 }

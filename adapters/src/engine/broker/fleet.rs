@@ -11,13 +11,15 @@ use std::{
 
 use futures_util::future::BoxFuture;
 use parking_lot::{Mutex, RwLock};
-use waystation_store::{Fields, Id, Lease, Message};
+use waystation_store::{Fields, Id, Lease, Message, QueueName, Target};
 
 use super::Broker;
 
 /// A request fits one datagram of the handover.
 pub const MAX_FLEET_REQUEST: usize = 1140;
 pub const MAX_FLEET_ANSWER: usize = 48 << 10;
+/// The topic of a message whose payload is a station's name and one of its signed bundles.
+pub const SIGNED_BUNDLE: &str = "$fleet/bundle";
 
 /// Requests go towards the hub.
 pub trait Fleet: Send + Sync {
@@ -32,6 +34,37 @@ pub trait Fleet: Send + Sync {
 
     /// These messages are about to be deleted, on no more than a train's word that it has them.
     fn given_away(&self, lease: &Lease);
+
+    /// Signs a bundle of these messages. They are deleted when the hub's receipt for exactly these bytes comes.
+    fn sign_bundle(&self, lease: &Lease, bundle: &[u8]) -> Vec<u8>;
+
+    /// Whether a train may be used without saying who it is.
+    fn takes_any_train(&self) -> bool;
+
+    /// Whether commands may come that the hub has not signed.
+    fn takes_any_command(&self) -> bool;
+
+    /// The enrolled train whose credential this is.
+    fn train_of(&self, token: &str) -> Option<String>;
+}
+
+/// Whether a station may hand over to a train, and believe it.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Permit {
+    Yes,
+    NotYet,
+    No(String),
+}
+
+/// What intake must know of signed bundles.
+#[derive(Default)]
+pub struct Signing {
+    /// Where they go, whatever the routes say.
+    pub queue: Option<QueueName>,
+    /// The most that this queue may hold, on a hub that needs room to open them.
+    pub max_bytes: Option<u64>,
+    /// The stations whose messages are taken only in such bundles.
+    pub signers: HashSet<String>,
 }
 
 /// The asking side of one contact or connection. One request is out at a time.
@@ -40,6 +73,8 @@ pub trait FleetExchange: Send {
     fn request(&mut self, polls: bool) -> Option<Vec<u8>>;
 
     fn answered(&mut self, answer: &[u8]) -> Result<(), String>;
+
+    fn permit(&self) -> Permit;
 }
 
 /// A command's id, and why the source that it was for has refused it, if it has.
@@ -48,6 +83,7 @@ pub type Delivered = (Id, Option<String>);
 #[derive(Default)]
 pub(super) struct FleetPort {
     fleet: RwLock<Option<Weak<dyn Fleet>>>,
+    signing: RwLock<Signing>,
     is_watching: AtomicBool,
     watched: Mutex<(HashSet<Id>, HashSet<Delivered>)>,
 }
@@ -59,6 +95,28 @@ impl Broker {
 
     pub fn set_fleet(&self, fleet: Option<Weak<dyn Fleet>>) {
         *self.fleet_port.fleet.write() = fleet;
+    }
+
+    pub fn set_signing(&self, signing: Signing) {
+        *self.fleet_port.signing.write() = signing;
+    }
+
+    pub(super) fn must_be_signed(&self, origin: &str) -> bool {
+        self.fleet_port.signing.read().signers.contains(origin)
+    }
+
+    /// Where a signed bundle goes, if this message is one. Its note is the listener that it came by.
+    pub(super) fn signed_bundle_target(&self, message: &Fields, via: &str) -> Option<Target> {
+        let queue = (message.topic == SIGNED_BUNDLE).then(|| self.fleet_port.signing.read().queue.clone())??;
+        Some(Target { note: via.to_owned().into(), ..Target::new(queue, message.hints.priority()) })
+    }
+
+    pub(super) fn has_room_for_signed_bundles(&self) -> bool {
+        let Signing { queue, max_bytes, .. } = &*self.fleet_port.signing.read();
+        queue
+            .as_ref()
+            .zip(*max_bytes)
+            .is_none_or(|(name, most)| self.store.queue(name.kind(), name.owner()).held_bytes() < most)
     }
 
     /// Says whose deliveries [`Self::take_delivered`] is to report.

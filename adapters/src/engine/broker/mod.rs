@@ -52,7 +52,7 @@ pub use self::{
     deadlines::{DEADLINE, TimeFrom, Timeliness},
     devices::{DeviceStatus, DevicesStatus},
     draft::Draft,
-    fleet::{Fleet, FleetExchange, MAX_FLEET_ANSWER, MAX_FLEET_REQUEST},
+    fleet::{Fleet, FleetExchange, MAX_FLEET_ANSWER, MAX_FLEET_REQUEST, Permit, SIGNED_BUNDLE, Signing},
     inflight::Outgoing,
     ingress::{Client, Ingress, ListenerStats, Presence},
     session::{Attachment, Ending, SubscribeError},

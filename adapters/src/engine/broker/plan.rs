@@ -8,7 +8,7 @@ use waystation_store::{
 };
 
 use super::{
-    Broker, Claim,
+    Broker, Claim, SIGNED_BUNDLE,
     audience::Audience,
     batch::{Batch, Plan},
 };
@@ -119,10 +119,18 @@ impl Broker {
     /// Refuses what is not allowed. If its sender deletes its copy once we acknowledge, an invalid message is
     /// dead-lettered and not refused.
     fn check(&self, batch: &mut Batch<'_>, draft: Draft) -> Option<Incoming> {
-        let Draft { mut fields, provenance, hops, subject, changes, claim, fault } = draft;
+        let Draft { mut fields, provenance, hops, subject, changes, claim, fault, is_signed } = draft;
         let must_take =
             provenance == Provenance::Custody || (batch.came_down.is_some() && provenance != Provenance::Retried);
+        if fields.topic == SIGNED_BUNDLE && !self.has_room_for_signed_bundles() {
+            batch.refuse(Refusal::Full.into(), &fields.topic, Vec::new());
+            return None;
+        }
         let mut checked = self.validate(batch, &fields, provenance);
+        let is_own = || batch.client.is_some_and(|client| client.identity.verified() == Some(&fields.origin));
+        if provenance.is_from_a_peer() && !is_signed && self.must_be_signed(&fields.origin) && !is_own() {
+            checked = Err(Refused::NotTrusted);
+        }
         if checked.is_ok() && provenance != Provenance::Retried {
             match self.reserve_retained(batch, &fields) {
                 Err(_) if must_take => fields.hints.retain = false,
@@ -209,8 +217,12 @@ impl Broker {
             batch.router.route(&fields, &context, &mut effects)
         };
         let mut is_return = false;
+        let is_gateways = matches!(provenance, Provenance::Custody | Provenance::Gateway);
+        let signed_bundle = self.signed_bundle_target(&fields, batch.context.sender.via).filter(|_| is_gateways);
+        let is_signed_bundle = signed_bundle.is_some();
         let mut route = match known {
             _ if provenance == Provenance::Local || incoming.fault.is_some() => Route::default(),
+            _ if is_signed_bundle => Route { targets: signed_bundle.into_iter().collect(), ..Route::default() },
             Known::Again(marks) => apply(Visit::Again(marks)),
             Known::Returned(passed_on, marks) => {
                 let targets = apply(Visit::Returned).targets;
@@ -239,7 +251,7 @@ impl Broker {
         if let Some(reason) = incoming.fault.clone().or(unaddressed) {
             more.extend(batch.dead_letter_owner(&reason).map(|owner| dead_letter(&owner, Priority::Normal, reason)));
         }
-        let is_published = incoming.fault.is_none() && provenance != Provenance::Retried;
+        let is_published = incoming.fault.is_none() && provenance != Provenance::Retried && !is_signed_bundle;
         let own = Part { fields, routed: batch.onward(route.targets), more, plan: Plan::default(), is_published };
         Routed { own, made, effects, is_return }
     }

@@ -5,7 +5,7 @@ use waystation_store::wire::{Malformed, Put, Reader};
 
 use super::wire::{BLOCK, Block};
 use crate::{
-    api::fleet::{Fleet, FleetExchange, MAX_FLEET_ANSWER},
+    api::fleet::{Fleet, FleetExchange, MAX_FLEET_ANSWER, Permit},
     protocols::coap::packet::{self, failure},
 };
 
@@ -48,6 +48,10 @@ pub struct FleetRequests {
 impl FleetRequests {
     pub fn new(exchange: Box<dyn FleetExchange>) -> Self {
         Self { exchange, number: 0, request: None, answer: Vec::new(), is_asked: false, polls: true }
+    }
+
+    pub fn permit(&self) -> Permit {
+        self.exchange.permit()
     }
 
     fn place(&self) -> Place {

@@ -12,6 +12,7 @@ mod flow;
 mod listener;
 mod options;
 mod settings;
+mod signed;
 mod station;
 #[cfg(test)]
 mod tests;
@@ -21,6 +22,8 @@ pub(crate) mod wire;
 
 pub use options::{Key, TimeSource};
 pub use settings::{ListenerConfig, UplinkConfig};
+#[doc(hidden)]
+pub use signed::SignedBundle;
 pub use uplink::Handover;
 /// The two ends with no socket, for a simulation.
 #[cfg(feature = "sim")]

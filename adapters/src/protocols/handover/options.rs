@@ -52,12 +52,15 @@ impl<'de> Deserialize<'de> for Key {
 /// When a station deletes its copy of a message.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
+#[expect(clippy::enum_variant_names, reason = "they are the configuration's words")]
 pub enum Release {
     /// When a train brings a receipt showing that the cloud has confirmed the message.
     #[default]
     OnReceipt,
     /// When a train has stored the message on disk.
     OnCustody,
+    /// When a train brings the hub's signed receipt. No word of a train's own counts.
+    OnHubReceipt,
 }
 
 /// When a train gives stations its time.

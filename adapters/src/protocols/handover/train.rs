@@ -20,6 +20,7 @@ use super::{
     commands::CommandBundles,
     fleet::FleetAnswers,
     options::TimeSource,
+    signed,
     wire::{self, Block, Fetch, Sync, SyncAnswer},
 };
 use crate::{
@@ -284,7 +285,9 @@ impl Train {
         let limit = self.max_bundle();
         let Some(station) = self.stations.get_mut(&session).filter(|station| !station.busy) else { return };
         let Some(incoming) = station.bundles.get(&station.next).filter(|incoming| incoming.is_whole()) else { return };
-        match bundle::unpack_with_hops(&incoming.bytes, limit) {
+        let signed = signed::as_message(self.ingress.broker(), &station.client.name, &incoming.bytes);
+        match signed.map_or_else(|| bundle::unpack_with_hops(&incoming.bytes, limit), |message| Ok((vec![message], 0)))
+        {
             Ok((messages, hops)) => {
                 station.busy = true;
                 let acknowledgement = station

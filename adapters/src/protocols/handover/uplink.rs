@@ -94,8 +94,12 @@ impl HandoverPath for Handover {
         self.lets_go_to_anyone()
     }
 
+    fn waits_for_the_hub(&self) -> bool {
+        self.options.release == Release::OnHubReceipt
+    }
+
     fn releases_on_custody(&self) -> bool {
-        self.options.release == super::options::Release::OnCustody
+        self.options.release == Release::OnCustody
     }
 
     fn run(

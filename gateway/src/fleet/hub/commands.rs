@@ -9,9 +9,9 @@ use waystation_store::{Change, Id, Store};
 
 use crate::fleet::{
     inbox::message_id,
-    orders::{Log, MAX_ORDERS},
+    orders::{Log, MAX_COMMANDS},
     saved,
-    wire::{Command, CommandState, Cursor, Order, Outcome, Request},
+    wire::{Command, CommandState, Content, Order, Outcome, Request},
 };
 
 /// Its topic and payload together.
@@ -61,13 +61,6 @@ fn key(id: u64) -> String {
     format!("command/{id:016x}")
 }
 
-/// Serial numbers follow the clock, so that they still rise after the hub is restored from a backup.
-fn append(broker: &Broker, log: &mut Log, order: Order, changes: &mut Vec<Change>) {
-    let serial = (log.through.1 + 1).max((broker.node.wall_clock)().max(0) as u64);
-    log.add(Order { serial, ..order }, changes);
-    log.advance(Cursor(log.through.0, serial), changes);
-}
-
 impl Commands {
     pub fn restore(store: &Store) -> Self {
         let read = |(id, record): (String, Record)| Some((u64::from_str_radix(&id, 16).ok()?, record));
@@ -99,13 +92,13 @@ impl Commands {
         node: &str,
         command: Command,
     ) -> Result<CommandView, CommandError> {
-        let open: usize = log.all().filter(|order| order.command.is_some()).map(Order::weight).sum();
+        let open: usize = log.all().filter(|order| order.is_command()).map(Order::weight).sum();
         let ended = self.0.iter().filter(|(_, record)| !record.view.state.is_open());
         let ended = ended.min_by_key(|(_, record)| &record.view.changed_at).map(|(id, _)| *id);
-        let is_full = self.0.len() >= MAX_ORDERS;
+        let is_full = self.0.len() >= MAX_COMMANDS;
         if open > MAX_OPEN_BYTES || (is_full && ended.is_none()) {
             return Err(CommandError::Conflict(format!(
-                "{MAX_ORDERS} commands or 4 MiB are on their way; cancel some"
+                "{MAX_COMMANDS} commands or 4 MiB are on their way; cancel some"
             )));
         }
         let mut changes: Vec<Change> = ended
@@ -128,7 +121,7 @@ impl Commands {
         let record = Record { view: view.clone(), deadline: command.deadline, heard: 0 };
         changes.push(saved::put(&key(id), &record));
         self.0.insert(id, record);
-        append(broker, log, Order { serial: 0, id, node: node.into(), command: Some(command), heard: 0 }, &mut changes);
+        log.issue(broker, (id, node), &Content { command: Some(command), ..Content::default() }, &mut changes);
         saved::write(&broker.store, changes);
         Ok(view)
     }
@@ -181,8 +174,12 @@ impl Commands {
         let Some(record) = self.0.get_mut(&id) else { return };
         (record.view.state, record.view.changed_at) = (state, format_time((broker.node.wall_clock)()));
         let mut changes = vec![saved::put(&key(id), record)];
-        let order = Order { serial: 0, id, node: record.view.node.clone(), command: None, heard: record.heard };
-        append(broker, log, order, &mut changes);
+        log.issue(
+            broker,
+            (id, &record.view.node),
+            &Content { heard: Some(record.heard), ..Content::default() },
+            &mut changes,
+        );
         saved::write(&broker.store, changes);
     }
 
@@ -191,7 +188,7 @@ impl Commands {
         let has_it =
             |order: &&Order| request.carries && request.after.0 == log.through.0 && order.serial <= request.after.1;
         let mut changes = Vec::new();
-        for order in log.all().filter(|order| order.command.is_some()).filter(has_it) {
+        for order in log.all().filter(|order| order.is_command()).filter(has_it) {
             if let Some(record) = self.0.get_mut(&order.id).filter(|record| record.view.state == CommandState::Waiting)
             {
                 (record.view.state, record.view.changed_at) =

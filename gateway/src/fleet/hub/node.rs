@@ -4,8 +4,9 @@ use std::collections::VecDeque;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use waystation_store::{Change, IdSet, Store};
+use waystation_store::{Change, Id, IdSet, Store};
 
+use crate::config::PublicKey;
 use crate::fleet::{
     report::{Ids, NodeState, Report},
     saved,
@@ -37,6 +38,10 @@ pub struct Record {
     pub replaced: Option<Replaced>,
     /// The state that was last published.
     pub state: Option<NodeState>,
+    /// Only what this key has signed is taken in the node's name.
+    pub pinned: Option<PublicKey>,
+    /// When something else last came.
+    pub forged: Option<i64>,
 }
 
 /// The store's clock of a node at a known time. It dates all that was queued after `start`, when that run began.
@@ -107,6 +112,8 @@ impl Node {
             anchors: Vec::new(),
             replaced: None,
             state: None,
+            pinned: None,
+            forged: None,
         };
         let mut node = Self { record, report: arrival.report.clone(), history: VecDeque::new() };
         node.adopt(arrival);
@@ -117,7 +124,8 @@ impl Node {
     pub fn take(&mut self, arrival: Arrival) -> bool {
         let (new, known) = (&arrival.report, &self.report);
         if !new.follows(known) {
-            let is_newer = arrival.made.is_some_and(|made| made > self.record.heard);
+            // A train says when a report was made, so it could pass an old one off as new.
+            let is_newer = self.record.pinned.is_none() && arrival.made.is_some_and(|made| made > self.record.heard);
             let is_same_store =
                 new.machine == known.machine && (new.run == known.run || (known.follows(new) && !is_newer));
             if is_same_store || !self.meet_other_store(&arrival) {
@@ -175,15 +183,32 @@ impl Node {
         self.record.arrived.0.len() != before
     }
 
-    /// Asks the hub's own store which of the reported ids it has taken.
-    pub fn look_for_arrivals(&mut self, store: &Store) -> bool {
+    pub fn key(&self) -> Option<PublicKey> {
+        self.record.pinned.or(self.report.signer.map(|signer| signer.key))
+    }
+
+    pub fn signs_readings(&self) -> bool {
+        self.report.signer.is_some_and(|signer| signer.signs_readings)
+    }
+
+    /// Asks the hub's own store which of the reported ids it has taken. `secret` is that of [`super::bundles`].
+    pub fn look_for_arrivals(&mut self, store: &Store, secret: &str) -> bool {
         if self.missing() == 0 {
             return false;
         }
-        let mut standing = store.standing(&self.report.ids());
-        standing.held.merge(&standing.confirmed);
-        standing.held.merge(&standing.rejected);
-        self.note_arrived(&standing.held)
+        let scope = self.key().filter(|_| self.signs_readings()).map(|key| format!("{secret}{key}"));
+        let mut arrived = IdSet::default();
+        for (run, counters) in self.report.ids().runs() {
+            let (here, mut asked) =
+                (scope.as_ref().map_or(run, |scope| Id { run, counter: 0 }.derived(scope).run), IdSet::default());
+            asked.insert(here, counters.ranges());
+            let standing = store.standing(&asked);
+            let taken = [&standing.held, &standing.confirmed, &standing.rejected]
+                .into_iter()
+                .filter_map(|ids| ids.counters(here));
+            taken.for_each(|counters| arrived.insert(run, counters.ranges()));
+        }
+        self.note_arrived(&arrived)
     }
 
     pub fn missing(&self) -> u64 {

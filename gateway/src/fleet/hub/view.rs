@@ -36,6 +36,9 @@ pub struct NodeView {
     /// The gateway that brought the report. Null if the node did.
     pub carried_by: Option<String>,
     pub restarts: u64,
+    /// Its public key, if it signs its reports.
+    pub key: Option<String>,
+    pub pinned: bool,
     /// All that it queued for `via` before this time has arrived, or is in `lost`.
     pub complete_until: Option<String>,
     /// Why `complete_until` is null, or stands still.
@@ -123,6 +126,15 @@ impl Node {
                 format!("what the earlier card held is unknown; import it if you can, and then run {forget}"),
             ),
         }));
+        if record.forged.is_some_and(|at| now.saturating_sub(at) < LOSS_IS_NEWS) {
+            let advice =
+                format!("if its card was replaced, run {forget} and pin it again; otherwise a train is forging");
+            problems.push(Problem::new(
+                NodeState::Critical,
+                "something came in its name that its pinned key has not signed",
+                advice,
+            ));
+        }
         let recent = self.losses().into_iter().filter(|(_, to, _)| now.saturating_sub(*to) < LOSS_IS_NEWS);
         let recent = recent.fold(0, |sum: u64, (.., count)| sum.saturating_add(count)).min(self.lost());
         if recent > 0 {
@@ -159,6 +171,8 @@ impl Node {
             heard_at: format_time(record.heard),
             known_since: format_time(record.first_heard),
             carried_by: record.carried_by.clone(),
+            key: self.key().map(|key| key.to_string()),
+            pinned: record.pinned.is_some(),
             restarts: self.report.starts.saturating_sub(1),
             complete_until: until.map(format_time),
             unknown: unknown.map(String::from),

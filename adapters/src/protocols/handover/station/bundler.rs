@@ -7,7 +7,10 @@ use std::{
 
 use waystation_store::{Fields, Hold, Item, Lease, Priorities, Queue, Slot, Turns};
 
-use super::StationState;
+use super::{
+    super::{options::Release, signed},
+    StationState,
+};
 use crate::{
     api::uplink::Health,
     protocols::handover::{bundle, wire::BLOCK},
@@ -18,6 +21,7 @@ const MAX_WEIGHT: usize = 1 << 20;
 /// A target size up to this means a slow link, where high compression levels are worth their CPU time.
 const THOROUGH_UP_TO: usize = 16 << 10;
 const MAX_BULKY: usize = 1024;
+const MAX_TOO_LARGE: usize = 64;
 
 pub struct Bundle {
     pub lease: Lease,
@@ -43,6 +47,8 @@ pub struct Bundler {
     /// The bulky message whose turn it is.
     admitted: Option<Slot>,
     turns: Turns,
+    /// Messages that a train which is not believed has no room for.
+    too_large: Vec<Hold>,
 }
 
 impl Default for Bundler {
@@ -56,6 +62,7 @@ impl Default for Bundler {
             passed_over: VecDeque::new(),
             admitted: None,
             turns: Turns::default(),
+            too_large: Vec::new(),
         }
     }
 }
@@ -70,7 +77,7 @@ impl Bundler {
     }
 
     pub fn contact_ended(&mut self, stuck: Option<Slot>, queue: &Queue, health: &Health) {
-        (self.passed_over, self.admitted) = (VecDeque::new(), None);
+        (self.passed_over, self.admitted, self.too_large) = (VecDeque::new(), None, Vec::new());
         self.bulky.retain(|slot| queue.held(slot.priority).contains(slot.ordinal));
         if let Some(slot) = stuck.filter(|_| self.bulky.len() < MAX_BULKY) {
             health.warn(
@@ -89,6 +96,7 @@ fn weight_of(item: &Item) -> usize {
 impl StationState {
     /// A bundle of about `target` bytes that inflates to no more than `max_bundle`, if anything waits.
     pub fn load(&mut self, target: usize, max_bundle: usize, takes_hops: bool) -> io::Result<Option<Bundle>> {
+        let is_signed = self.options.release == Release::OnHubReceipt;
         // Aim slightly below a block boundary, to leave a margin for error in the size estimate.
         let target = target.next_multiple_of(BLOCK).min(target + BLOCK / 2) - BLOCK / 16;
         let weight = ((target as f64 * self.bundler.ratio) as usize).min(MAX_WEIGHT).min(max_bundle);
@@ -102,12 +110,25 @@ impl StationState {
             if bundle::weight([]) + lease.iter().map(weight_of).sum::<usize>() > max_bundle {
                 let reason =
                     "the message is larger than the train takes; raise limits.message_size or store.max_size there";
+                if is_signed {
+                    self.health.warn(reason);
+                    if self.bundler.too_large.len() == MAX_TOO_LARGE {
+                        return Err(io::Error::other(reason));
+                    }
+                    self.bundler.too_large.push(lease.into_hold());
+                    continue;
+                }
                 self.health.warn(&format!("a message is kept in the dead letters: {reason}"));
                 drop(lease.reject(reason));
                 continue;
             }
             drop(rest);
-            return self.pack(lease, target, takes_hops).map(Some);
+            let mut bundle = self.pack(lease, target, takes_hops)?;
+            if let Some(fleet) = self.broker.fleet().filter(|_| is_signed) {
+                let signature = fleet.sign_bundle(&bundle.lease, &bundle.bytes);
+                bundle.bytes = signed::wrap(bundle.lease.priority(), &signature, &bundle.bytes);
+            }
+            return Ok(Some(bundle));
         }
         Ok(None)
     }

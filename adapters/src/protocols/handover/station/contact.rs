@@ -16,7 +16,7 @@ use super::{
     transfer::{Piece, Transfer},
 };
 use crate::{
-    api::{handover::ContactStatus, uplink::State},
+    api::{fleet::Permit, handover::ContactStatus, uplink::State},
     common::envelope::format_time,
     net::dtls::{self, Session},
     protocols::{
@@ -69,6 +69,7 @@ pub struct Contact {
     transfer: Transfer,
     fetch: CommandFetch,
     fleet: Option<FleetRequests>,
+    permit: Permit,
     /// Known from the first answer on.
     train: Option<Train>,
     /// `None` while a sync is unanswered.
@@ -107,6 +108,7 @@ impl Contact {
             transfer: Transfer::default(),
             fetch: CommandFetch::default(),
             fleet: None,
+            permit: Permit::NotYet,
             train: None,
             next_sync: Some(now),
             inquiry: Inquiry::new(now),
@@ -137,7 +139,7 @@ impl Contact {
 
     /// Whether the train takes messages.
     pub fn is_taking(&self) -> bool {
-        self.is_open() && self.paused.is_none()
+        self.is_open() && self.paused.is_none() && self.permit == Permit::Yes
     }
 
     pub fn carries(&self, priority: Priority) -> bool {
@@ -193,6 +195,11 @@ impl Contact {
                     shared.health.warn(&format!("a train takes no report: {cause}"));
                     self.fleet = None;
                 }
+                let was_waiting = self.permit == Permit::NotYet;
+                self.review_permit(shared)?;
+                if was_waiting && self.permit == Permit::Yes {
+                    self.next_sync = self.next_sync.map(|_| now);
+                }
                 None
             }
             None => self.transfer.bundle_of(number),
@@ -216,7 +223,7 @@ impl Contact {
                     shared.broker.fleet().inspect(|fleet| fleet.given_away(&lease));
                     lease.pass_on();
                 }
-                Release::OnReceipt => shared.custody.take(&train.status.peer, lease),
+                Release::OnReceipt | Release::OnHubReceipt => shared.custody.take(&train.status.peer, lease),
             }
         }
         shared.bundler.taken();
@@ -245,14 +252,20 @@ impl Contact {
         let answer = answer
             .and_then(|payload| SyncAnswer::decode(payload).ok())
             .ok_or_else(|| Ended::Unfit(diagnosis(response)))?;
-        if let Some(time) = answer.time {
-            shared.clock.learn(&shared.broker, time, trip, self.train.is_none(), &shared.contact_log);
-        }
+        let waits_for_the_hub = shared.options.release == Release::OnHubReceipt;
         if self.train.is_none() && answer.has_fleet {
             let exchange = shared.broker.fleet().and_then(|fleet| fleet.meet_train(shared.queue.name().owner()));
             self.fleet = exchange.map(FleetRequests::new);
         }
+        if waits_for_the_hub {
+            self.transfer.allow_for_signatures();
+        }
         self.fleet.iter_mut().for_each(|fleet| fleet.polls = true);
+        self.review_permit(shared)?;
+        let is_permitted = self.permit == Permit::Yes;
+        if let Some(time) = answer.time.filter(|_| is_permitted) {
+            shared.clock.learn(&shared.broker, time, trip, self.train.is_none(), &shared.contact_log);
+        }
         let train = self.train.get_or_insert_with(|| {
             tracing::info!(
                 "uplink {:?}: contact with train {:?} at {}",
@@ -282,7 +295,11 @@ impl Contact {
                 status,
             }
         });
-        match self.inquiry.answered(&mut shared.custody, asked, &answer, now) {
+        let deleted = match is_permitted && !waits_for_the_hub {
+            true => self.inquiry.answered(&mut shared.custody, asked, &answer, now),
+            false => self.inquiry.answered_by_nobody(&mut shared.custody, asked),
+        };
+        match deleted {
             Ok(released) => train.status.receipts += released,
             Err(error) => {
                 shared.health.warn(&format!("receipts cannot be applied, since the queue cannot be read: {error}"))
@@ -290,7 +307,7 @@ impl Contact {
         }
         shared.report_resends(&train.status.started);
         self.log(shared);
-        if answer.has_commands {
+        if answer.has_commands && is_permitted && shared.broker.fleet().is_none_or(|fleet| fleet.takes_any_command()) {
             self.fetch.announce();
         }
         self.paused.take_if(|until| *until <= now && floor == self.transfer.floor());
@@ -298,6 +315,19 @@ impl Contact {
         let pause = if self.transfer.is_empty() { SYNC_EVERY } else { BUSY_SYNC_EVERY };
         self.next_sync = Some(if self.inquiry.has_more() { now } else { now + pause });
         Ok(())
+    }
+
+    fn review_permit(&mut self, shared: &StationState) -> Result<(), Ended> {
+        let is_plain = shared.options.release != Release::OnHubReceipt
+            && shared.broker.fleet().is_none_or(|fleet| fleet.takes_any_train());
+        self.permit = match &self.fleet {
+            Some(fleet) => fleet.permit(),
+            None if is_plain => Permit::Yes,
+            None => Permit::No(
+                "it carries no fleet traffic, which this station needs; upgrade it, and give it `fleet`".into(),
+            ),
+        };
+        if let Permit::No(cause) = &self.permit { Err(Ended::Unfit(cause.clone())) } else { Ok(()) }
     }
 
     pub fn advance(&mut self, shared: &mut StationState, now: Instant) -> Result<(), Ended> {
@@ -339,7 +369,7 @@ impl Contact {
     }
 
     fn fill(&mut self, shared: &mut StationState, now: Instant) -> Result<(), Ended> {
-        let Some(&Train { max_bundle, takes_hops, .. }) = self.train.as_ref().filter(|_| self.paused.is_none()) else {
+        let Some(&Train { max_bundle, takes_hops, .. }) = self.train.as_ref().filter(|_| self.is_taking()) else {
             return Ok(());
         };
         while self.flow.has_room() {

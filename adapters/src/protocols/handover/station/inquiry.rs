@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use waystation_store::{Custody, Question, Receipts};
+use waystation_store::{Custody, Question, Receipts, Standing};
 
 use crate::protocols::handover::wire::{RUNS_IN_A_SYNC, Sync, SyncAnswer};
 
@@ -48,6 +48,17 @@ impl Inquiry {
             self.questions.front().map(|next| (next.hops, Sync::first_page(&next.ids))).unwrap_or_default();
         let has_floors = self.pages == 0 && self.questions.len() == 1;
         (Sync { station, floor, ids, hops, has_floors }, Asked { hops, serial: custody.serial() })
+    }
+
+    /// Takes the place of an answer that is not believed: only what is overdue goes again.
+    pub fn answered_by_nobody(&mut self, custody: &mut Custody, asked: Asked) -> io::Result<u64> {
+        let (standing, mut deleted) = (&Standing::default(), 0);
+        for mut question in std::mem::take(&mut self.questions) {
+            let covered = &question.ids.clone();
+            deleted +=
+                custody.settle(&mut question, Receipts { train: "", covered, standing, asked_at: asked.serial })?;
+        }
+        Ok(deleted)
     }
 
     /// Applies an answer, and returns how many messages its receipts deleted.

@@ -44,13 +44,22 @@ pub struct Transfer {
     /// The blocks to retransmit, oldest first, since the train stores bundles in order.
     again: BTreeSet<Piece>,
     target: usize,
+    /// What a bundle should take on the link.
+    bundle_time: Duration,
     /// When the last bundle had arrived in full.
     last_arrival: Option<Instant>,
 }
 
 impl Default for Transfer {
     fn default() -> Self {
-        Self { floor: 0, bundles: VecDeque::new(), again: BTreeSet::new(), target: FIRST_TARGET, last_arrival: None }
+        Self {
+            floor: 0,
+            bundles: VecDeque::new(),
+            again: BTreeSet::new(),
+            target: FIRST_TARGET,
+            bundle_time: BUNDLE_TIME,
+            last_arrival: None,
+        }
     }
 }
 
@@ -71,6 +80,11 @@ impl Transfer {
 
     pub fn carries(&self, priority: Priority) -> bool {
         self.bundles.iter().any(|outgoing| outgoing.bundle.lease.priority() == priority)
+    }
+
+    /// Makes bundles larger, so that their signatures take about 2% of a link of 20 kbit/s.
+    pub fn allow_for_signatures(&mut self) {
+        self.bundle_time = BUNDLE_TIME * 2;
     }
 
     /// The compressed size that the next bundle should have.
@@ -166,9 +180,9 @@ impl Transfer {
         if before < blocks {
             let (len, full, began) = (outgoing.bundle.bytes.len(), outgoing.bundle.full, outgoing.began);
             let took = now - self.last_arrival.replace(now).map_or(began, |last| last.max(began));
-            let fitting = (len as f64 * BUNDLE_TIME.as_secs_f64() / took.as_secs_f64().max(1e-6)) as usize;
+            let fitting = (len as f64 * self.bundle_time.as_secs_f64() / took.as_secs_f64().max(1e-6)) as usize;
             // A bundle that the queue could not fill can show that the link is slow, but never that it is fast.
-            if full || took > BUNDLE_TIME {
+            if full || took > self.bundle_time {
                 self.target = fitting.min(2 * self.target).clamp(BLOCK, MAX_TARGET);
             }
         }

@@ -33,7 +33,10 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use super::failure::Failure;
 use crate::{
-    api::{Client, Ingress, Running, access::Credentials},
+    api::{
+        Client, Ingress, Running,
+        access::{Credentials, Identity, Proof},
+    },
     common::budget::Share,
     net::{
         Stream,
@@ -247,7 +250,12 @@ impl FromRequestParts<Site> for Admitted {
             }
             _ => {}
         }
-        let identity = site.ingress.admit(visitor.address, shown).await?;
+        // A credential is good only for single requests, so that revoking it takes effect at once.
+        let token = shown.token.as_deref().filter(|_| parts.method == Method::POST);
+        let identity = match token.and_then(|token| site.ingress.broker().fleet()?.train_of(token)) {
+            Some(train) => Identity { user: Some(train), proof: Proof::Enrolled },
+            None => site.ingress.admit(visitor.address, shown).await?,
+        };
         Ok(Self(site.ingress.client("http", None, identity, visitor.address)))
     }
 }
