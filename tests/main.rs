@@ -41,6 +41,7 @@ mod mqtt_sn_devices;
 mod page;
 mod page_custody;
 mod page_devices;
+mod page_fleet;
 mod page_images;
 mod page_live;
 mod paths;

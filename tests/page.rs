@@ -19,7 +19,7 @@ use crate::{
     },
 };
 
-const MARKUP: &str = "<img src=x onerror=\"document.title='run'\"><b id=made>";
+pub const MARKUP: &str = "<img src=x onerror=\"document.title='run'\"><b id=made>";
 pub const FITS: &str = "document.documentElement.scrollWidth <= innerWidth";
 
 pub fn open(gateway: &Gateway) -> Browser {
@@ -172,6 +172,12 @@ fn demo_shows_the_line_moving_and_a_station_s_contacts() {
             .find_map(|line| line.strip_prefix("Watch the line at ").map(String::from))
     });
     page.open(&address);
+    page.sees("h1", "hub");
+    page.sees("#fleet-list", "train-2");
+    page.sees("#fleet-list", "south");
+    page.wait_until("document.querySelector('#fleet-list .strip .coming')");
+    page.screenshot("demo");
+    page.click("#line .station");
     page.sees("h1", "north");
     page.sees("#trains .timeline", "train-1");
     page.sees("#trains table", "With train-");
@@ -180,6 +186,8 @@ fn demo_shows_the_line_moving_and_a_station_s_contacts() {
     page.click("#line .train");
     page.sees("h1", "train-1");
     page.sees("#trains .timeline", "south");
+    page.click("#line .cloud");
+    page.sees("#fleet-list", "north");
     page.resize(360, 740);
     page.wait_until(&format!("innerWidth == 360 && {FITS}"));
     assert_eq!(page.faults, [""; 0]);

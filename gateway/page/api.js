@@ -27,6 +27,7 @@
  *   store: { used_bytes: number, max_bytes: number, refusing: string | null },
  *   devices: { known: number, silent: number, offline: number, silent_devices: Device[], offline_devices: Device[] },
  *   sources: Record<string, import("./sources.js").Source>,
+ *   fleet?: { via: string | null, collect: boolean, reported_s_ago: number | null, last_error: string | null } | null,
  *   listeners: Record<string, Listener>, uplinks: Record<string, Uplink> }} Status
  * @typedef {{ step_s: number, accepted: number[], refused: number[], used_bytes: number[], room_bytes: number,
  *   uplinks: Record<string, { queued: number[], delivered: number[], online: boolean[] }>,

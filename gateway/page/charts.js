@@ -19,7 +19,7 @@ let pointed = null;
 export const span = (uptime) => chosen ?? SPANS.find((seconds) => uptime < 2 * seconds) ?? 3600;
 
 /** A round number at or above the peak. @param {number} peak @param {number} base */
-function ceiling(peak, base) {
+export function ceiling(peak, base) {
   const unit = base ** Math.floor(Math.log(Math.max(peak, 1)) / Math.log(base));
   return unit * ([1, 2, 4, 6, 10].find((times) => times * unit >= peak) ?? 10);
 }

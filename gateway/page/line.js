@@ -75,7 +75,8 @@ export function showLine(members, chosen, choose) {
   const stops = stations.map((member, at) =>
     marker("station", member, `holds ${member.status ? total(member.status, "queued") : 0}`, `left: ${stop(at)}%`),
   );
-  const arrived = hub?.status ? `${total(hub.status, "delivered")} arrived` : "your broker";
+  const isCloud = Object.keys(hub?.status?.uplinks ?? {}).length > 0;
+  const arrived = hub?.status && isCloud ? `${total(hub.status, "delivered")} arrived` : "and your broker";
   const posts = [...stations, hub].map((_, at) => h("i.post", { style: `left: ${stop(at)}%` }));
   const cloud = marker("cloud", hub, arrived, `left: ${stop(stations.length)}%`);
   byId("line").hidden = false;

@@ -5,6 +5,7 @@ import { byId, h, render } from "./dom.js";
 import { clock, count, duration, sentence, size, some, sum } from "./words.js";
 
 /** @import { History, Status, Uplink } from "./api.js" */
+/** @typedef {Pick<History, "full_in_s" | "drops_oldest">} Outlook */
 /** @typedef {"bad" | "warn" | "wait" | "good"} Level */
 /** @typedef {{ level: Level, headline: string, text: string, link?: string }} Finding */
 
@@ -35,7 +36,7 @@ const REFUSALS = {
   too_large: "they were too large",
 };
 
-/** @param {Status} status @param {History} history @returns {Generator<Finding>} */
+/** @param {Status} status @param {Outlook} history @returns {Generator<Finding>} */
 function* ofStore({ store, uplinks }, { full_in_s: left, drops_oldest: drops }) {
   const stuck = Object.values(uplinks).some((uplink) => uplink.queued > 0 && (uplink.oldest_age_s ?? 0) > 10);
   if (store.refusing) {
@@ -123,8 +124,8 @@ function* ofDevices({ devices: { silent, silent_devices: named } }) {
     : { level: "wait", headline: SAFE, text };
 }
 
-/** Worst first. @param {Status} status @param {History} history @param {number} dead */
-function findings(status, history, dead) {
+/** Worst first. @param {Status} status @param {Outlook} history @param {number} dead */
+export function findings(status, history, dead) {
   const uplinks = Object.entries(status.uplinks).flatMap(([name, uplink]) => [...ofUplink(name, uplink)]);
   const found = [
     ...ofStore(status, history),
@@ -152,14 +153,26 @@ function summary(uplinks) {
 }
 
 /** @param {Level} level @param {string} headline @param {string} text */
-function banner(level, headline, text) {
+export function banner(level, headline, text) {
   document.title = `${level === "bad" || level === "warn" ? "(!) " : ""}${byId("node").textContent} · Waystation`;
   const sign = h("svg.sign", { viewBox: "0 0 48 48", "aria-hidden": "true" }, h("path", { d: SIGNS[level] }));
   return h("div.answer", {}, sign, h("div", {}, h("h2", { "aria-live": "polite" }, headline), h("p", {}, text)));
 }
 
 /** @param {string} name @param {string} value @param {import("./dom.js").Child[]} notes */
-const figure = (name, value, ...notes) => h("div", {}, h("dt", {}, name), h("dd", {}, value), h("dd.note", {}, notes));
+export const figure = (name, value, ...notes) =>
+  h("div", {}, h("dt", {}, name), h("dd", {}, value), h("dd.note", {}, notes));
+
+/** Whether the hub hears of this gateway. @param {Status} status */
+export function showReporting({ fleet }) {
+  if (!fleet?.via) return render(byId("reporting"));
+  const { via, reported_s_ago: age, last_error: error } = fleet;
+  const last =
+    age === null
+      ? `No report to the hub has left by “${via}” since the start.`
+      : `The last report to the hub left by “${via}” ${duration(age)} ago.`;
+  render(byId("reporting"), last, error && h("span.error", {}, ` Reports do not get through. ${sentence(error)}`));
+}
 
 /** @param {Status} status @param {History} history @param {number} dead */
 export function showVerdict(status, history, dead) {

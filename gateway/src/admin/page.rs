@@ -14,6 +14,7 @@ pub fn routes() -> Router {
         "verdict.css",
         "pictures.css",
         "lists.css",
+        "fleet.css",
         "main.js",
         "api.js",
         "dom.js",
@@ -28,7 +29,14 @@ pub fn routes() -> Router {
         "images.js",
         "trains.js",
         "live.js",
-        "dead.js"
+        "dead.js",
+        "fleet.js",
+        "fleet-api.js",
+        "fleet-verdict.js",
+        "strip.js",
+        "node.js",
+        "node-history.js",
+        "commands.js"
     );
     files.into_iter().fold(Router::new(), |router, (name, content)| {
         let media_type = match name.rsplit('.').next() {
