@@ -178,11 +178,33 @@ fn assert_nothing_missing(narration: &str) {
         narration.contains("IS LOST") && figure("sent") > 100 && figure("received") == figure("sent"),
         "{narration}"
     );
+    assert!(narration.contains("gap has closed"), "{narration}");
+}
+
+/// What the hub knew of a station each time: when it had reported, `missing` and `complete_until`.
+fn hub_s_views(narration: &str, station: &str) -> Vec<[f64; 3]> {
+    let start = format!("the hub has {station}'s report of");
+    let numbers = |line: &str| {
+        let words = line.split_once(&start)?.1.split_whitespace();
+        words.filter_map(|word| word.parse().ok()).collect::<Vec<f64>>().try_into().ok()
+    };
+    narration.lines().filter_map(numbers).collect()
 }
 
 #[test]
 fn demo_loses_a_train_and_no_message() {
-    assert_nothing_missing(&run(&mut waystation("demo")));
+    let narration = run(&mut waystation("demo"));
+    assert_nothing_missing(&narration);
+    let views = ["north", "south"].map(|station| hub_s_views(&narration, station));
+    let stands_still = |pair: &[[f64; 3]]| {
+        let ([reported, missing, until], [reported_next, missing_next, until_next]) = (pair[0], pair[1]);
+        missing.min(missing_next) > 20.0 && reported_next > reported + 2.0 && (until_next - until).abs() < 0.25
+    };
+    assert!(views.iter().any(|own| own.windows(2).any(stands_still)), "{narration}");
+    for own in views {
+        let [reported, missing, until] = *own.last().unwrap();
+        assert!(own.iter().any(|view| view[1] > 20.0) && missing == 0.0 && until == reported, "{narration}");
+    }
 }
 
 #[test]

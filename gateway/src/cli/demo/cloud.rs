@@ -17,15 +17,12 @@ use waystation_adapters::{
 };
 use waystation_store::Hints;
 
-use super::{address, configure, local_client, until, uplink};
-use crate::runtime::Runtime;
+use super::{Hub, local_client, until, uplink};
 
 const PATIENCE: Duration = Duration::from_secs(10);
 
 pub enum Cloud {
     Hub {
-        gateway: Box<Runtime>,
-        token: String,
         file: PathBuf,
     },
     /// `name` is both the exchange's and the queue's.
@@ -36,25 +33,20 @@ pub enum Cloud {
 }
 
 impl Cloud {
-    pub async fn start(folder: &Path, amqp: Option<Url>) -> anyhow::Result<Self> {
+    /// Beside a broker, the hub takes only the fleet's reports.
+    pub async fn start(folder: &Path, amqp: Option<Url>) -> anyhow::Result<(Self, Hub)> {
         if let Some(mut url) = amqp {
             if url.path() == "/" {
                 url.set_path("/%2f");
             }
             // Connect at once, so that a wrong address or password is reported before the first train arrives.
             with_channel(&url, async |_| Ok(())).await?;
-            return Ok(Self::Broker { url, name: format!("waystation-demo-{}", hex::encode(random::<4>())) });
+            let name = format!("waystation-demo-{}", hex::encode(random::<4>()));
+            return Ok((Self::Broker { url, name }, Hub::start(folder, "").await?));
         }
-        let token = hex::encode(random::<16>());
-        let yaml = format!(
-            "listeners: {{ trains: {{ url: 'http://127.0.0.1:0', tokens: {{ trains: '{token}' }}, trusted: trains }} }}\n\
-             uplinks: {{ archive: {{ url: 'file:cloud.jsonl', keep: 1 }} }}\nroutes: [{{ match: track/#, to: archive }}]"
-        );
-        Ok(Self::Hub {
-            gateway: Box::new(Runtime::start(configure(folder, "hub", &yaml)?).await?),
-            token,
-            file: folder.join("cloud.jsonl"),
-        })
+        let yaml =
+            "uplinks: { archive: { url: 'file:cloud.jsonl', keep: 1 } }\nroutes: [{ match: track/#, to: archive }]";
+        Ok((Self::Hub { file: folder.join("cloud.jsonl") }, Hub::start(folder, yaml).await?))
     }
 
     pub fn kind(&self) -> &'static str {
@@ -67,20 +59,15 @@ impl Cloud {
     /// Where to look for what has arrived.
     pub fn place(&self) -> String {
         match self {
-            Self::Hub { file, .. } => format!("tail -f {}", file.display()),
+            Self::Hub { file } => format!("tail -f {}", file.display()),
             Self::Broker { name, .. } => format!("queue {name}"),
         }
     }
 
     /// The keys of a train's uplink, as the contents of a YAML flow map.
-    pub fn uplink_keys(&self, train: &str) -> anyhow::Result<String> {
+    pub fn uplink_keys(&self, hub: &Hub, train: &str) -> anyhow::Result<String> {
         Ok(match self {
-            Self::Hub { gateway, token, .. } => {
-                format!(
-                    "url: 'ws://{}/ws', headers: {{ Authorization: Bearer {token} }}, subscribe: commands/#",
-                    address(gateway, "trains")?
-                )
-            }
+            Self::Hub { .. } => format!("{}, subscribe: commands/#", hub.uplink_keys("ws", "ws")?),
             Self::Broker { url, name } => {
                 format!(
                     "url: {}, exchange: {name}, declare: true, queue: {name}, binding_key: track.#, \
@@ -93,17 +80,21 @@ impl Cloud {
 
     /// Whether `count` trains have subscribed. An external broker has the subscription as soon as a train is online; a
     /// hub registers it a moment later.
-    pub fn has_subscribers(&self, count: usize) -> bool {
-        !matches!(self, Self::Hub { gateway, .. } if gateway.registry.broker.stats().subscriptions < count as u64)
+    pub fn has_subscribers(&self, hub: &Hub, count: usize) -> bool {
+        matches!(self, Self::Broker { .. }) || hub.subscribed_trains() >= count as u64
     }
 
     /// Publishes a command as the control room would, to be dropped after `ttl` seconds.
-    pub async fn command(&self, topic: &str, text: &str, ttl: u32) -> anyhow::Result<()> {
+    pub async fn command(&self, hub: &Hub, topic: &str, text: &str, ttl: u32) -> anyhow::Result<()> {
         match self {
-            Self::Hub { gateway, .. } => {
+            Self::Hub { .. } => {
                 let hints = Hints { qos: 1, expiry: Some(ttl), ..Hints::default() };
                 let draft = Draft::new(topic.into(), text.to_owned().into(), hints);
-                Ok(local_client(gateway, "trains", "control-room")?.submit(vec![draft]).single().await.map(drop)?)
+                Ok(local_client(&hub.gateway, "trains", "control-room")?
+                    .submit(vec![draft])
+                    .single()
+                    .await
+                    .map(drop)?)
             }
             Self::Broker { url, name } => {
                 let properties = BasicProperties::default()
@@ -122,10 +113,10 @@ impl Cloud {
     }
 
     /// The id and payload of everything that has arrived, repeats too.
-    pub async fn arrivals(&self) -> anyhow::Result<Vec<(String, Vec<u8>)>> {
+    pub async fn arrivals(&self, hub: &Hub) -> anyhow::Result<Vec<(String, Vec<u8>)>> {
         match self {
-            Self::Hub { gateway, file, .. } => {
-                until(PATIENCE, || Ok(uplink(gateway)?.queued == 0)).await?;
+            Self::Hub { file } => {
+                until(PATIENCE, || Ok(uplink(&hub.gateway)?.queued == 0)).await?;
                 tokio::fs::read_to_string(file).await?.lines().map(read_envelope).collect()
             }
             Self::Broker { url, name } => {
@@ -148,10 +139,7 @@ impl Cloud {
 
     pub async fn stop(self, trains: [&str; 2]) -> anyhow::Result<()> {
         match self {
-            Self::Hub { gateway, .. } => {
-                gateway.stop().await;
-                Ok(())
-            }
+            Self::Hub { .. } => Ok(()),
             Self::Broker { url, name } => {
                 with_channel(&url, async |channel| {
                     channel.queue_delete(name.as_str().into(), Default::default()).await?;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::{task::JoinSet, time::sleep};
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
-use super::{Cloud, Line, Train, address, say};
+use super::{Line, Train, address, say};
 use crate::admin;
 
 /// Long enough for the page to show the train in mobile coverage.
@@ -14,9 +14,9 @@ const COVERAGE: Duration = Duration::from_secs(3);
 impl Line {
     /// Gives the page's address, and serves it for as long as the handle is held.
     pub(super) fn open_page(&self, trains: [&Train; 2]) -> anyhow::Result<(String, AbortOnDropHandle<()>)> {
-        let hub = if let Cloud::Hub { gateway, .. } = &self.cloud { Some(("hub", &**gateway)) } else { None };
         let stations = self.stations.iter().map(|station| (station.name, &station.gateway));
-        let gateways = stations.chain(trains.map(|train| (train.name, &train.gateway))).chain(hub);
+        let gateways =
+            stations.chain(trains.map(|train| (train.name, &train.gateway))).chain([("hub", &self.hub.gateway)]);
         let (address, serve) = admin::bind_line(
             gateways.filter_map(|(name, gateway)| Some((name.into(), gateway.admin.as_ref()?))).collect(),
         )?;
@@ -31,6 +31,8 @@ impl Line {
             let mut admins = gateway.admin.iter();
             admins.try_for_each(|admin| say(&format!("  {name}: waystation status --admin {}\n", admin.address)))?;
         }
+        let mut admins = self.hub.gateway.admin.iter();
+        admins.try_for_each(|admin| say(&format!("  the fleet: waystation fleet --admin {}\n", admin.address)))?;
         say(&format!(
             "  publish: mosquitto_pub -p {} -q 1 -t track/9/note -m hello\n",
             address(&self.stations[0].gateway, "mqtt")?.port()

@@ -3,6 +3,7 @@
 //! Only the world around them is simulated: the sensors, the radio, and the trains' mobile coverage.
 
 mod cloud;
+mod hub;
 mod keep;
 mod orders;
 mod radio;
@@ -27,7 +28,7 @@ use waystation_adapters::{
     protocols::handover::Key,
 };
 
-use self::{cloud::Cloud, radio::Radio};
+use self::{cloud::Cloud, hub::Hub, radio::Radio};
 use crate::{
     cli::say,
     config::{Carrier, Config, Files},
@@ -38,7 +39,10 @@ use crate::{
 const STOP_TIME: Duration = Duration::from_millis(2200);
 /// A stop is extended, up to this long, until the station and the train have finished their handover.
 const LONGEST_STOP: Duration = Duration::from_secs(8);
-const RESEND_AFTER: &str = "8s";
+/// More than a round, so that the hub hears twice of the lost train's gap before it closes.
+const RESEND_AFTER: &str = "12s";
+/// Several reports fall within each stop.
+const REPORT_EVERY: &str = "1s";
 /// The most trips the remaining train may make to empty the stations' queues.
 const MAX_ROUNDS: usize = 6;
 
@@ -70,8 +74,11 @@ struct Train {
 
 struct Line {
     started: Instant,
+    /// The same moment, in milliseconds since 1970.
+    started_at: i64,
     stations: [Station; 2],
     cloud: Cloud,
+    hub: Hub,
 }
 
 /// A gateway's configuration, with its store in the demo's folder and its admin address on any free port.
@@ -97,6 +104,7 @@ fn local_client(gateway: &Runtime, listener: &str, name: &str) -> anyhow::Result
     Ok(ingress.client("demo", Some(name), Identity::CONFIGURED, address(gateway, listener)?))
 }
 
+/// The first by name, which is the one that takes the readings.
 fn uplink(gateway: &Runtime) -> anyhow::Result<UplinkStatus> {
     gateway.registry.status().uplinks.into_values().next().context("an uplink is missing")
 }
@@ -116,6 +124,7 @@ impl Station {
         let yaml = format!(
             "listeners: {{ mqtt: {{ url: 'mqtt://127.0.0.1:0' }}, coap: {{ url: 'coap://127.0.0.1:0' }} }}\n\
              uplinks: {{ trains: {{ url: 'handover://{}', key: {key}, resend_after: {RESEND_AFTER} }} }}\n\
+             fleet: {{ via: trains, report_every: {REPORT_EVERY} }}\n\
              routes: [{{ name: readings, match: 'track/#', to: trains }}, \
                       {{ name: alarms, match: track/+/alarm, priority: high, to: trains }}]",
             radio.address
@@ -134,12 +143,14 @@ impl Station {
 }
 
 impl Train {
-    async fn start(folder: &Path, name: &'static str, key: &Key, cloud: &Cloud) -> anyhow::Result<Self> {
+    async fn start(folder: &Path, name: &'static str, key: &Key, cloud: &Cloud, hub: &Hub) -> anyhow::Result<Self> {
         let yaml = format!(
             "listeners: {{ stations: {{ url: 'handover://127.0.0.1:0', key: {key} }} }}\n\
-             uplinks: {{ cloud: {{ {}, max_backoff: 200ms }} }}\n\
+             uplinks: {{ cloud: {{ {}, max_backoff: 200ms }}, hub: {{ {}, max_backoff: 200ms }} }}\n\
+             fleet: {{ via: hub, report_every: {REPORT_EVERY} }}\n\
              routes: [{{ name: readings, match: track/#, to: cloud }}, {{ name: commands, match: commands/#, to: stations }}]",
-            cloud.uplink_keys(name)?
+            cloud.uplink_keys(hub, name)?,
+            hub.uplink_keys("http", "events")?
         );
         let (mut config, (online, coverage)) = (configure(folder, name, &yaml)?, watch::channel(false));
         for path in config.uplinks.iter_mut().flat_map(|uplink| &mut uplink.paths) {
@@ -148,6 +159,12 @@ impl Train {
             }
         }
         Ok(Self { name, gateway: Runtime::start(config).await?, online })
+    }
+
+    /// Whether it carries readings or reports.
+    fn is_loaded(&self) -> anyhow::Result<bool> {
+        let reports = self.gateway.registry.status().fleet.map_or(0, |fleet| fleet.carried_reports);
+        Ok(uplink(&self.gateway)?.queued + reports > 0)
     }
 }
 
@@ -192,17 +209,19 @@ impl Line {
     async fn upload(&self, train: &Train) -> anyhow::Result<()> {
         let before = uplink(&train.gateway)?.delivered;
         train.online.send_replace(true);
-        until(LONGEST_STOP, || Ok(uplink(&train.gateway)?.queued == 0)).await?;
+        until(LONGEST_STOP, || Ok(!train.is_loaded()?)).await?;
         let after = uplink(&train.gateway)?;
         train.online.send_replace(false);
         ensure!(after.queued == 0, "{} cannot reach the cloud: {}", train.name, after.last_error.unwrap_or_default());
-        self.tell(&format!("{} has coverage: the cloud confirms {} messages", train.name, after.delivered - before))
+        self.tell(&format!("{} has coverage: the cloud confirms {} messages", train.name, after.delivered - before))?;
+        self.tell_completeness()?;
+        self.tell_changes_of_state()
     }
 
     async fn round(&self, train: &Train) -> anyhow::Result<()> {
         self.stop_at(train, 0).await?;
         self.stop_at(train, 1).await?;
-        if uplink(&train.gateway)?.queued > 0 { self.upload(train).await } else { Ok(()) }
+        if train.is_loaded()? { self.upload(train).await } else { Ok(()) }
     }
 
     fn held(&self) -> anyhow::Result<u64> {
@@ -229,12 +248,14 @@ impl Line {
 
         quiet.cancel();
         let acknowledged = sensors.join_all().await.into_iter().sum::<anyhow::Result<u64>>()?;
+        let last_reading = jiff::Timestamp::now().as_millisecond();
         self.tell("the sensors fall silent, and the remaining train empties the line")?;
         for _ in 0..MAX_ROUNDS {
-            if self.held()? > 0 {
+            if self.held()? > 0 || !self.is_complete(last_reading)? {
                 self.round(alpha).await?;
             }
         }
+        self.check_complete(last_reading)?;
         Ok(acknowledged)
     }
 
@@ -242,7 +263,7 @@ impl Line {
         let heard = self.stations.iter().flat_map(|station| std::iter::from_fn(|| station.subscriber.try_next()));
         let sent: HashSet<(String, Vec<u8>)> =
             heard.map(|delivery| (delivery.message.id_text(), delivery.message.payload.to_vec())).collect();
-        let arrivals = self.cloud.arrivals().await?;
+        let arrivals = self.cloud.arrivals(&self.hub).await?;
         let (received, held) = (arrivals.iter().cloned().collect::<HashSet<(String, Vec<u8>)>>(), self.held()?);
         let missing = sent.difference(&received).count();
         let (offered, lost) = self
@@ -273,20 +294,23 @@ impl Line {
 impl Demo {
     pub async fn run(self) -> anyhow::Result<()> {
         let (folder, key) = (tempfile::Builder::new().prefix("waystation-demo-").tempdir()?, Key::random());
-        let cloud = Cloud::start(folder.path(), self.amqp).await?;
+        let (cloud, hub) = Cloud::start(folder.path(), self.amqp).await?;
         let stations =
             [Station::start(folder.path(), "north", &key).await?, Station::start(folder.path(), "south", &key).await?];
         let (alpha, beta) = (
-            Train::start(folder.path(), "train-1", &key, &cloud).await?,
-            Train::start(folder.path(), "train-2", &key, &cloud).await?,
+            Train::start(folder.path(), "train-1", &key, &cloud, &hub).await?,
+            Train::start(folder.path(), "train-2", &key, &cloud, &hub).await?,
         );
         say(&format!(
             "Two stations, two trains and {}, all on this machine. The radio loses {}% of its datagrams.\n\
-             A station keeps each message until a train comes back with a receipt: word that the cloud has it.\n\n",
+             A station keeps each message until a train comes back with a receipt: word that the cloud has it.\n\
+             The trains also carry each station's report to the hub, which works out what is missing.\n\n",
             cloud.kind(),
             radio::LOSS_PERCENT
         ))?;
-        let (line, mut tallied) = (Line { started: Instant::now(), stations, cloud }, false);
+        let started_at = jiff::Timestamp::now().as_millisecond();
+        let line = Line { started: Instant::now(), started_at, stations, cloud, hub };
+        let mut tallied = false;
         let story = async {
             let page = self.keep.then(|| line.open_page([&alpha, &beta])).transpose()?;
             let acknowledged = line.play(&alpha, beta).await?;
@@ -307,6 +331,7 @@ impl Demo {
         };
         let [north, south] = line.stations;
         tokio::join!(north.gateway.stop(), south.gateway.stop(), alpha.gateway.stop());
+        line.hub.gateway.stop().await;
         let tidied = line.cloud.stop(["train-1", "train-2"]).await;
         outcome.unwrap_or_else(|| tallied.then_some(()).context("stopped before the tally")).and(tidied)
     }

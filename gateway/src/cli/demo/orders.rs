@@ -16,11 +16,14 @@ impl Line {
         };
         trains.iter().for_each(|train| _ = train.online.send_replace(true));
         until(LONGEST_STOP, || {
-            Ok(all(|cloud| cloud.state == State::Online)? && self.cloud.has_subscribers(trains.len()))
+            let have_reported = self.hub.fleet()?.nodes.len() == trains.len();
+            Ok(have_reported
+                && all(|cloud| cloud.state == State::Online)?
+                && self.cloud.has_subscribers(&self.hub, trains.len()))
         })
         .await?;
         for (station, order, ttl) in ORDERS {
-            self.cloud.command(&format!("commands/{station}/gate"), order, ttl).await?;
+            self.cloud.command(&self.hub, &format!("commands/{station}/gate"), order, ttl).await?;
         }
         until(LONGEST_STOP, || all(|cloud| cloud.commands.accepted == ORDERS.len() as u64)).await?;
         trains.iter().for_each(|train| _ = train.online.send_replace(false));

@@ -9,9 +9,10 @@ use std::{
 };
 
 use async_trait::async_trait;
+use bytes::Bytes;
 use tokio::{net::UdpSocket, sync::watch};
 use tokio_util::task::AbortOnDropHandle;
-use waystation_adapters::api::uplink::{Answer, Fault, Link, Uplink, UplinkContext, Window};
+use waystation_adapters::api::uplink::{Answer, Fault, FleetLine, Link, Uplink, UplinkContext, Window};
 use waystation_store::Message;
 
 pub const LOSS_PERCENT: u8 = 10;
@@ -82,11 +83,26 @@ impl Uplink for Mobile<Arc<dyn Uplink>> {
         self.inner.subscribes()
     }
 
+    fn fleet_line(&self) -> Option<Box<dyn FleetLine>> {
+        Some(Box::new(Mobile { inner: self.inner.fleet_line()?, coverage: self.coverage.clone() }))
+    }
+
     async fn connect(&self, context: &UplinkContext) -> Result<Box<dyn Link>, Fault> {
         if !*self.coverage.borrow() {
             return Err(Fault::outage("no coverage"));
         }
         Ok(Box::new(Mobile { inner: self.inner.connect(context).await?, coverage: self.coverage.clone() }))
+    }
+}
+
+#[async_trait]
+impl FleetLine for Mobile<Box<dyn FleetLine>> {
+    async fn ask(&mut self, request: Vec<u8>) -> Result<Bytes, String> {
+        tokio::select! {
+            biased;
+            _ = self.coverage.wait_for(|covered| !covered) => Err("no coverage".into()),
+            answer = self.inner.ask(request) => answer,
+        }
     }
 }
 
