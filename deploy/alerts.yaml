@@ -94,3 +94,60 @@ groups:
         annotations:
           summary: "Listener {{ $labels.listener }} on {{ $labels.instance }} keeps refusing messages: {{ $labels.reason }}"
           description: "`waystation devices` shows whose they are, and the log says why."
+
+      - alert: WaystationCustodyOverdue
+        expr: waystation_custody_overdue > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} has had no receipt in time for {{ $value }} messages of {{ $labels.uplink }}"
+          description: It has its copies, and gives them to the next other train. `waystation status` names the train.
+
+  # These come from the hub, for the stations and trains that Prometheus cannot reach.
+  - name: waystation-fleet
+    rules:
+      - alert: WaystationNodeSilent
+        # The hub's fleet.silent_after says how long a node may go unheard.
+        expr: waystation_fleet_state{state="silent"} == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "The hub has no recent report from {{ $labels.node }}"
+          description: If trains have passed it, check its power and its Wi-Fi. If it was removed, run `waystation fleet forget`.
+
+      - alert: WaystationNodeStoreFilling
+        expr: >
+          waystation_fleet_store_used_bytes / waystation_fleet_store_max_bytes > 0.8
+          or (waystation_fleet_store_used_bytes / waystation_fleet_store_max_bytes > 0.5
+          and waystation_fleet_full_in_seconds < 86400)
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "The store of {{ $labels.node }} is {{ $value | humanizePercentage }} full"
+          description: Send more trains, or raise store.max_size. `waystation fleet NODE` has the time that is left.
+
+      - alert: WaystationNodeStoreRefusing
+        expr: waystation_fleet_full_in_seconds == 0
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.node }} turns messages away"
+          description: Its store or its disk is full, or the disk is failing. `waystation fleet NODE` says which.
+
+      - alert: WaystationNodeGap
+        # Set this to more than the longest time that a reading normally takes to reach the hub.
+        expr: >
+          time() - waystation_fleet_complete_until_seconds > 86400 and waystation_fleet_missing > 0
+          unless ignoring (state) waystation_fleet_state{state="silent"} == 1
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "Readings of {{ $labels.node }} have been on their way for {{ $value | humanizeDuration }}"
+          description: A train may be lost or offline, or stops too short. The station sends again after resend_after.
+
+      - alert: WaystationNodeCompletenessUnknown
+        expr: waystation_fleet_info{role="station"} unless ignoring (role, version) waystation_fleet_complete_until_seconds
+        for: 1d
+        labels: { severity: warning }
+        annotations:
+          summary: "The hub cannot tell whether readings of {{ $labels.node }} are missing"
+          description: "`waystation fleet NODE` says why."

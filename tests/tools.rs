@@ -144,7 +144,9 @@ routes: [{{ match: '#', to: out }}]"
         let words = text.split(|letter: char| !letter.is_ascii_alphanumeric() && letter != '_');
         words.filter(|word| word.starts_with("waystation_")).map(String::from).collect()
     };
-    let (used, served) = (names(&format!("{alerts}{dashboard}")), names(&metrics));
+    let hub = Gateway::start("fleet: { collect: true }");
+    let of_hub = text(&http::get(hub.port("admin"), "/metrics").1);
+    let (used, served) = (names(&format!("{alerts}{dashboard}")), names(&format!("{metrics}{of_hub}")));
     assert!(used.len() > 10 && used.is_subset(&served), "{:?}", used.difference(&served));
     run(command("promtool test rules").arg(deployed("alerts.test.yaml")));
 
