@@ -73,12 +73,12 @@ impl Line {
         Ok(())
     }
 
-    pub(super) fn tell_changes_of_state(&self) -> anyhow::Result<()> {
+    pub(super) fn tell_troubles(&self) -> anyhow::Result<()> {
         while let Some(delivery) = self.hub.on_call.try_next() {
             let change: Value = serde_json::from_slice(&delivery.message.payload)?;
-            let [node, state, previous] = ["node", "state", "previous"].map(|name| change[name].as_str());
-            if let (Some(node), Some(state), Some(previous)) = (node, state, previous) {
-                self.tell(&format!("the hub tells whoever is on call: {node} has gone from {previous} to {state}"))?;
+            let words = ["/node", "/state", "/problems/0/what"].map(|member| change.pointer(member)?.as_str());
+            if let [Some(node), Some(state), Some(what)] = words {
+                self.tell(&format!("the hub tells whoever is on call: {node}, {state}: {what}"))?;
             }
         }
         Ok(())

@@ -215,7 +215,7 @@ impl Line {
         ensure!(after.queued == 0, "{} cannot reach the cloud: {}", train.name, after.last_error.unwrap_or_default());
         self.tell(&format!("{} has coverage: the cloud confirms {} messages", train.name, after.delivered - before))?;
         self.tell_completeness()?;
-        self.tell_changes_of_state()
+        self.tell_troubles()
     }
 
     async fn round(&self, train: &Train) -> anyhow::Result<()> {
