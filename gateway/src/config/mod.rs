@@ -17,8 +17,8 @@ mod routes;
 mod schema;
 mod schemes;
 mod shapes;
-mod sources;
 mod signing;
+mod sources;
 mod stages;
 #[cfg(test)]
 mod tests;
@@ -52,8 +52,8 @@ pub use self::{
     fleet::FleetConfig,
     schema::schema,
     schemes::{Carrier, Schemes},
-    sources::SourceConfig,
     signing::{PublicKey, SecretKey},
+    sources::SourceConfig,
     token::Token,
     uplinks::{Connect, PathConfig, Rates, Select, Timing, UplinkConfig},
 };

@@ -93,19 +93,28 @@ impl Status {
                 State::Removed if uplink.queued > 0 => {
                     problems.push(Problem::new(
                         Warning,
-                        format!("{} messages wait for the removed uplink {name}", uplink.queued),
+                        format!("messages wait for the removed uplink {name}: {}", uplink.queued),
                         "run `waystation queue move` there",
                     ));
                 }
                 _ => {}
             }
         }
+        for (name, source) in &self.sources {
+            let advice = short(source.advice.as_deref().unwrap_or_default());
+            problems.extend(
+                source
+                    .last_error
+                    .iter()
+                    .map(|cause| Problem::new(Warning, format!("source {name}: {}", short(cause)), &advice)),
+            );
+        }
         if *dead > 0 {
-            problems.push(Problem::new(Warning, format!("{dead} dead letters"), "see `waystation dead list` there"));
+            problems.push(Problem::new(Warning, format!("dead letters: {dead}"), "see `waystation dead list` there"));
         }
         if let Some(first) = self.alarms.first() {
             let what =
-                format!("{alarms} alarms are raised, first {}", short(&format!("{} on {}", first.alarm, first.topic)));
+                format!("raised alarms: {alarms}, first {}", short(&format!("{} on {}", first.alarm, first.topic)));
             problems.push(Problem::new(Warning, what, "look at that sensor's readings"));
         }
         // A device that has been offline for a week has most likely been removed.
@@ -113,7 +122,7 @@ impl Status {
         if let Some(first) =
             self.devices.silent_devices.iter().find(|device| device.online || device.last_seen > week_ago)
         {
-            let what = format!("{} devices are silent, last {}", self.devices.silent, short(&first.name));
+            let what = format!("silent devices: {}, last {}", self.devices.silent, short(&first.name));
             problems.push(Problem::new(Warning, what, "check its power and its sensor"));
         }
         problems

@@ -87,7 +87,13 @@ impl<'a> Synced<'a> {
             self.set_latest(Some(message));
         }
         self.fanout.add(message, plan.live);
-        if plan.wanted { Accepted::Routed } else { self.broker.count_unrouted(&message.topic, plan.is_dead_letter) }
+        // Nothing need want what the gateway itself announces. No listener's name starts with `$`.
+        let is_announcement = || self.client.is_some_and(|client| client.ingress.name().starts_with('$'));
+        if plan.wanted || is_announcement() {
+            Accepted::Routed
+        } else {
+            self.broker.count_unrouted(&message.topic, plan.is_dead_letter)
+        }
     }
 
     fn set_latest(&mut self, next: Option<&'a Message>) {

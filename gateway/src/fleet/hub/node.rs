@@ -34,6 +34,8 @@ pub struct Record {
     /// The ids in the report that have arrived.
     arrived: Ids,
     anchors: Vec<Anchor>,
+    /// `complete_until` by the report before.
+    before: Option<i64>,
     /// Set once another store has reported under this name.
     pub replaced: Option<Replaced>,
     /// The state that was last published.
@@ -73,6 +75,8 @@ pub struct Sample {
     pub missing: u64,
     pub lost: u64,
     pub used_bytes: u64,
+    /// What this report counts as newly lost was queued after this.
+    pub lost_after: Option<i64>,
 }
 
 pub struct Node {
@@ -110,6 +114,7 @@ impl Node {
             is_blind: false,
             arrived: Ids::default(),
             anchors: Vec::new(),
+            before: None,
             replaced: None,
             state: None,
             pinned: None,
@@ -133,6 +138,7 @@ impl Node {
             }
             self.record.anchors.clear();
         }
+        self.record.before = self.complete_until();
         self.adopt(arrival);
         true
     }
@@ -230,7 +236,9 @@ impl Node {
         }
         let made = self.record.made.filter(|_| !self.record.is_blind)?;
         let mut open = self.report.backlog.iter().filter(|span| span.missing(&self.record.arrived.0) > 0);
-        open.try_fold(made, |until, span| Some(until.min(self.date(span.since)?.saturating_sub(INTAKE_TIME))))
+        let with_margin =
+            |queued: i64| queued.saturating_sub(INTAKE_TIME).max(self.record.before.unwrap_or(0).min(queued));
+        open.try_fold(made, |until, span| Some(until.min(with_margin(self.date(span.since)?))))
     }
 
     /// Adds the latest report to the history.
@@ -244,7 +252,7 @@ impl Node {
         });
         let number = self.history.back().map_or(0, |last| last.number + u64::from(!replaces));
         self.history.retain(|old| old.number != number);
-        let sample = Sample { number, time, state, queued, missing, lost, used_bytes };
+        let sample = Sample { number, time, state, queued, missing, lost, used_bytes, lost_after: self.record.before };
         changes.push(saved::put(&sample_key(name, number), &sample));
         self.history.push_back(sample);
         if self.history.len() > MAX_HISTORY {

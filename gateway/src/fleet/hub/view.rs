@@ -47,7 +47,7 @@ pub struct NodeView {
     pub missing: u64,
     /// Those that will not come, by the way that they left.
     pub lost: BTreeMap<String, u64>,
-    /// The latest times in which `lost` has grown.
+    /// The latest losses, each with the time in which its messages may have been queued.
     pub losses: Vec<Loss>,
 }
 
@@ -91,9 +91,10 @@ pub fn state_of(problems: &[Problem]) -> NodeState {
 impl Node {
     /// From, to and how many, oldest first.
     fn losses(&self) -> Vec<(i64, i64, u64)> {
-        let mut before = (self.record.first_heard, 0);
+        let mut before = 0;
         let grown = self.history.iter().filter_map(|sample| {
-            let (from, lost) = std::mem::replace(&mut before, (sample.time, sample.lost));
+            let (from, lost) =
+                (sample.lost_after.unwrap_or(self.record.first_heard), std::mem::replace(&mut before, sample.lost));
             (sample.lost > lost).then(|| (from, sample.time, sample.lost - lost))
         });
         grown.collect()
@@ -105,10 +106,13 @@ impl Node {
         let (quiet, missing) = (now.saturating_sub(record.heard), self.missing());
         let behind = now.saturating_sub(self.complete_until().unwrap_or(record.first_heard));
         if quiet > limit {
-            let advice = "if trains have passed it, check its power and its Wi-Fi; if it has been removed, forget it";
+            let advice = match &*self.report.condition.role {
+                "train" => "check its power and its uplink; if it has been taken out of service, forget it",
+                _ => "if trains have passed it, check its power and its Wi-Fi; if it has been removed, forget it",
+            };
             problems.push(Problem::new(NodeState::Silent, format!("no report for {}", length(quiet)), advice));
         } else if missing > 0 && behind > limit && record.replaced.is_none() && !record.is_blind {
-            let what = format!("{missing} messages have not arrived, the oldest for {}", length(behind));
+            let what = format!("messages have not arrived: {missing}, the oldest for {}", length(behind));
             let advice =
                 "a train may be lost or offline, or stops too short; the station sends again after resend_after";
             problems.push(Problem::new(NodeState::Warning, what, advice));
@@ -142,7 +146,7 @@ impl Node {
                 "`lost` says how: evicted needs more store or more trains, expired a longer ttl, damaged a new card";
             problems.push(Problem::new(
                 NodeState::Warning,
-                format!("{recent} messages were lost in the last day"),
+                format!("messages were lost in the last day: {recent}"),
                 advice,
             ));
         }
