@@ -174,9 +174,9 @@ fn full_station_reports_and_its_losses_outlive_a_power_cut() {
         "store: {{ max_size: 64KiB }}\n{}",
         fleet.train_config("train-1", &format!("cloud: {}", down()), routes)
     ));
-    let node = node_when(&hub, "km-1", Value::is_object);
+    let node = node_when(&hub, "km-1", |node| node["state"] == "critical");
     let lost: u64 = node["lost"].as_object().unwrap().values().map(|count| count.as_u64().unwrap()).sum();
-    assert!(node["lost"]["evicted"].as_u64() > Some(300) && node["state"] == "critical", "{node}");
+    assert!(node["lost"]["evicted"].as_u64() > Some(300), "{node}");
     assert_eq!(lost + node["missing"].as_u64().unwrap(), 600 + more, "{node}");
 }
 
