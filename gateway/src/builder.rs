@@ -12,7 +12,7 @@ use waystation_adapters::{
 };
 
 use crate::{
-    config::{Config, Files, Schemes},
+    config::{Config, Files, Schemes, release::Overlay},
     gateway::{Error, Gateway},
     runtime::file_limit,
 };
@@ -121,7 +121,7 @@ impl Builder {
     /// Checks the configuration, recovers the store, and then opens the ports.
     pub async fn start(self) -> Result<Gateway, Error> {
         let schemes = Arc::new(self.schemes);
-        Gateway::start(move || self.inputs.load(&schemes)).await
+        Gateway::start(Box::new(move |overlay| self.inputs.load(&schemes, overlay))).await
     }
 
     fn entry(self, section: &str, name: &str, keys: Value) -> Self {
@@ -136,7 +136,7 @@ impl Builder {
 }
 
 impl Inputs {
-    fn load(&self, schemes: &Arc<Schemes>) -> anyhow::Result<Config> {
+    fn load(&self, schemes: &Arc<Schemes>, overlay: &Overlay) -> anyhow::Result<Config> {
         let mut files = match &self.file {
             Some(path) => Files::read(Some(path))?,
             None => Files::new(
@@ -146,7 +146,7 @@ impl Inputs {
             ),
         };
         self.texts.iter().for_each(|(name, text)| files.push(name, text));
-        let mut config = files.with_schemes(Arc::clone(schemes)).load()?;
+        let mut config = files.with_schemes(Arc::clone(schemes)).load_under(overlay)?;
         config.core.tries_default_admin = self.is_standalone;
         if self.is_standalone {
             file_limit::raise_and_fit(&mut config.core.limits);

@@ -13,7 +13,13 @@ use waystation_adapters::api::{
 };
 use waystation_store::{Hints, Message, Store};
 
-use crate::{config::Config, runtime::Runtime, status::Registry};
+use crate::{
+    runtime::{
+        Runtime,
+        releases::{Load, Releases},
+    },
+    status::Registry,
+};
 
 /// What routes see as `via` for the program's own messages.
 const PROGRAM: &str = "program";
@@ -38,11 +44,9 @@ pub struct Error(String);
 pub struct Subscription(Feed);
 
 impl Gateway {
-    pub(crate) async fn start(
-        load: impl Fn() -> anyhow::Result<Config> + Send + Sync + 'static,
-    ) -> Result<Self, Error> {
-        let started = async { Runtime::start(load()?).await }.await;
-        let runtime = started.map_err(|error| Error(format!("{error:#}")))?;
+    pub(crate) async fn start(load: Load) -> Result<Self, Error> {
+        let started = Releases::start(load).await;
+        let (releases, runtime) = started.map_err(|error| Error(format!("{error:#}")))?;
         let registry = Arc::clone(&runtime.registry);
         let stop = CancellationToken::new();
         Ok(Self {
@@ -51,7 +55,7 @@ impl Gateway {
             admin: runtime.admin.as_ref().map(|admin| admin.address),
             failed: runtime.failed.clone(),
             stop: stop.clone().drop_guard(),
-            supervisor: tokio::spawn(supervise(runtime, load, stop)),
+            supervisor: tokio::spawn(supervise(runtime, releases, stop)),
         })
     }
 
@@ -130,12 +134,21 @@ impl Subscription {
 }
 
 /// Owns the running parts, so that reloads from the program and from the admin address take turns.
-async fn supervise(mut runtime: Runtime, load: impl Fn() -> anyhow::Result<Config>, stop: CancellationToken) {
+async fn supervise(mut runtime: Runtime, mut releases: Releases, stop: CancellationToken) {
     let mut requests = runtime.reloads.take();
-    while let Some(Some(Some(asker))) =
-        stop.run_until_cancelled(OptionFuture::from(requests.as_mut().map(|requests| requests.recv()))).await
-    {
-        let reloaded = async { runtime.reload(load()?).await }.await.map_err(|error| format!("{error:#}"));
+    loop {
+        let request = OptionFuture::from(requests.as_mut().map(|requests| requests.recv()));
+        let asker = tokio::select! {
+            biased;
+            () = stop.cancelled() => break,
+            asker = request => asker.flatten(),
+            () = releases.due() => {
+                releases.step(&mut runtime).await;
+                continue;
+            }
+        };
+        let Some(asker) = asker else { break };
+        let reloaded = releases.reload(&mut runtime).await.map_err(|error| format!("{error:#}"));
         if let Err(cause) = &reloaded {
             tracing::error!("the configuration is not reloaded, and the old one stays: {cause}");
         }

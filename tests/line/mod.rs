@@ -6,6 +6,7 @@ mod fleet_commands;
 mod full;
 mod late;
 mod lost;
+mod releases;
 mod repeated;
 mod stranded;
 mod untrusted;

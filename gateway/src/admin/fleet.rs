@@ -18,6 +18,7 @@ use super::{Failure, blocking, dead_letters::Count};
 use crate::{
     config::PublicKey,
     fleet::hub::{CommandError, CommandView, Desk, FleetView, NodeDetail},
+    fleet::release::ReleaseView,
     status::Registry,
 };
 
@@ -99,14 +100,24 @@ async fn change<T: Send + 'static>(
 }
 
 pub async fn view(State(registry): Gateway) -> Result<Json<FleetView>, Failure> {
-    ask(&registry, |desk| Ok(desk.view())).await
+    let mut view = ask(&registry, |desk| Ok(desk.view())).await?;
+    view.nodes.iter_mut().for_each(|(name, node)| node.release = release_of(&registry, name));
+    Ok(view)
+}
+
+fn release_of(registry: &Registry, node: &str) -> Option<ReleaseView> {
+    registry.fleet.read().as_ref()?.release_of(node)
 }
 
 async fn detail(State(registry): Gateway, Path(name): Path<String>) -> Result<Json<NodeDetail>, Failure> {
-    ask(&registry, move |desk| desk.detail(&name)).await
+    let release = release_of(&registry, &name);
+    let mut detail = ask(&registry, move |desk| desk.detail(&name)).await?;
+    detail.node.release = release;
+    Ok(detail)
 }
 
 async fn forget(State(registry): Gateway, Path(name): Path<String>) -> Result<Json<Count>, Failure> {
+    registry.fleet.read().iter().for_each(|fleet| fleet.forget_parcels(&name));
     change(&registry, move |desk| desk.forget(&name).map(|()| Count { count: 1 })).await
 }
 

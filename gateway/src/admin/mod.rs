@@ -16,6 +16,7 @@ pub mod queue;
 pub mod queue_routes;
 mod reading;
 mod readings;
+mod releases;
 pub mod reload;
 mod server;
 pub mod summary;
@@ -147,6 +148,7 @@ fn routes() -> Router<Arc<Registry>> {
         .route("/api/reload", post(reload::reload))
         .merge(queue_routes::routes())
         .merge(fleet::routes())
+        .merge(releases::routes())
         .route("/api/openapi.json", get(async || Json(openapi::document())))
         .route("/metrics", get(all_metrics))
         .route("/status.txt", get(async |registry| status(registry).await.map(|status| summary::render(&status))))

@@ -16,6 +16,7 @@ use super::{
 };
 use crate::{
     fleet::hub::{CommandView, FleetView, NodeDetail},
+    fleet::release::{NewParcel, ReleaseViews},
     status::Status,
 };
 
@@ -176,6 +177,8 @@ fn operations(schemas: &mut SchemaGenerator) -> Vec<Operation> {
             &[optional("node", "string", "Only this node's")],
             json_of::<Vec<CommandView>>(schemas),
         ),
+        op("get /api/fleet/releases", "Each node's newest release, key and ask", &[], json_of::<ReleaseViews>(schemas)),
+        op("post /api/fleet/releases", "Leaves signed parcels for nodes", &[], json_of::<ReleaseViews>(schemas)),
         op("post /api/fleet/commands", "Leaves a command for a node", &[], json_of::<CommandView>(schemas)),
         op("get /api/fleet/commands/{id}", "What has become of a command", &id, json_of::<CommandView>(schemas)),
         op(
@@ -253,6 +256,7 @@ pub fn document() -> Value {
         });
     }
     paths["/api/queues/import"]["post"]["requestBody"] = json!({ "content": raw("application/x-ndjson") });
+    paths["/api/fleet/releases"]["post"]["requestBody"] = json!({ "content": json_of::<Vec<NewParcel>>(&mut schemas) });
     paths["/api/fleet/commands"]["post"]["requestBody"] = json!({ "content": json_of::<NewCommand>(&mut schemas) });
     paths["/healthz"]["get"]["security"] = json!([]);
     json!({

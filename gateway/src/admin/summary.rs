@@ -25,6 +25,7 @@ pub fn render(status: &Status) -> String {
         ByteSize(store.max_bytes)
     );
     let mut notes: Vec<String> = store.refusing.iter().map(|cause| format!("REFUSING MESSAGES: {cause}")).collect();
+    notes.extend(status.fleet.as_ref().and_then(|fleet| fleet.configuration.clone()));
 
     let listeners = status.listeners.iter().map(|(name, listener)| {
         if listener.dead > 0 {

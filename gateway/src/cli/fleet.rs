@@ -58,6 +58,8 @@ enum Action {
     /// Forget a node that has been removed or replaced. It is known again if it reports again
     Forget { node: String },
     #[command(flatten)]
+    Signed(super::fleet_push::Verb),
+    #[command(flatten)]
     Keys(KeyAction),
 }
 
@@ -106,6 +108,7 @@ impl Fleet {
             }
             Action::Commands { id: Some(id) } => remote.ask(Method::GET, &of_command(&id)).await?,
             Action::Cancel { id } => remote.ask(Method::POST, &(of_command(&id) + "/cancel")).await?,
+            Action::Signed(verb) => return verb.run(remote, self.json).await,
             Action::Keys(action) => return action.run(remote).await,
             Action::Forget { node } => {
                 remote.ask::<Count>(Method::POST, &format!("/api/fleet/nodes/{}/forget", in_path(&node))).await?;
@@ -175,12 +178,16 @@ fn overview(fleet: &FleetView) -> String {
             node.complete_until.as_deref().map_or("not known".into(), to_the_second),
             node.missing.to_string(),
             lost(node).to_string(),
+            super::fleet_push::summary(node.release.as_ref()),
             node.condition.problems.first().map(|problem| problem.what.clone()).unwrap_or_default(),
         ]
     });
-    table(["NODE", "ROLE", "STATE", "REPORTED", "COMPLETE UNTIL", "MISSING", "LOST", "PROBLEM"], rows.collect())
-        .trim_start()
-        .into()
+    table(
+        ["NODE", "ROLE", "STATE", "REPORTED", "COMPLETE UNTIL", "MISSING", "LOST", "RELEASE", "PROBLEM"],
+        rows.collect(),
+    )
+    .trim_start()
+    .into()
 }
 
 fn detail(name: &str, NodeDetail { node, history, commands: sent }: &NodeDetail) -> String {

@@ -9,6 +9,7 @@ mod demo;
 mod doctor;
 mod fleet;
 mod fleet_keys;
+mod fleet_push;
 #[cfg(feature = "handover")]
 mod init;
 mod manual;
@@ -37,7 +38,7 @@ use std::{
 use anyhow::Context;
 use clap::{Args, Parser, Subcommand};
 
-use crate::config::Files;
+use crate::{config::Files, runtime::releases::Record};
 
 /// A store-and-forward IoT gateway: acknowledged means on disk, deleted means confirmed.
 #[derive(Parser)]
@@ -182,7 +183,11 @@ impl ConfigFile {
     fn check(&self) -> anyhow::Result<()> {
         let path =
             self.config.as_ref().ok_or_else(|| anyhow::anyhow!("name the file to check: waystation check -c FILE"))?;
-        let config = self.source()?.load()?;
+        let source = self.source()?;
+        let config = source.load()?;
+        if let Some(record) = Record::of(&config).inspect_err(|error| eprintln!("warning: {error:#}")).ok().flatten() {
+            record.describe(&config.core.store_path).inspect(|running| eprintln!("warning: {running}"));
+        }
         config.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
         let failures: Vec<String> =
             config.tests.iter().filter_map(|test| test.run(&config.routes, &config.core.node).err()).collect();

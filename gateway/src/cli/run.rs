@@ -6,11 +6,15 @@ use clap::{Args, ValueEnum};
 use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::task::AbortOnDropHandle;
-use tracing_subscriber::EnvFilter;
+use tracing_subscriber::{EnvFilter, fmt::writer::MakeWriterExt};
 use waystation_store::Store;
 
 use super::{ConfigFile, say};
-use crate::{Gateway, config::BUILT_IN};
+use crate::{
+    Gateway,
+    config::BUILT_IN,
+    runtime::releases::{DAEMON_FILE, LogTail},
+};
 
 /// Silences libraries whose errors the gateway already logs, once and with advice.
 const QUIET: &str =
@@ -58,7 +62,7 @@ fn log_filter(text: &str) -> Result<String, &'static str> {
 impl Run {
     pub async fn run(self) -> anyhow::Result<()> {
         let logger = tracing_subscriber::fmt().with_env_filter(EnvFilter::try_new(format!("{QUIET},{}", self.log))?);
-        let logger = logger.with_writer(std::io::stderr).log_internal_errors(false).with_target(false);
+        let logger = logger.with_writer(std::io::stderr.and(|| LogTail)).log_internal_errors(false).with_target(false);
         match self.log_format {
             LogFormat::Text => logger.with_ansi(std::io::stderr().is_terminal()).init(),
             LogFormat::Json => logger.json().flatten_event(true).init(),
@@ -66,6 +70,7 @@ impl Run {
         let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
         let mut hangup = signal(SignalKind::hangup())?;
 
+        self.file.config.iter().for_each(|path| _ = DAEMON_FILE.set(path.clone()));
         let builder = match &self.file.config {
             Some(path) => Gateway::builder().file(path),
             None => Gateway::builder().named_yaml("the built-in configuration", BUILT_IN),

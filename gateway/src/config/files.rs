@@ -20,9 +20,10 @@ use super::{
 const MAX_FILE: u64 = 16 << 20;
 const MAX_SECRET: u64 = 64 << 10;
 
+#[derive(Clone)]
 pub struct Files {
     /// Each file's name and text, the main one first.
-    files: Vec<(String, String)>,
+    pub(super) files: Vec<(String, String)>,
     /// The base folder for relative paths.
     pub(super) folder: PathBuf,
     pub(super) schemes: Arc<Schemes>,
@@ -111,7 +112,7 @@ impl Files {
         format!("{}:{}", self.files[place.file].0, place.line)
     }
 
-    fn look_up(&self, name: &str) -> Result<Option<String>, String> {
+    pub(super) fn look_up(&self, name: &str) -> Result<Option<String>, String> {
         let Some(path) = name.strip_prefix("file:") else { return super::installed::variable(&self.folder, name) };
         match read_text(&self.folder.join(path), MAX_SECRET) {
             Ok(secret) => Ok(Some(secret.trim_end().into())),
@@ -121,13 +122,18 @@ impl Files {
     }
 
     /// Merges all files into one tree. Lists are concatenated and maps are merged; a duplicate key is an error.
-    fn root(&self, lookup: Lookup<'_>) -> Result<Node, Error> {
+    pub(super) fn root(&self, lookup: Lookup<'_>) -> Result<Node, Error> {
+        self.root_from(0, lookup)
+    }
+
+    /// The same, without the files before `start`.
+    pub(super) fn root_from(&self, start: usize, lookup: Lookup<'_>) -> Result<Node, Error> {
         let mut sections: Vec<(Node, Node)> = Vec::new();
-        for (file, (_, text)) in self.files.iter().enumerate() {
+        for (file, (_, text)) in self.files.iter().enumerate().skip(start) {
             for (key, more) in Node::parse(text, file, lookup)?
                 .pairs()?
                 .iter()
-                .filter(|(_, value)| file == 0 || value.value != Value::Null)
+                .filter(|(_, value)| file == start || value.value != Value::Null)
             {
                 let Some((first, known)) = sections.iter_mut().find(|(known, _)| known == key) else {
                     sections.push((key.clone(), more.clone()));
@@ -154,7 +160,7 @@ impl Files {
         Ok(Node::new(Node::EMPTY.place, Value::Map(sections)))
     }
 
-    fn explain(&self, error: &Error) -> anyhow::Error {
+    pub(super) fn explain(&self, error: &Error) -> anyhow::Error {
         let (name, text) = &self.files[error.place.map_or(0, |place| place.file)];
         anyhow!(error.render(name, text))
     }

@@ -11,6 +11,7 @@ use waystation_adapters::api::settings::Period;
 
 use super::{
     error::Error,
+    release::{Allowed, ReleaseSettings},
     schemes::Carrier,
     signing::{PublicKey, SecretKey},
     tree::Node,
@@ -38,6 +39,13 @@ pub struct FleetSection {
     commands: Option<Commands>,
     /// On a train: what `waystation fleet enrol` printed.
     credential: Option<String>,
+    /// The public keys of the operators whose releases it takes. Without any, it takes none.
+    #[schemars(with = "Vec<String>")]
+    trust: Vec<PublicKey>,
+    /// The running time after which a release that is not committed goes back. 7d if not given.
+    trial: Option<Period>,
+    /// What a release may do that it otherwise cannot.
+    allow: Vec<Allowed>,
 }
 
 #[derive(Clone, Copy, PartialEq, Deserialize, JsonSchema)]
@@ -65,6 +73,7 @@ pub struct FleetConfig {
     pub hub: Option<PublicKey>,
     /// A hub's `key`, or a train's `credential`.
     pub key: Option<SecretKey>,
+    pub releases: ReleaseSettings,
 }
 
 pub fn read(
@@ -74,13 +83,16 @@ pub fn read(
     is_train: bool,
 ) -> Result<Option<FleetConfig>, Error> {
     let section = root.get("fleet");
-    let FleetSection { via, report_every, collect, silent_after, key, hub, commands, credential } = section.read()?;
+    let FleetSection { via, report_every, collect, silent_after, key, hub, commands, credential, trust, trial, allow } =
+        section.read()?;
     let needs_signed_commands = commands == Some(Commands::Signed);
     let misplaced = [
         ("via", via.is_some() && collect, "a hub reports to nobody; give either via or collect"),
         ("report_every", report_every.is_some() && via.is_none(), "it has no effect without via"),
         ("silent_after", silent_after.is_some() && !collect, "it has no effect without collect: true"),
         ("key", key.is_some() && !collect, "it has no effect without collect: true"),
+        ("trust", !trust.is_empty() && via.is_none(), "it has no effect without via"),
+        ("allow", !allow.is_empty() && trust.is_empty(), "it has no effect without trust"),
         ("hub", hub.is_some() && via.is_none(), "it has no effect without via"),
         ("credential", credential.is_some() && (via.is_none() || !is_train), "it is for a train that has via"),
         ("commands", needs_signed_commands && hub.is_none(), "it needs `hub`, the hub's public key"),
@@ -120,7 +132,8 @@ pub fn read(
         .map_err(|_| Error::at(section.place_of("credential"), "it is not what `waystation fleet enrol` prints"))?;
     Ok(Some(FleetConfig {
         signs_readings: uplink.is_some_and(waits),
-        signs_reports: hub.is_some(),
+        signs_reports: hub.is_some() || !trust.is_empty(),
+        releases: ReleaseSettings { trust, trial: trial.map_or(Duration::from_secs(7 * 86_400), |period| period.0) },
         needs_signed_commands,
         hub,
         key: key.or(credential),

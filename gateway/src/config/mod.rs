@@ -11,6 +11,7 @@ mod fleet;
 mod hide;
 pub mod installed;
 mod keys;
+pub mod release;
 #[cfg(test)]
 mod route_tests;
 mod routes;

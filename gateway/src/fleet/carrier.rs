@@ -36,6 +36,9 @@ pub struct Carrier {
 
 /// Of a node's reports only the newest waits, but two machines under one name must both reach the hub.
 fn key(note: &Note, report: Option<&Report>) -> String {
+    if let Some(word) = note.word.as_ref().filter(|_| report.is_none()) {
+        return format!("carried/{}\nw{}", note.node, word.slot);
+    }
     match (report, &note.outcome) {
         (Some(report), _) => format!("carried/{}\nr{}", note.node, report.machine),
         (_, Some(outcome)) => format!("carried/{}\no{}", note.node, outcome.id),

@@ -9,6 +9,7 @@ use waystation_store::{Change, IdSet, Store};
 use super::{
     Fleet, State,
     carrier::Ticket,
+    release::Fetch,
     saved, time,
     wire::{Answer, Carried, Content, Cursor, Note, Order, PROOF, Request, Stamp, proof_bytes},
 };
@@ -29,6 +30,7 @@ pub enum Kind {
 enum Sent {
     Report(u64),
     Outcome(u64, u32),
+    Word(u8),
     Carried(Ticket, IdSet),
 }
 
@@ -45,6 +47,8 @@ pub struct Exchange {
     outcomes: HashMap<u64, u32>,
     arrivals_at: i64,
     challenge: u64,
+    fetch: Fetch,
+    has_fetched: bool,
     /// The other end's name, and its signature of the challenge.
     peer: Option<(String, Option<Bytes>)>,
 }
@@ -65,6 +69,8 @@ impl Exchange {
             arrivals_at: 0,
             challenge,
             peer: None,
+            fetch: Fetch::default(),
+            has_fetched: false,
         }
     }
 
@@ -79,6 +85,8 @@ impl Exchange {
             state.inbox.outcomes().filter(|outcome| self.outcomes.get(&outcome.id) != Some(&outcome.version));
         let outcomes =
             outcomes.map(|new| (Sent::Outcome(new.id, new.version), Note { outcome: Some(new.clone()), ..own() }));
+        let words = self.fetch.untold(&state.releases).into_iter();
+        let words = words.map(|word| (Sent::Word(word.slot), Note { word: Some(word), ..own() }));
         let carried =
             state.carrier.waiting().map(|(ticket, note)| (Sent::Carried(ticket, IdSet::default()), note.clone()));
         let now = time::stamp(broker).1;
@@ -88,10 +96,10 @@ impl Exchange {
 
         let (mut notes, mut room) = (Vec::new(), MAX_FLEET_REQUEST - 16 - saved::encode(request).len());
         let mut is_full = false;
-        for (sent, mut note) in report.chain(outcomes).chain(carried).chain(arrivals) {
+        for (sent, mut note) in report.chain(outcomes).chain(words).chain(carried).chain(arrivals) {
             // The other end's clock showed at least `theirs` when ours showed `ours`.
             note.report.iter_mut().for_each(|own| own.at = own.at.map(|at| theirs + time::at_least(at - ours)));
-            if state.settings.signs_reports && !matches!(sent, Sent::Carried(..)) {
+            if state.settings.signs_reports && !matches!(sent, Sent::Carried(..) | Sent::Word(_)) {
                 note.signature = Some(self.fleet.key.sign(Note::SIGNED_AS, &note.signed_bytes()).into());
             }
             let Some(left) = room.checked_sub(saved::encode(&note).len()) else {
@@ -203,6 +211,7 @@ impl FleetExchange for Exchange {
             carries: state.carries,
             waits: self.kind == Kind::Listening && self.echo.is_some(),
             notes: Vec::new(),
+            wants: self.fetch.wants(&state, self.kind),
             challenge: (self.kind == Kind::Train && self.peer.is_none() && state.settings.hub.is_some())
                 .then_some(self.challenge),
         };
@@ -210,7 +219,8 @@ impl FleetExchange for Exchange {
         if let Some(echo) = self.echo.filter(|_| self.kind != Kind::Listening) {
             self.fill(&state, &mut request, echo);
         }
-        (polls || self.is_due || !request.notes.is_empty()).then(|| saved::encode(&request))
+        (polls || self.is_due || self.has_fetched || self.fetch.is_pulling() || !request.notes.is_empty())
+            .then(|| saved::encode(&request))
     }
 
     fn answered(&mut self, answer: &[u8]) -> Result<(), String> {
@@ -226,6 +236,7 @@ impl FleetExchange for Exchange {
             match sent {
                 Sent::Report(number) => (self.report, state.reported) = (number, Some(broker.store.uptime())),
                 Sent::Outcome(id, version) => _ = self.outcomes.insert(id, version),
+                Sent::Word(slot) => self.fetch.told(slot),
                 Sent::Carried(ticket, arrived) => state.carrier.sent(&broker.store, &ticket, &arrived),
             }
         }
@@ -233,7 +244,8 @@ impl FleetExchange for Exchange {
         state.given.settle(&broker.store, &answer.arrived.0);
         // The next request tells the hub that the orders are carried, and asks for more.
         self.is_due = self.take_orders(state, &answer);
-        if self.is_due {
+        self.has_fetched = self.fetch.take(broker, state, answer.supply.as_ref(), answer.is_hub);
+        if self.is_due || self.has_fetched {
             fleet.tick_soon.notify_one();
             fleet.changed.notify_waiters();
         }

@@ -10,6 +10,7 @@
 //! | `carrier`, `orders` | What a train holds for the hub, and for the stations |
 //! | `inbox` | A node's own commands |
 //! | `receipts` | A station's signed bundles |
+//! | `release` | Releases, keys and asks on their way to a node |
 //! | `hub` | What the hub knows of each node, and of each command |
 
 mod backlog;
@@ -19,6 +20,7 @@ pub mod hub;
 mod inbox;
 mod orders;
 mod receipts;
+pub mod release;
 pub mod report;
 mod saved;
 mod serve;
@@ -105,6 +107,7 @@ struct State {
     carries: bool,
     carrier: Carrier,
     log: Log,
+    releases: release::Releases,
     hub: Option<Hub>,
     refused: u64,
     /// Why the last request over HTTP has failed.
@@ -126,6 +129,9 @@ pub struct FleetStatus {
     pub refused: u64,
     /// This node's public key, for `waystation fleet pin`.
     pub key: String,
+    /// Which configuration runs, unless it is the local file alone.
+    #[serde(default)]
+    pub configuration: Option<String>,
 }
 
 /// The instant that a report describes: the store's clock, the time since the start, and the system clock.
@@ -161,6 +167,7 @@ impl Fleet {
             carries: saved::one(store, State::CARRIES).unwrap_or_default(),
             carrier: Carrier::restore(store),
             log: Log::restore(store),
+            releases: release::Releases::restore(store),
             hub: None,
             refused: 0,
             last_error: None,
@@ -246,6 +253,11 @@ impl Fleet {
         Ok(())
     }
 
+    /// Logs a fault. One that repeats is logged once, with a count.
+    pub fn warn(&self, fault: &str) {
+        self.log.warn(fault);
+    }
+
     pub fn note_link(&self, error: Option<String>) {
         let before = std::mem::replace(&mut self.state.lock().last_error, error.clone());
         if let Some(cause) = error.filter(|cause| before.as_ref() != Some(cause)) {
@@ -259,6 +271,7 @@ impl Fleet {
             via: state.settings.via.clone(),
             collect: state.hub.is_some(),
             key: self.key.public().to_string(),
+            configuration: state.releases.description(),
             reported_s_ago: state.reported.map(|at| self.broker.store.uptime().saturating_sub(at).as_secs()),
             last_error: state.last_error.clone(),
             carried_reports: state.carrier.waiting().count() as u64,

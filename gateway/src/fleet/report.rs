@@ -11,6 +11,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use waystation_store::IdSet;
 
+use super::release::TakesReleases;
 use crate::config::PublicKey;
 
 /// With its request and the datagram's headers, this stays under 1,000 bytes.
@@ -74,6 +75,8 @@ pub struct Condition {
     pub alarms: u64,
     pub silent_devices: u64,
     pub uplinks: BTreeMap<String, UplinkCondition>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub takes_releases: Option<TakesReleases>,
 }
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize, JsonSchema)]

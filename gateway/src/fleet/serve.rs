@@ -37,6 +37,9 @@ impl Fleet {
         let report = note.report.as_ref().map(|carried| Report::unpack(&carried.bytes)).transpose()?;
         let asked =
             report.as_ref().filter(|_| note.node == from && state.is_sure()).map(Report::ids).unwrap_or_default();
+        if let Some(word) = note.word.as_ref().filter(|_| state.hub.is_some()) {
+            state.releases.take_word(&broker.store, state.settings.key.as_ref().unwrap_or(&self.key), &note.node, word);
+        }
         match &mut state.hub {
             Some(hub) => hub.take(broker, &mut state.log, from, note, report)?,
             // Our own, back from a ring.
@@ -60,7 +63,7 @@ impl Fleet {
     fn has_news(&self, request: &Request) -> bool {
         let state = &mut *self.state.lock();
         state.hub.iter_mut().for_each(|hub| hub.commands.note_carried(&self.broker, &state.log, request));
-        state.log.has_news(request)
+        state.log.has_news(request) || state.releases.has_news(self.broker.node.run.tag(), request)
     }
 }
 
@@ -92,6 +95,7 @@ impl fleet::Fleet for Fleet {
         let proof = credential
             .map(|(key, challenge)| key.sign(PROOF, &proof_bytes(challenge, &request.from, &broker.node.name)));
         Ok(saved::encode(&Answer {
+            supply: state.releases.serve(&broker.store, stamp.0, &request),
             proof: proof.map(Into::into),
             from: broker.node.name.to_string(),
             stamp,

@@ -7,7 +7,11 @@ use bytes::Bytes;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{report::Ids, saved};
+use super::{
+    release::{Supply, Wants, Word},
+    report::Ids,
+    saved,
+};
 use crate::config::PublicKey;
 
 pub const MAX_NAME: usize = 64;
@@ -29,6 +33,8 @@ pub struct Request {
     /// A random number for a train to sign with its credential.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub challenge: Option<u64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub wants: Option<Wants>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -56,6 +62,8 @@ pub struct Answer {
     /// The signature of the request's `challenge`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub proof: Option<Bytes>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub supply: Option<Supply>,
 }
 
 /// A start of a gateway, and its monotonic clock in milliseconds.
@@ -66,7 +74,7 @@ pub struct Stamp(pub u32, pub i64);
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Cursor(pub u32, pub u64);
 
-/// Something for the hub, about one node. It has one of `report`, `arrived` and `outcome`.
+/// Something for the hub, about one node. It has one of `report`, `arrived`, `outcome` and `word`.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Note {
@@ -80,6 +88,9 @@ pub struct Note {
     pub arrived: Ids,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub outcome: Option<Outcome>,
+    /// What has become of a release. It bears its own signature.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub word: Option<Word>,
     /// The node's own, of its report or outcome.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub signature: Option<Bytes>,

@@ -66,6 +66,7 @@ async fn keep_time(registry: Arc<Registry>, fleet: Arc<Fleet>) {
             let (registry, fleet) = (Arc::clone(&registry), Arc::clone(&fleet));
             let report = move || {
                 let mut condition = registry.status().condition(&via, fleet.is_train(), &mut trend);
+                condition.takes_releases = fleet.takes_releases();
                 let own = (registry.broker.node.wall_clock)();
                 condition.clock_error_s = registry.broker.true_time().map(|time| own.saturating_sub(time) / 1000);
                 if let Err(error) = fleet.report(moment, condition) {

@@ -2,6 +2,7 @@
 
 pub mod file_limit;
 mod fleet;
+pub mod releases;
 mod sources;
 mod sys_topics;
 

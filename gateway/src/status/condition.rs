@@ -48,6 +48,7 @@ impl Status {
         });
         let dead = self.uplinks.values().map(|uplink| uplink.dead).sum();
         let mut condition = Condition {
+            takes_releases: None,
             role: if is_train { "train" } else { "station" }.into(),
             version: self.version.clone(),
             problems: Vec::new(),

@@ -1,8 +1,9 @@
 //! A source's entry point to the broker. It admits peers as clients, which submit messages.
 
 use std::{
+    collections::BTreeMap,
     fmt,
-    net::{Ipv4Addr, SocketAddr},
+    net::{IpAddr, Ipv4Addr, SocketAddr},
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering},
@@ -21,6 +22,8 @@ use crate::{
     },
 };
 
+const MAX_DENIED: usize = 1024;
+
 /// Clones belong to the same listener.
 #[derive(Clone)]
 pub struct Ingress(Arc<IngressState>);
@@ -35,6 +38,7 @@ struct IngressState {
     clients: AtomicU64,
     accepted: AtomicU64,
     refused: [AtomicU64; Refused::REASONS.len()],
+    denied: RwLock<BTreeMap<IpAddr, u64>>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -90,6 +94,7 @@ impl Ingress {
             kind,
             broker,
             access: RwLock::new(Arc::new(access)),
+            denied: RwLock::default(),
             log: Throttle::default(),
             health: SourceHealth::new(name),
             clients: AtomicU64::default(),
@@ -148,7 +153,19 @@ impl Ingress {
     /// Checks credentials, and logs a refusal with its cause and its fix.
     pub async fn admit(&self, address: SocketAddr, shown: Credentials) -> Result<Identity, Denied> {
         let admitted = self.access().admit(shown).await;
-        admitted.inspect_err(|denied| self.warn(format_args!("{} is refused: {denied}", address.ip())))
+        admitted.inspect_err(|denied| {
+            self.warn(format_args!("{} is refused: {denied}", address.ip()));
+            let (mut counts, address) = (self.0.denied.write(), address.ip().to_canonical());
+            if counts.len() < MAX_DENIED || counts.contains_key(&address) {
+                *counts.entry(address).or_default() += 1;
+            }
+        })
+    }
+
+    /// How many logins were refused, for the first addresses that had any.
+    #[doc(hidden)]
+    pub fn denied(&self) -> BTreeMap<IpAddr, u64> {
+        self.0.denied.read().clone()
     }
 
     pub fn client(

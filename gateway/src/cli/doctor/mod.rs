@@ -19,6 +19,7 @@ use waystation_adapters::common::{secrets, text::printable};
 use super::{remote::Remote, say};
 use crate::{
     config::{Files, installed},
+    runtime::releases::Record,
     status::Status,
 };
 
@@ -76,7 +77,10 @@ impl Doctor {
             true => anyhow!("{error:#}; run it as the gateway's user: sudo -u waystation waystation doctor"),
             false => error,
         })?;
-        let config = source.load()?;
+        let local = source.load()?;
+        let record = Record::of(&local)?.unwrap_or_default();
+        let released = record.describe(&local.core.store_path);
+        let config = if released.is_some() { source.load_under(record.running())? } else { local };
 
         let mut levels = Vec::new();
         let mut report = |findings: Vec<Finding>| {
@@ -84,6 +88,7 @@ impl Doctor {
             say(&findings.iter().map(Finding::text).collect::<String>())
         };
         report(vec![Finding::ok("configuration", name)])?;
+        report(released.into_iter().map(|running| Finding::ok("configuration", running)).collect())?;
         let doubt = |warning| Finding::warning("configuration", warning, "change it, unless that is what is meant");
         report(config.warnings.iter().map(doubt).collect())?;
 

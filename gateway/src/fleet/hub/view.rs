@@ -7,7 +7,10 @@ use serde::{Deserialize, Serialize};
 use waystation_adapters::common::envelope::format_time;
 
 use super::{commands::CommandView, node::Node};
-use crate::fleet::report::{Condition, NodeState, Problem};
+use crate::fleet::{
+    release::ReleaseView,
+    report::{Condition, NodeState, Problem},
+};
 
 /// A loss is a problem for this long, in milliseconds.
 const LOSS_IS_NEWS: i64 = 86_400_000;
@@ -49,6 +52,8 @@ pub struct NodeView {
     pub lost: BTreeMap<String, u64>,
     /// The latest losses, each with the time in which its messages may have been queued.
     pub losses: Vec<Loss>,
+    /// The newest release that was pushed to it.
+    pub release: Option<ReleaseView>,
 }
 
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
@@ -181,6 +186,7 @@ impl Node {
             complete_until: until.map(format_time),
             unknown: unknown.map(String::from),
             missing: self.missing(),
+            release: None,
             lost: none.into_iter().chain(self.report.lost.clone()).collect(),
             losses: losses
                 .map(|(from, to, messages)| Loss { from: format_time(from), to: format_time(to), messages })
