@@ -86,6 +86,22 @@ fn runs_release(station: &Gateway) -> bool {
     station.status()["routes"][0]["name"] == "released"
 }
 
+/// A link to a train that carries 20 kbit/s in all, until it has been idle for five seconds. Returns its port.
+fn slow_link(train: u16) -> u16 {
+    let socket = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+    socket.set_read_timeout(Some(Duration::from_secs(5))).unwrap();
+    let (port, mut station, mut datagram) = (socket.local_addr().unwrap().port(), 0, [0; 2048]);
+    std::thread::spawn(move || {
+        while let Ok((len, from)) = socket.recv_from(&mut datagram) {
+            let is_down = from.port() == train;
+            station = if is_down { station } else { from.port() };
+            std::thread::sleep(Duration::from_micros(400 * len as u64));
+            let _ = socket.send_to(&datagram[..len], ("127.0.0.1", if is_down { station } else { train }));
+        }
+    });
+    port
+}
+
 fn login(station: &Gateway, password: &str) -> Client {
     Client::connect(station.port("mqtt"), &Hello { id: "probe", login: Some(("probe", password)), ..Hello::default() })
 }
@@ -243,6 +259,30 @@ fn power_cuts_leave_the_old_release_or_the_new_one() {
         line.reaches("km-1", "committed");
         assert_eq!(station.status()["routes"][0]["name"], name);
     }
+}
+
+#[test]
+fn release_resumes_over_short_slow_contacts_beside_the_readings() {
+    let line = Line::new("1m");
+    let mut station = line.station("km-1");
+    station.stop();
+    // 10 kB once compressed, which takes 4 s of the link alone.
+    let noise: String = (0..13_000).map(|_| fastrand::alphanumeric()).collect();
+    line.push("km-1", &format!("{}# {noise}", line.release()));
+    line.reaches("km-1", "carried");
+    let link = slow_link(line.fleet.stop);
+    station.configure(&line.local("km-1").replace(&handover(line.fleet.stop), &handover(link)));
+    let mut arrivals = Vec::new();
+    while !station.log().contains("on trial") {
+        assert!(arrivals.len() < 12, "it does not resume");
+        station.restart();
+        publish(&station, "track/7", &crate::support::readings(0..20));
+        std::thread::sleep(Duration::from_millis(3500));
+        station.stop();
+        arrivals.push(arrived(&line.hub));
+    }
+    println!("readings at the hub after each contact: {arrivals:?}");
+    assert!(arrivals.len() > 1 && arrivals[arrivals.len() - 2] >= 20, "{arrivals:?}");
 }
 
 #[test]

@@ -337,7 +337,7 @@ impl<'a> Operator<'a> {
         }
         let request = serde_json::to_vec(&parcels)?;
         self.book.save(&request)?;
-        self.remote.open(Method::POST, PATH, request.into()).await?;
+        drop(self.remote.open(Method::POST, PATH, request.into()).await?);
         let line =
             |new: &NewParcel| format!("{}: {} {} is at the hub\n", printable(&new.node), lane.name(), new.number);
         say(&parcels.iter().map(line).collect::<String>())

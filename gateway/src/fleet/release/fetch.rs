@@ -98,7 +98,10 @@ impl Fetch {
                     remember(&mut self.ended, &offer.digest);
                 }
                 // No number is believed before its signature is checked, so only what is judged or ended must give way.
-                let is_settled = offer.len == 0 || standing.judged.contains(&offer.digest);
+                // A refusal holds for one lane, or a train could have a good parcel skipped by offering it in another.
+                let has_outcome =
+                    standing.outcomes.iter().any(|own| (own.lane, &own.digest) == (offer.lane, &offer.digest));
+                let is_settled = offer.len == 0 || has_outcome || standing.judged.contains(&offer.digest);
                 let is_held = held.is_some_and(|held| held.digest == offer.digest);
                 if !is_settled {
                     shelf.put(offer.clone(), &mut changes);

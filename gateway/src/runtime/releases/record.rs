@@ -146,7 +146,7 @@ impl Record {
     pub fn standing(&self, store: &Path) -> Standing {
         let outcomes: Vec<Outcome> = self.outcomes.values().chain(&self.refusal).cloned().collect();
         Standing {
-            judged: self.judged.iter().chain(self.refusal.iter().map(|refusal| &refusal.digest)).cloned().collect(),
+            judged: self.judged.clone(),
             outcomes,
             running: self.running().release.as_ref().map_or(0, |release| release.number),
             numbers: self.outcomes.iter().map(|(lane, outcome)| (*lane, outcome.number)).collect(),
