@@ -193,8 +193,11 @@ fn handover(bytes: &[u8]) {
     // A zstd frame of one raw block.
     let block = (bytes.len().min(1 << 16) << 3 | 1).to_le_bytes();
     let framed = [b"\x28\xb5\x2f\xfd\x00\x38", &block[..3], bytes].concat();
-    if let Ok(messages) = bundle::unpack(&framed, 1 << 16) {
-        assert!(bundle::weight(&messages) <= 1 << 16);
+    let numbers = &bytes[..bytes.len().min(100)];
+    for packed in [[&[b'N', numbers.len() as u8], numbers, &framed].concat(), framed] {
+        if let Ok(messages) = bundle::unpack(&packed, 1 << 16) {
+            assert!(bundle::weight(&messages) <= 1 << 16);
+        }
     }
 }
 

@@ -120,7 +120,11 @@ fn read_segment(
         ControlFlow::Continue(())
     })?;
     if let Some(tail) = damage.pop_if(|extent| extent.end == len && newest && name.generation == 0) {
-        tracing::info!("journal/{name}: cut {} bytes of a write that did not finish", tail.end - tail.start);
+        // A record starts with its marker, so a zero is the start of space that was written ahead.
+        let mut first = [0];
+        if file.read_at(&mut first, tail.start).is_ok() && first != [0] {
+            tracing::info!("journal/{name}: cut {} bytes of a write that did not finish", tail.end - tail.start);
+        }
         len = tail.start;
         file.truncate(len)?;
     }

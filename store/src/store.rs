@@ -26,7 +26,7 @@ use crate::{
     shared::{Limits, Shared},
 };
 
-/// After a crash, messages confirmed within at most this interval are resent.
+/// After a crash, messages confirmed within this interval are resent. In a steady trickle it is up to 15 times as long.
 const CHECKPOINT_EVERY: Duration = Duration::from_secs(1);
 
 #[derive(Debug, thiserror::Error)]

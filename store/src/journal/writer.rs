@@ -19,6 +19,10 @@ use crate::{
 
 /// Bounds the write buffer, and the time for which one commit keeps the next waiting.
 const MAX_COMMIT: u64 = 1 << 20;
+const BLOCK: u64 = 4096;
+/// After this many commits of less than a block in a row, the file is filled with zeros ahead of the records.
+const TRICKLE: u32 = 8;
+const MAX_AHEAD: u64 = 128 << 10;
 
 pub struct Writer {
     shared: Arc<Shared>,
@@ -26,6 +30,9 @@ pub struct Writer {
     name: SegmentName,
     file: Option<Box<dyn File>>,
     len: u64,
+    /// The length of the file, if it has zeros after `len`.
+    zeroed: u64,
+    small_commits: u32,
     /// Above every ordinal ever given out: see [`Index::next_ordinal`].
     ordinal_floor: u64,
     buffer: Vec<u8>,
@@ -43,6 +50,8 @@ impl Writer {
             name: SegmentName::new(number, number, 0),
             file: None,
             len: 0,
+            zeroed: 0,
+            small_commits: 0,
             ordinal_floor: u64::from(number) << 32,
             buffer: Vec::new(),
             records: Vec::new(),
@@ -182,12 +191,34 @@ impl Writer {
         ordinal
     }
 
+    /// Where zeros should end, if the file needs more. Syncing a file that has grown also commits its size to the file
+    /// system's journal, which costs three times as much wear as a small record's own block.
+    ///
+    /// Zeros never reach the length at which a segment is closed, so only the newest has any, and recovery cuts them off.
+    fn zeros_wanted(&mut self, end: u64) -> Option<u64> {
+        self.small_commits = if (self.buffer.len() as u64) < BLOCK { self.small_commits.saturating_add(1) } else { 0 };
+        let limits = &self.shared.limits;
+        let until = (end + (end / 4).min(MAX_AHEAD)).next_multiple_of(BLOCK).min(limits.segment);
+        let is_wanted = self.small_commits >= TRICKLE && end > self.zeroed && until > end;
+        (is_wanted && self.shared.index.lock().has_room(until - self.len + limits.segment, limits)).then_some(until)
+    }
+
     fn write(&mut self) -> io::Result<()> {
+        let end = self.len + self.buffer.len() as u64;
+        let zeros_until = self.zeros_wanted(end);
         let file = match &mut self.file {
             Some(file) => file,
             vacant => vacant.insert(self.shared.disk.create(&self.name.to_string())?),
         };
         file.write_at(&self.buffer, self.len)?;
+        if let Some(until) = zeros_until {
+            // Block by block, so that the page cache keeps them apart and a later record rewrites only its own.
+            let mut blocks = (end / BLOCK..until.div_ceil(BLOCK))
+                .map(|block| end.max(block * BLOCK)..until.min((block + 1) * BLOCK));
+            blocks
+                .try_for_each(|own| file.write_at(&[0; BLOCK as usize][..(own.end - own.start) as usize], own.start))?;
+            self.zeroed = until;
+        }
         file.sync()?;
         if self.len == 0 { self.shared.disk.sync_folder() } else { Ok(()) }
     }
@@ -249,7 +280,15 @@ impl Writer {
             self.shared.index.lock().set_segment(self.name, self.len, true);
             self.name = SegmentName::new(self.name.first + 1, self.name.first + 1, 0);
         }
-        (self.file, self.len) = (None, 0);
+        (self.file, self.len, self.zeroed) = (None, 0, 0);
+    }
+}
+
+impl Drop for Writer {
+    fn drop(&mut self) {
+        if let Some(file) = self.file.as_ref().filter(|_| self.zeroed > self.len) {
+            let _ = file.truncate(self.len);
+        }
     }
 }
 

@@ -9,25 +9,59 @@ use crate::{
     Exit, Priority, QueueName, RangeSet,
     checkpoint::Checkpoint,
     disk,
-    index::Span,
+    index::{Index, Span},
     shared::{RESERVE, Shared},
 };
 
 /// Space for sled to write a new state, in addition to the space for compacting a segment.
 const STATE_ROOM: u64 = 4 << 20;
+/// In a steady trickle, a checkpoint waits for this many rounds or confirmations.
+const TRICKLE_ROUNDS: u32 = 15;
+const TRICKLE_MESSAGES: u64 = 64;
+
+/// Messages that are confirmed one by one, round after round. A checkpoint for each would double the card's wear.
+#[derive(Default)]
+struct Trickle {
+    /// How many had left the queues at the last round, and at the last checkpoint.
+    seen: u64,
+    saved: u64,
+    /// Rounds in a row in which some have left, and rounds since the last checkpoint.
+    rounds: u32,
+    waited: u32,
+}
+
+impl Trickle {
+    /// Whether the checkpoint can wait, at the cost of a few repeats after a crash.
+    fn can_wait(&mut self, index: &Index) -> bool {
+        let left: u64 = index.exits.iter().flatten().sum();
+        self.rounds = if std::mem::replace(&mut self.seen, left) < left { self.rounds.saturating_add(1) } else { 0 };
+        self.waited += 1;
+        let is_plain = index.changes.is_empty()
+            && !index.full
+            && !index.disk_full
+            && index.segments.values().all(|own| own.saved || !own.sealed);
+        let can_wait =
+            is_plain && self.rounds > 5 && self.waited < TRICKLE_ROUNDS && left - self.saved < TRICKLE_MESSAGES;
+        if !can_wait {
+            (self.saved, self.waited) = (left, 0);
+        }
+        can_wait
+    }
+}
 
 pub struct Maintenance {
     pub checkpoint: Checkpoint,
     /// The last checkpoint was saved, so what is on disk is what was captured.
     saved: bool,
     reserve_held: bool,
+    trickle: Trickle,
     /// The last fault logged, so that a persistent fault is logged once.
     fault: Option<String>,
 }
 
 impl Maintenance {
     pub fn new(checkpoint: Checkpoint) -> Self {
-        Self { checkpoint, saved: true, reserve_held: false, fault: None }
+        Self { checkpoint, saved: true, reserve_held: false, trickle: Trickle::default(), fault: None }
     }
 
     /// Does whatever is due. On an idle store that is nothing, and nothing is written.
@@ -36,7 +70,8 @@ impl Maintenance {
         self.note(shared, expired);
         self.trim_unrouted(shared);
         shared.index.lock().end_rests(|until, _| until <= shared.now() / 1000);
-        if shared.index.lock().checkpoint_due || !self.saved {
+        let can_wait = self.trickle.can_wait(&shared.index.lock());
+        if (shared.index.lock().checkpoint_due && !can_wait) || !self.saved {
             let urgent = shared.index.lock().disk_full;
             self.reclaim(shared, urgent);
         }

@@ -20,6 +20,8 @@ fn options() -> Options {
 
 fn workload(disk: &SimDisk, seed: u64) -> Promises {
     let (mut rng, mut promises, mut next) = (fastrand::Rng::with_seed(seed), Promises::default(), 0);
+    // The larger store has segments of many blocks, with zeros ahead of the records.
+    let options = || if seed.is_multiple_of(2) { options() } else { Options::new(1 << 20, WhenFull::Refuse) };
     let Ok(mut store) = Store::by_hand(disk.clone(), options()) else { return promises };
     for _ in 0..160 {
         if !disk.has_power() {
@@ -64,7 +66,8 @@ fn workload(disk: &SimDisk, seed: u64) -> Promises {
 }
 
 fn check(disk: &SimDisk, promises: &Promises, keys_survive: bool) -> Result<(), String> {
-    let store = Store::by_hand(disk.clone(), options()).map_err(|error| error.to_string())?;
+    let store =
+        Store::by_hand(disk.clone(), Options::new(1 << 20, WhenFull::Refuse)).map_err(|error| error.to_string())?;
     for uplink in UPLINKS {
         let queue = store.queue(QueueKind::Uplink, uplink);
         let (stated, mut found) = (queue.stats().held, drain(&queue));
@@ -157,4 +160,32 @@ fn the_check_fails_when_syncs_do_nothing() {
     disk.ignore_syncs();
     let promises = workload(&disk, 0);
     assert!(check(&disk.after_power_cut(0), &promises, true).is_err());
+}
+
+#[test]
+fn trickle_seldom_grows_its_file_or_saves_a_checkpoint() {
+    let (disk, options) = (SimDisk::default(), || Options::new(1 << 30, WhenFull::Refuse));
+    let store = Store::by_hand(disk.clone(), options()).unwrap();
+    let (queue, mut sizes, mut checkpoints) = (store.queue(QueueKind::Uplink, "fast"), BTreeSet::new(), 0);
+    for n in 0..600 {
+        put_one(&store, entry(n, 200, &["fast", "stuck"]));
+        drain(&queue);
+        let before = disk.operations();
+        store.tend();
+        checkpoints += u32::from(disk.operations() > before);
+        sizes.extend(
+            disk::Disk::list(&disk)
+                .unwrap()
+                .into_iter()
+                .filter(|(name, _)| name.ends_with(".wsj"))
+                .map(|(_, size)| size),
+        );
+    }
+    assert!(sizes.len() < 30 && checkpoints < 60, "{} sizes, {checkpoints} checkpoints", sizes.len());
+
+    // A round with no confirmation saves the rest.
+    store.tend();
+    let store = Store::by_hand(disk.after_power_cut(1), options()).unwrap();
+    assert_eq!(store.queue(QueueKind::Uplink, "fast").stats().held, 0);
+    assert_eq!(drain(&store.queue(QueueKind::Uplink, "stuck")), (0..600).collect::<Vec<u64>>());
 }

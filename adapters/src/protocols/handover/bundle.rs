@@ -5,6 +5,8 @@
 //! ```
 //!
 //! A shape is the fields that messages usually share: run, origin, topic, time quality and hints.
+//!
+//! For a slow link the payloads' [`Numbers`] are taken out and go first, if that makes the bundle smaller.
 
 use std::{collections::HashMap, io::Read};
 
@@ -14,11 +16,16 @@ use waystation_store::{
     wire::{Malformed, Put, Reader},
 };
 
+use super::numbers::Numbers;
 use crate::api::handover::Broker;
 
 pub const MAX_MESSAGES: usize = 8192;
 /// Log2 of the largest zstd window, which a train must hold in memory while it decompresses.
 const WINDOW_LOG: u32 = 23;
+/// It starts a bundle whose numbers are taken out. Any other starts with zstd's 0x28.
+const WITH_NUMBERS: u8 = b'N';
+/// Such a bundle weighs no more than this, since numbers are slow to decode.
+const MAX_WITH_NUMBERS: usize = 256 << 10;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub enum BundleError {
@@ -84,13 +91,40 @@ pub fn pack_with_hops(messages: &[Fields], hops: u32, level: i32) -> std::io::Re
     zstd::bulk::compress(&plain, level)
 }
 
+/// The bundle with its numbers taken out, for a train that has announced `takes_numbers`. `None` if that cannot be done.
+pub fn pack_with_numbers(messages: &[Fields], hops: u32, level: i32) -> Option<Vec<u8>> {
+    let mut numbers = (weight(messages) <= MAX_WITH_NUMBERS).then(Numbers::writer)?;
+    let skeleton = |message: &Fields| {
+        Some(Fields { payload: numbers.take_out(&message.topic, &message.payload)?.into(), ..message.clone() })
+    };
+    let skeletons = messages.iter().map(skeleton).collect::<Option<Vec<Fields>>>()?;
+    let mut packed = vec![WITH_NUMBERS];
+    packed.blob(numbers.finish());
+    packed.extend(pack_with_hops(&skeletons, hops, level).ok()?);
+    Some(packed)
+}
+
 pub fn unpack(packed: &[u8], limit: usize) -> Result<Vec<Fields>, BundleError> {
     unpack_with_hops(packed, limit).map(|(messages, _)| messages)
 }
 
+pub fn unpack_with_hops(packed: &[u8], limit: usize) -> Result<(Vec<Fields>, u32), BundleError> {
+    let Some(rest) = packed.strip_prefix(&[WITH_NUMBERS]) else { return unpack_frame(packed, limit) };
+    let (input, limit) = (&mut Reader(rest), limit.min(MAX_WITH_NUMBERS));
+    let mut numbers = Numbers::reader(input.blob()?);
+    let (mut messages, hops) = unpack_frame(input.rest(), limit)?;
+    let mut room = limit.saturating_sub(weight(&messages));
+    for message in &mut messages {
+        room += message.payload.len();
+        message.payload = numbers.put_back(&message.topic, &message.payload, room).ok_or(BundleError::TooLarge)?.into();
+        room -= message.payload.len();
+    }
+    Ok((messages, hops))
+}
+
 /// Stops decompressing at `limit`, whatever size the zstd frame claims. The messages' total weight is limited too,
 /// since a shape is stored once but expands into every message that uses it.
-pub fn unpack_with_hops(packed: &[u8], limit: usize) -> Result<(Vec<Fields>, u32), BundleError> {
+fn unpack_frame(packed: &[u8], limit: usize) -> Result<(Vec<Fields>, u32), BundleError> {
     let mut plain = Vec::new();
     let inflated = zstd::Decoder::with_buffer(packed).and_then(|mut decoder| {
         decoder.window_log_max(WINDOW_LOG)?;

@@ -10,6 +10,7 @@ mod commands;
 mod fleet;
 mod flow;
 mod listener;
+mod numbers;
 mod options;
 mod settings;
 mod signed;

@@ -219,6 +219,7 @@ impl Train {
             standing,
             has_commands,
             takes_hops: true,
+            takes_numbers: true,
             has_fleet: broker.fleet().is_some(),
         }
         .encode();

@@ -171,6 +171,8 @@ pub struct SyncAnswer {
     pub takes_hops: bool,
     /// Whether the train carries the fleet's traffic.
     pub has_fleet: bool,
+    /// Whether a bundle may have its numbers taken out.
+    pub takes_numbers: bool,
 }
 
 fn name(input: &mut Reader<'_>) -> Result<String, Malformed> {
@@ -247,7 +249,12 @@ impl SyncAnswer {
         for set in [&self.covered, &self.standing.held, &self.standing.confirmed, &self.standing.rejected] {
             set.encode(&mut out);
         }
-        out.push(u8::from(self.has_commands) | u8::from(self.takes_hops) << 1 | u8::from(self.has_fleet) << 2);
+        out.push(
+            u8::from(self.has_commands)
+                | u8::from(self.takes_hops) << 1
+                | u8::from(self.has_fleet) << 2
+                | u8::from(self.takes_numbers) << 3,
+        );
         out
     }
 
@@ -266,10 +273,12 @@ impl SyncAnswer {
             has_commands: false,
             takes_hops: false,
             has_fleet: false,
+            takes_numbers: false,
         };
         let flags = input.byte().unwrap_or(0);
         answer.has_commands = flags & 1 != 0;
         answer.takes_hops = flags & 2 != 0;
+        answer.takes_numbers = flags & 8 != 0;
         answer.has_fleet = flags & 4 != 0;
         Ok(answer)
     }

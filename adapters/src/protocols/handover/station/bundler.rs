@@ -30,6 +30,14 @@ pub struct Bundle {
     pub full: bool,
 }
 
+/// What a train has announced of the bundles that it reads.
+#[derive(Clone, Copy)]
+pub struct Takes {
+    pub max_bundle: usize,
+    pub hops: bool,
+    pub numbers: bool,
+}
+
 pub struct Bundler {
     pub closed: bool,
     /// The priorities that the uplink's path selection assigns to the handover.
@@ -95,7 +103,8 @@ fn weight_of(item: &Item) -> usize {
 
 impl StationState {
     /// A bundle of about `target` bytes that inflates to no more than `max_bundle`, if anything waits.
-    pub fn load(&mut self, target: usize, max_bundle: usize, takes_hops: bool) -> io::Result<Option<Bundle>> {
+    pub fn load(&mut self, target: usize, takes: Takes) -> io::Result<Option<Bundle>> {
+        let max_bundle = takes.max_bundle;
         let is_signed = self.options.release == Release::OnHubReceipt;
         // Aim slightly below a block boundary, to leave a margin for error in the size estimate.
         let target = target.next_multiple_of(BLOCK).min(target + BLOCK / 2) - BLOCK / 16;
@@ -123,7 +132,7 @@ impl StationState {
                 continue;
             }
             drop(rest);
-            let mut bundle = self.pack(lease, target, takes_hops)?;
+            let mut bundle = self.pack(lease, target, takes)?;
             if let Some(fleet) = self.broker.fleet().filter(|_| is_signed) {
                 let signature = fleet.sign_bundle(&bundle.lease, &bundle.bytes);
                 bundle.bytes = signed::wrap(bundle.lease.priority(), &signature, &bundle.bytes);
@@ -155,7 +164,7 @@ impl StationState {
     }
 
     /// Messages that turn out not to fit go back to the queue.
-    fn pack(&mut self, mut lease: Lease, target: usize, takes_hops: bool) -> io::Result<Bundle> {
+    fn pack(&mut self, mut lease: Lease, target: usize, takes: Takes) -> io::Result<Bundle> {
         let mut messages: Vec<Fields> = lease
             .iter()
             .map(|item| self.clock.corrected(&self.broker.node, &item.message.at_priority(item.slot.priority)))
@@ -167,8 +176,11 @@ impl StationState {
                 (true, _) => 9,
                 (false, _) => 3,
             };
-            let hops = lease.iter().map(|item| item.message.hops()).max().filter(|_| takes_hops).unwrap_or(0);
-            let bytes = bundle::pack_with_hops(&messages, hops, level)?;
+            let hops = lease.iter().map(|item| item.message.hops()).max().filter(|_| takes.hops).unwrap_or(0);
+            let plain = bundle::pack_with_hops(&messages, hops, level)?;
+            let coded =
+                (takes.numbers && target <= THOROUGH_UP_TO).then(|| bundle::pack_with_numbers(&messages, hops, level));
+            let bytes = coded.flatten().filter(|coded| coded.len() < plain.len()).unwrap_or(plain);
             if bytes.len() > target / 4 {
                 self.bundler.ratio = weight as f64 / bytes.len() as f64;
             } else if self.queue.stats().ready > 0 {

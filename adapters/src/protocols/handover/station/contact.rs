@@ -11,6 +11,7 @@ use waystation_store::Priority;
 
 use super::{
     StationState,
+    bundler::Takes,
     commands::CommandFetch,
     inquiry::{Asked, Inquiry},
     transfer::{Piece, Transfer},
@@ -82,8 +83,7 @@ pub struct Contact {
 }
 
 struct Train {
-    max_bundle: usize,
-    takes_hops: bool,
+    takes: Takes,
     number: u64,
     status: ContactStatus,
 }
@@ -289,8 +289,7 @@ impl Contact {
                 ..Default::default()
             };
             Train {
-                max_bundle: answer.max_bundle,
-                takes_hops: answer.takes_hops,
+                takes: Takes { max_bundle: answer.max_bundle, hops: answer.takes_hops, numbers: answer.takes_numbers },
                 number: shared.contact_log.begin(&status),
                 status,
             }
@@ -369,16 +368,13 @@ impl Contact {
     }
 
     fn fill(&mut self, shared: &mut StationState, now: Instant) -> Result<(), Ended> {
-        let Some(&Train { max_bundle, takes_hops, .. }) = self.train.as_ref().filter(|_| self.is_taking()) else {
+        let Some(&Train { takes, .. }) = self.train.as_ref().filter(|_| self.is_taking()) else {
             return Ok(());
         };
         while self.flow.has_room() {
             let Some((piece, payload)) = self.transfer.next_piece(now) else {
-                let loaded = if self.transfer.wants_bundle() {
-                    shared.load(self.transfer.target(), max_bundle, takes_hops)
-                } else {
-                    Ok(None)
-                };
+                let loaded =
+                    if self.transfer.wants_bundle() { shared.load(self.transfer.target(), takes) } else { Ok(None) };
                 match loaded.map_err(|error| Ended::Unfit(format!("the station's queue cannot be read: {error}")))? {
                     Some(bundle) => self.transfer.add(bundle, now),
                     None => break,

@@ -407,6 +407,9 @@ proptest! {
             let hints = Hints { qos, ..Hints::default() };
             Fields { id: Id { run, counter }, time, topic: topic.into(), hints, payload: payload.into(), ..Fields::default() }
         }).collect();
+        if let Some(packed) = bundle::pack_with_numbers(&messages, 0, 1) {
+            prop_assert_eq!(&bundle::unpack(&packed, bundle::weight(&messages)).unwrap(), &messages);
+        }
         prop_assert_eq!(bundle::unpack(&bundle::pack(&messages, 1).unwrap(), bundle::weight(&messages)), Ok(messages));
     }
 
@@ -427,7 +430,7 @@ proptest! {
         }
         let (covered, standing) = SyncAnswer::first_page(&asked, &standing);
         prop_assert!(!covered.is_empty());
-        let answer = SyncAnswer { train: "t".repeat(255), time: Some(i64::MAX), max_bundle: 1 << 30, covered, standing, has_commands: true, takes_hops: true, has_fleet: true };
+        let answer = SyncAnswer { train: "t".repeat(255), time: Some(i64::MAX), max_bundle: 1 << 30, covered, standing, has_commands: true, takes_hops: true, has_fleet: true, takes_numbers: true };
         prop_assert!(answer.encode().len() <= wire::BLOCK);
     }
 }
