@@ -182,6 +182,7 @@ const LARGE_FLEET: &str = "
             const last = state == 'silent' ? 14 : n % 5 / 2;
             nodes[n < 1000 ? `km-${n}` : `train-${n - 999}`] = {
                 ...model, state, role: n < 1000 ? 'station' : 'train', missing: n % 3 * 40,
+                release: n < 40 ? { number: 4, rollout: 1, held: false, error: null, state: n < 30 ? 'committed' : 'trial' } : null,
                 known_since: ago(500), heard_at: ago(last), reported_at: ago(last), complete_until: ago(last + n % 3 * 2),
                 problems: state == 'ok' ? [] : [{ level: state, what: `trouble ${n}`, advice: 'look' }],
             };
@@ -200,6 +201,8 @@ fn large_fleet_is_drawn_fifty_nodes_at_a_time_and_searched_without_asking_again(
     page.sees("#verdict h2", "5 nodes need attention");
     assert_eq!(page.eval(&format!("{NAMES}.slice(0, 6).join()")), "km-777,km-9,km-259,km-509,km-759,km-0");
     assert_eq!(page.eval(&format!("{NAMES}.length")), 50);
+    page.sees("#fleet-list .rollout", "10 on trial");
+    page.sees("#fleet-list li:nth-child(2)", "release 4 committed");
     page.click("#fleet-list .more");
     assert_eq!(page.eval(&format!("{NAMES}.length")), 100);
     page.fill("#fleet-search", "km-998");

@@ -195,6 +195,7 @@ fn hub_s_views(narration: &str, station: &str) -> Vec<[f64; 3]> {
 fn demo_loses_a_train_and_no_message() {
     let narration = run(&mut waystation("demo"));
     assert_nothing_missing(&narration);
+    assert!(["as carried", "as trial", "as committed"].iter().all(|state| narration.contains(state)), "{narration}");
     let views = ["north", "south"].map(|station| hub_s_views(&narration, station));
     let stands_still = |pair: &[[f64; 3]]| {
         let ([reported, missing, until], [reported_next, missing_next, until_next]) = (pair[0], pair[1]);

@@ -6,11 +6,12 @@ import { sum } from "./words.js";
  * @typedef {"ok" | "warning" | "critical" | "silent"} NodeState
  * @typedef {{ level: NodeState, what: string, advice: string }} Problem
  * @typedef {{ state: string, queued: number, budget_bytes?: number, budget_used?: number }} NodeUplink
+ * @typedef {{ number: number, state: string, error: string | null, rollout: number, held: boolean }} Release
  * @typedef {{ state: NodeState, role: string, version: string, problems: Problem[], queued: number, dead: number,
  *   used_bytes: number, max_bytes: number, full_in_s: number | null, clock_error_s: number | null, alarms: number,
  *   silent_devices: number, uplinks: Record<string, NodeUplink>, reported_at: string, heard_at: string,
  *   known_since: string, carried_by: string | null, restarts: number, complete_until: string | null,
- *   unknown: string | null, missing: number, lost: Record<string, number>,
+ *   unknown: string | null, missing: number, lost: Record<string, number>, release: Release | null,
  *   losses: { from: string, to: string, messages: number }[] }} FleetNode
  * @typedef {{ now: string, state: NodeState, nodes: Record<string, FleetNode> }} Fleet
  * @typedef {{ time: string, state: NodeState, queued: number, missing: number, lost: number,

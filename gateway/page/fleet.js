@@ -4,6 +4,7 @@ import { ask } from "./api.js";
 import { byId, field, h, lamp, render } from "./dom.js";
 import { isTrain, LEVEL_OF, linkTo, lostOf, STATES } from "./fleet-api.js";
 import { showFleetVerdict } from "./fleet-verdict.js";
+import { releaseText, rollout } from "./rollout.js";
 import { axis, completeness, frameOf, legend, spans, strip } from "./strip.js";
 import { ago, count, facts, sentence, some, sum } from "./words.js";
 
@@ -34,7 +35,13 @@ let limit = ROWS;
 /** Equal states go by name, so that rows do not move under a finger. @param {Fleet} fleet @returns {Row[]} */
 function rowsOf(fleet) {
   const rows = Object.entries(fleet.nodes).map(([name, node]) => {
-    const words = [name, node.state, node.version, ...node.problems.map((problem) => problem.what)];
+    const words = [
+      name,
+      node.state,
+      node.version,
+      releaseText(node.release),
+      ...node.problems.map((problem) => problem.what),
+    ];
     return { name, node, words: words.join("\n").toLowerCase() };
   });
   const rank = (/** @type {Row} */ { node }) => 2 * STATES.indexOf(node.state) + Number(isTrain(node));
@@ -54,7 +61,7 @@ function item({ name, node }, frame) {
     h("div.who", {}, h("b", {}, name), lamp(LEVEL_OF[node.state], node.state)),
     h("div.note.heard", {}, facts([isTrain(node) ? "train" : "station", `heard ${ago(node.heard_at)}`])),
     !isTrain(node) && strip(node, frame),
-    h("div.note.sums", {}, facts([...figures, lost > 0 && `${count(lost)} lost`])),
+    h("div.note.sums", {}, facts([...figures, lost > 0 && `${count(lost)} lost`, releaseText(node.release)])),
     worst &&
       h(
         `p.worst.${LEVEL_OF[worst.level]}`,
@@ -101,6 +108,7 @@ function draw() {
   );
   render(
     byId("fleet-list"),
+    rollout(fleet),
     items.length > 0
       ? h("div.card", {}, h("div.row.scales", {}, legend(), axis(frame)), h("ol", {}, items))
       : h("p.card.empty", {}, none),

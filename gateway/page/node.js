@@ -6,6 +6,7 @@ import { byId, h, heading, render, table } from "./dom.js";
 import { resetFleet } from "./fleet.js";
 import { isTrain, LEVEL_OF, lostOf, pathOf } from "./fleet-api.js";
 import { showHistory } from "./node-history.js";
+import { releaseText } from "./rollout.js";
 import { axis, completeness, frameOf, legend, spans, strip } from "./strip.js";
 import { banner, figure } from "./verdict.js";
 import { ago, clock, count, duration, sentence, size, some } from "./words.js";
@@ -70,6 +71,7 @@ function condition(node) {
   const facts = Object.entries({
     Role: node.role,
     Version: node.version,
+    Configuration: releaseText(node.release) || "its local file",
     "Known since": clock(node.known_since),
     Restarts: count(node.restarts),
     Clock: clockError(node.clock_error_s),

@@ -23,6 +23,7 @@ pub fn routes() -> Router {
         "line.js",
         "flow.js",
         "sources.js",
+        "rollout.js",
         "charts.js",
         "devices.js",
         "tiles.js",

@@ -7,6 +7,7 @@ mod hub;
 mod keep;
 mod orders;
 mod radio;
+mod release;
 mod sensors;
 
 use std::{
@@ -31,8 +32,8 @@ use waystation_adapters::{
 use self::{cloud::Cloud, hub::Hub, radio::Radio};
 use crate::{
     cli::say,
-    config::{Carrier, Config, Files},
-    runtime::Runtime,
+    config::{Carrier, Config, Files, SecretKey},
+    runtime::{Runtime, releases::Releases},
     status::UplinkStatus,
 };
 
@@ -59,6 +60,9 @@ pub struct Demo {
 struct Station {
     name: &'static str,
     gateway: Runtime,
+    releases: Releases,
+    /// Its file, without what only the local one may say. It ends with its routes.
+    yaml: String,
     radio: Radio,
     /// Subscribes to every message that the station stores, to learn its id.
     subscriber: Feed,
@@ -82,10 +86,14 @@ struct Line {
 }
 
 /// A gateway's configuration, with its store in the demo's folder and its admin address on any free port.
-fn configure(folder: &Path, node: &str, yaml: &str) -> anyhow::Result<Config> {
+fn files(folder: &Path, node: &str, yaml: &str) -> Files {
     let text =
         format!("node: {node}\nstore: {{ path: {node}, max_size: 1GiB }}\nadmin: {{ listen: '127.0.0.1:0' }}\n{yaml}");
-    Files::new(node, &text, folder).load()
+    Files::new(node, &text, folder)
+}
+
+fn configure(folder: &Path, node: &str, yaml: &str) -> anyhow::Result<Config> {
+    files(folder, node, yaml).load()
 }
 
 fn address(gateway: &Runtime, listener: &str) -> anyhow::Result<SocketAddr> {
@@ -119,22 +127,27 @@ async fn until(limit: Duration, done: impl Fn() -> anyhow::Result<bool>) -> anyh
 }
 
 impl Station {
-    async fn start(folder: &Path, name: &'static str, key: &Key) -> anyhow::Result<Self> {
+    async fn start(folder: &Path, name: &'static str, key: &Key, operator: &SecretKey) -> anyhow::Result<Self> {
         let radio = Radio::open().await?;
         let yaml = format!(
             "listeners: {{ mqtt: {{ url: 'mqtt://127.0.0.1:0' }}, coap: {{ url: 'coap://127.0.0.1:0' }} }}\n\
              uplinks: {{ trains: {{ url: 'handover://{}', key: {key}, resend_after: {RESEND_AFTER} }} }}\n\
              fleet: {{ via: trains, report_every: {REPORT_EVERY} }}\n\
-             routes: [{{ name: readings, match: 'track/#', to: trains }}, \
-                      {{ name: alarms, match: track/+/alarm, priority: high, to: trains }}]",
+             routes:\n  - {{ name: readings, match: 'track/#', to: trains }}\n  \
+             - {{ name: alarms, match: track/+/alarm, priority: high, to: trains }}\n",
             radio.address
         );
-        let gateway = Runtime::start(configure(folder, name, &yaml)?).await?;
+        let local = files(
+            folder,
+            name,
+            &yaml.replace("via: trains,", &format!("via: trains, trust: ['{}'],", operator.public())),
+        );
+        let (releases, gateway) = Releases::start(Box::new(move |overlay| local.load_under(overlay))).await?;
         let [mut subscriber, mut gate] =
             [Feed::new(&local_client(&gateway, "mqtt", "tally")?), Feed::new(&local_client(&gateway, "mqtt", "gate")?)];
         subscriber.subscribe("track/#", false)?;
         gate.subscribe("commands/#", false)?;
-        Ok(Self { name, gateway, radio, subscriber, gate })
+        Ok(Self { name, gateway, releases, yaml, radio, subscriber, gate })
     }
 
     fn sensors(&self, tasks: &mut JoinSet<anyhow::Result<u64>>, stop: &CancellationToken) -> anyhow::Result<()> {
@@ -295,8 +308,11 @@ impl Demo {
     pub async fn run(self) -> anyhow::Result<()> {
         let (folder, key) = (tempfile::Builder::new().prefix("waystation-demo-").tempdir()?, Key::random());
         let (cloud, hub) = Cloud::start(folder.path(), self.amqp).await?;
-        let stations =
-            [Station::start(folder.path(), "north", &key).await?, Station::start(folder.path(), "south", &key).await?];
+        let operator = SecretKey::random();
+        let stations = [
+            Station::start(folder.path(), "north", &key, &operator).await?,
+            Station::start(folder.path(), "south", &key, &operator).await?,
+        ];
         let (alpha, beta) = (
             Train::start(folder.path(), "train-1", &key, &cloud, &hub).await?,
             Train::start(folder.path(), "train-2", &key, &cloud, &hub).await?,
@@ -309,12 +325,13 @@ impl Demo {
             radio::LOSS_PERCENT
         ))?;
         let started_at = jiff::Timestamp::now().as_millisecond();
-        let line = Line { started: Instant::now(), started_at, stations, cloud, hub };
+        let mut line = Line { started: Instant::now(), started_at, stations, cloud, hub };
         let mut tallied = false;
         let story = async {
             let page = self.keep.then(|| line.open_page([&alpha, &beta])).transpose()?;
             let acknowledged = line.play(&alpha, beta).await?;
             line.check_orders(&alpha)?;
+            line.push_release(folder.path(), &operator, &alpha).await?;
             line.tally(acknowledged).await?;
             tallied = true;
             if let Some((address, _serving)) = &page {
