@@ -112,8 +112,9 @@ fn refused_messages_wait_aside_and_arrive_in_order_once_mended() {
         gateway.wait_for("/uplinks/up/queued", 0);
         let secrets =
             without_repeats(&server.messages()).into_iter().filter(|payload| text(payload).contains("secret"));
-        // The mending may fall between the tries of the oldest and of the newest.
-        assert!(secrets.filter(|payload| *payload != secret(29)).eq((0..29).map(secret)));
+        // The mending may fall between the try of the oldest and that of one other, which then goes first.
+        let secrets: Vec<Vec<u8>> = secrets.collect();
+        assert!(secrets[1..].iter().cloned().eq((0..30).map(secret).filter(|payload| *payload != secrets[0])));
     }
 }
 
