@@ -201,8 +201,8 @@ fn large_fleet_is_drawn_fifty_nodes_at_a_time_and_searched_without_asking_again(
     page.sees("#verdict h2", "5 nodes need attention");
     assert_eq!(page.eval(&format!("{NAMES}.slice(0, 6).join()")), "km-777,km-9,km-259,km-509,km-759,km-0");
     assert_eq!(page.eval(&format!("{NAMES}.length")), 50);
-    page.sees("#fleet-list .rollout", "10 on trial");
-    page.sees("#fleet-list li:nth-child(2)", "release 4 committed");
+    page.sees("#fleet-list .rollout", "10\u{a0}on\u{a0}trial");
+    page.sees("#fleet-list li:nth-child(2)", "release\u{a0}4\u{a0}committed");
     page.click("#fleet-list .more");
     assert_eq!(page.eval(&format!("{NAMES}.length")), 100);
     page.fill("#fleet-search", "km-998");

@@ -188,6 +188,7 @@ fn handover(bytes: &[u8]) {
         wire::SyncAnswer::decode(bytes),
         wire::Block::decode(bytes),
         wire::Fetch::decode(bytes),
+        crate::protocols::handover::SignedBundle::read(bytes).is_ok(),
     );
     let _ = (wire::answer_probe(bytes, 1), wire::read_probe_answer(bytes, [0; 4]), bundle::unpack(bytes, 1 << 16));
     // A zstd frame of one raw block.

@@ -333,3 +333,26 @@ fn successor_takes_the_place_of_the_key_that_signed_it() {
     line.hub.ask("fleet push km-1 --file release.yaml --key next.key --yes");
     line.reaches("km-1", "committed");
 }
+
+#[test]
+fn release_that_starts_a_program_lacks_a_variable_or_cannot_listen_does_not_stay() {
+    let line = Line::new("1m");
+    let station = line.station("km-1");
+    let taken = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let program = "sources: { p: { url: 'exec:/bin/true', every: 1m, topic: p } }\n";
+    let cases = [
+        (program.to_owned() + &line.release(), "refused", "allow"),
+        (line.release().replace("name: released", "name: \"${NOT_AT_THE_STATION}\""), "refused", "NOT_AT_THE_STATION"),
+        (
+            line.release().replace("127.0.0.1:0", &taken.local_addr().unwrap().to_string()),
+            "rolled_back",
+            "cannot listen",
+        ),
+    ];
+    for (yaml, state, words) in cases {
+        line.push("km-1", &yaml);
+        let error = line.reaches("km-1", state);
+        assert!(error.contains(words) && !runs_release(&station), "{error}");
+    }
+    assert_eq!(Client::v5(station.port("mqtt")).publish("track/7", "1"), Some(0));
+}

@@ -199,16 +199,8 @@ impl Line {
         radio.tune(None);
         let (after, taken) = (uplink(gateway)?, uplink(&train.gateway)?.queued.saturating_sub(load));
         let receipts = after.delivered - before.delivered;
-        let with_others = |status: &UplinkStatus| -> u64 {
-            status
-                .handover
-                .iter()
-                .flat_map(|handover| &handover.custody)
-                .filter(|(other, _)| *other != train.name)
-                .map(|(_, held)| held.messages)
-                .sum()
-        };
-        if let again @ 1.. = with_others(&before).saturating_sub(with_others(&after)) {
+        let resent = |status: &UplinkStatus| status.handover.as_ref().map_or(0, |handover| handover.resent);
+        if let again @ 1.. = resent(&after) - resent(&before) {
             self.tell(&format!(
                 "{name} has had no receipt for {again} messages within {RESEND_AFTER}, and sends them again"
             ))?;

@@ -57,13 +57,8 @@ impl Line {
             train.online.send_replace(true);
             sleep(COVERAGE).await;
             train.online.send_replace(false);
-            let release = self
-                .hub
-                .fleet()?
-                .nodes
-                .remove("north")
-                .and_then(|north| north.release)
-                .context("the release has gone")?;
+            let fleet = self.hub.gateway.registry.fleet.read().clone();
+            let release = fleet.and_then(|fleet| fleet.release_of("north")).context("the release has gone")?;
             if std::mem::replace(&mut told, release.state) != told {
                 self.tell(&format!("{} has coverage: the hub shows north's release as {}", train.name, told.name()))?;
             }
