@@ -78,7 +78,7 @@ impl Checkpoint {
 
     /// Captures the current index for the next save.
     pub fn capture(&mut self, index: &mut Index, now: u64) {
-        index.checkpoint_due = false;
+        (index.checkpoint_due, index.checkpoint_pressing) = (false, false);
         let open = index.segments.values().find(|segment| !segment.sealed);
         let horizon = open.map_or(index.next_segment, |segment| segment.name.first);
         self.set(b"c".to_vec(), Some(varints([now, index.next_segment.into(), horizon.into(), FORMAT.into()])));

@@ -52,6 +52,8 @@ pub struct Index {
     pub changed_queues: HashSet<QueueName>,
     /// Something has happened that replaying the journal would not show.
     pub checkpoint_due: bool,
+    /// That is more than confirmations and counts, so the checkpoint must not wait.
+    pub checkpoint_pressing: bool,
     /// No span expires before this.
     pub next_expiry: u64,
     /// Recovery found segments and no checkpoint.
@@ -358,6 +360,7 @@ impl Index {
             return 0;
         }
         self.checkpoint_due = true;
+        self.checkpoint_pressing |= exit != Exit::Confirmed;
         let removed = self.change_queue(queue, |queue| {
             let lane = &mut queue.lanes[priority as usize];
             for set in [&mut lane.ready, &mut lane.parked, &mut lane.in_custody, &mut lane.orphans] {

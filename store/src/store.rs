@@ -156,6 +156,12 @@ impl Store {
 
     /// Sets a key with the next checkpoint and no sync of its own, for what may be lost in a crash.
     pub fn set_lazily(&self, key: Vec<u8>, value: Option<Vec<u8>>) {
+        self.set_with_confirmations(key, value);
+        self.shared.index.lock().checkpoint_pressing = true;
+    }
+
+    /// Like [`Self::set_lazily`], but in a steady trickle it waits as long as confirmations do.
+    pub fn set_with_confirmations(&self, key: Vec<u8>, value: Option<Vec<u8>>) {
         let mut index = self.shared.index.lock();
         index.changes.insert(key, value);
         index.checkpoint_due = true;

@@ -60,7 +60,7 @@ impl Meter {
             is_last || delivered != saved.2 || now >= saved.0 + SAVE_EVERY || total >= saved.1 + SAVE_AFTER_BYTES;
         if is_due && (total != saved.1 || period.is_some()) {
             *saved = (now, total, delivered);
-            broker.store.set_lazily(self.key.clone(), serde_json::to_vec(&Saved { bytes, period }).ok());
+            broker.store.set_with_confirmations(self.key.clone(), serde_json::to_vec(&Saved { bytes, period }).ok());
         }
     }
 }

@@ -36,7 +36,7 @@ impl Trickle {
         let left: u64 = index.exits.iter().flatten().sum();
         self.rounds = if std::mem::replace(&mut self.seen, left) < left { self.rounds.saturating_add(1) } else { 0 };
         self.waited += 1;
-        let is_plain = index.changes.is_empty()
+        let is_plain = !index.checkpoint_pressing
             && !index.full
             && !index.disk_full
             && index.segments.values().all(|own| own.saved || !own.sealed);
