@@ -20,7 +20,9 @@ fn trains_that_hold_each_others_messages_send_them_when_the_hub_is_back() {
         ))
     });
     trains.iter().for_each(|train| publish(train, "t", &readings(0..50)));
-    (0..2).for_each(|at| trains[at].wait_for(&format!("/uplinks/up/handover/custody/train-{}/messages", 1 - at), 100));
+    // Its own messages come back to each, and it then hands those over once more.
+    let given = |at: usize| count(&trains[at], &format!("/uplinks/up/handover/custody/train-{}/messages", 1 - at));
+    wait_until("each to have the other's", || given(0).min(given(1)) >= 100);
     let gateway = Gateway::start(&hub(web, "", "[{ match: '#', to: out }]"));
     trains.iter().for_each(|train| train.wait_for("/uplinks/up/queued", 0));
     assert_eq!((gateway.events().len(), arrived(&gateway)), (100, 100));

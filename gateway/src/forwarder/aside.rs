@@ -35,6 +35,8 @@ struct Group {
     in_a_row: u32,
     /// The oldest is tried first. If that fails, so is one other, since the cause may be the oldest's own.
     has_tried_oldest: bool,
+    /// The refused messages have once gone back in the queue with the unsent ones.
+    has_started_over: bool,
     backoff: Duration,
     due: Instant,
 }
@@ -68,6 +70,7 @@ impl Aside {
             unsent: None,
             in_a_row: 0,
             has_tried_oldest: false,
+            has_started_over: false,
             backoff: FIRST_BACKOFF,
             due: now + FIRST_BACKOFF,
         });
@@ -96,6 +99,10 @@ impl Aside {
     /// A message on this topic has got through, so the topic is open.
     pub fn confirmed(&mut self, priority: Priority, topic: &str) {
         if let Some(group) = self.0.get_mut(&(priority, topic.into())) {
+            // Most likely the cause was the topic's, so its oldest messages go first. If it is their own, only once.
+            if group.unsent.is_some() && !std::mem::replace(&mut group.has_started_over, true) {
+                group.refused = None;
+            }
             (group.in_a_row, group.unsent) = (0, None);
         }
     }

@@ -85,6 +85,14 @@ fn every_line_keeps_the_promise() {
     assert!(covered > 0 || seeds < 20);
 }
 
+/// A late message of `send_last` that is then lost, and a route that is removed while the store is full.
+#[test]
+fn seeds_that_have_found_a_fault_pass() {
+    [841, 1350, 1450, 1840, 2539]
+        .into_iter()
+        .for_each(|seed| _ = run(seed).unwrap_or_else(|failure| panic!("{seed}: {failure}")));
+}
+
 #[test]
 fn lying_train_loses_and_forges_nothing() {
     try_seeds(60, lying::run);

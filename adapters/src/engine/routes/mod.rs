@@ -56,6 +56,8 @@ pub struct Routes {
     /// Raised alarms of routes that have gone, which are still to be cleared.
     leftovers: Arc<Mutex<Vec<Leftover>>>,
     had_leftovers: AtomicBool,
+    /// Set if the store was too full for the sweep.
+    sweeping: Mutex<Option<stage::Sweeping>>,
 }
 
 impl Routes {
@@ -74,6 +76,7 @@ impl Routes {
             has_effects,
             leftovers: Arc::default(),
             had_leftovers: AtomicBool::new(false),
+            sweeping: Mutex::default(),
         };
         routes.alone = (0..routes.rules.len())
             .map(|number| Priority::ALL.map(|carried| routes.work_out(&[number], carried)))
@@ -110,10 +113,12 @@ impl Routes {
         let mut uplinks: Vec<String> = self.rules.iter().flat_map(|rule| rule.uplinks.clone()).collect();
         uplinks.sort();
         uplinks.dedup();
-        let leftovers = saved.clear_away(store, node, &uplinks);
+        let (leftovers, sweeping) = saved.clear_away(store, node, &uplinks);
         self.had_leftovers.store(!leftovers.is_empty(), Ordering::Relaxed);
         *self.leftovers.lock() = leftovers;
         let _ = store.apply(Vec::new()).await;
+        self.had_leftovers.fetch_or(!sweeping.is_done(), Ordering::Relaxed);
+        *self.sweeping.lock() = (!sweeping.is_done()).then_some(sweeping);
     }
 
     /// Oldest first.
@@ -219,6 +224,7 @@ impl Router for Routes {
     }
 
     fn due(&self, blank: &Fields, now: Duration) -> Vec<Effects> {
+        self.sweeping.lock().iter().for_each(stage::Sweeping::submit);
         pass::due(self, blank, now)
     }
 }

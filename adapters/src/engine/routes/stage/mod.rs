@@ -31,7 +31,7 @@ use waystation_store::{Change, Decision, Fields, Hints, Id, Mark};
 pub use self::{
     alarm::{Alarm, Trigger},
     moment::Moment,
-    saved::{Leftover, Saved},
+    saved::{Leftover, Saved, Sweeping},
     summary::Summary,
     thinning::{Deadband, Thinning},
     watch::{Clearing, RaisedAlarm},

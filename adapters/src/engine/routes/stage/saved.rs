@@ -1,8 +1,9 @@
 //! Loads the state that stages have saved.
 
-use std::collections::HashMap;
+use std::{collections::HashMap, sync::Arc};
 
-use waystation_store::{Change, Entry, Fields, Id, Priority, QueueKind, QueueName, Store, Target};
+use parking_lot::Mutex;
+use waystation_store::{Change, Entry, Fields, Id, Outcome, Priority, QueueKind, QueueName, Store, Target};
 
 use super::{
     Clearing, Pairs, Stage, alarm, encode_message, summary, thinning,
@@ -37,8 +38,8 @@ impl Saved {
 
     /// Deletes the state that no stage claimed. An open window holds acknowledged readings, so it is dead-lettered. A
     /// raised alarm is returned, and stays saved until it is cleared. If it does not say where to, that is `uplinks`.
-    pub fn clear_away(self, store: &Store, node: &str, uplinks: &[String]) -> Vec<Leftover> {
-        let mut leftovers = Vec::new();
+    pub fn clear_away(self, store: &Store, node: &str, uplinks: &[String]) -> (Vec<Leftover>, Sweeping) {
+        let (mut leftovers, sweeping) = (Vec::new(), Sweeping { store: store.clone(), waiting: Arc::default() });
         for ((route, kind), pairs) in self.0 {
             let queue = QueueName::new(QueueKind::Dead, &dead_letter_owner(&route));
             let note = "its route was removed before its window closed".into();
@@ -75,10 +76,36 @@ impl Saved {
                     "route {route:?} has gone, and its open windows are kept; see `waystation dead list route:{route}`"
                 );
             }
-            // A full store takes them too. If the disk fails they stay where they are, for the next start.
-            let _ = store.submit(entries.into_iter().map(|entry| entry.overdrawing(true)).collect(), drop);
+            sweeping.waiting.lock().extend(entries.into_iter().map(|entry| entry.overdrawing(true)));
         }
-        leftovers
+        sweeping.submit();
+        (leftovers, sweeping)
+    }
+}
+
+/// The entries that delete removed routes' state. Those that the store refuses wait for another try.
+pub struct Sweeping {
+    store: Store,
+    waiting: Arc<Mutex<Vec<Entry>>>,
+}
+
+impl Sweeping {
+    pub fn is_done(&self) -> bool {
+        self.waiting.lock().is_empty()
+    }
+
+    pub fn submit(&self) {
+        let (entries, waiting) = (std::mem::take(&mut *self.waiting.lock()), Arc::clone(&self.waiting));
+        if !entries.is_empty() {
+            let _ = self.store.submit(entries, move |report| {
+                let refused = report
+                    .entries
+                    .into_iter()
+                    .zip(report.outcomes)
+                    .filter(|(_, outcome)| matches!(outcome, Outcome::Refused(_)));
+                waiting.lock().extend(refused.map(|(entry, _)| entry));
+            });
+        }
     }
 }
 

@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     common::expr::{Expression, Scope, as_number},
-    engine::router::Effects,
+    engine::router::{Effects, Visit},
 };
 
 pub(super) const WORD: &str = "thinning";
@@ -117,6 +117,10 @@ impl Thinning {
     /// A message that cannot be evaluated passes: thinning saves bandwidth, and must not hide a broken sensor.
     pub(super) fn take(&self, state: &StageState, reading: &Reading<'_>, effects: &mut Effects) -> Outcome {
         let (message, moment, now) = (reading.scope.message(), &reading.moment, reading.context.now);
+        // Its first copy may have been an interval's last, which was then lost. That is still remembered as sent.
+        if self.send_last && matches!(reading.context.visit, Visit::Again(_)) {
+            return Outcome::Passed(None);
+        }
         let (key, read) = (key_of(message), self.read(reading.scope));
         let fault = read.as_ref().err().map(|cause| format!("on_change.value: {cause}"));
         let values = read.unwrap_or_else(|_| vec![digest(&message.payload)]);
