@@ -228,7 +228,7 @@ fn thousand_stations_and_fifty_trains() {
     };
     let (hub, runtime) =
         (Fleet::open(&broker, settings), tokio::runtime::Builder::new_current_thread().build().unwrap());
-    for round in 1..=110 {
+    for round in 1..=100 {
         clock.pass(1000);
         for train in 0..50 {
             let names = (0..20).map(|station| format!("km-{}", train * 20 + station)).chain([format!("train-{train}")]);
@@ -237,6 +237,8 @@ fn thousand_stations_and_fifty_trains() {
             runtime.block_on(broker.store.apply(Vec::new())).unwrap();
         }
         hub.tick();
+        // So each checkpoint has one report of every node, and not those of several rounds.
+        broker.store.tend();
     }
     let mut times: Vec<(Duration, usize)> = (0..21)
         .map(|_| Instant::now())
@@ -246,7 +248,7 @@ fn thousand_stations_and_fifty_trains() {
         })
         .collect();
     times.sort();
-    assert_eq!((hub.with_hub(|desk| desk.view().nodes.len()), detail(&hub, "km-7").history.len()), (Some(1050), 100));
+    assert_eq!((hub.with_hub(|desk| desk.view().nodes.len()), detail(&hub, "km-7").history.len()), (Some(1050), 64));
     let status = std::fs::read_to_string("/proc/self/status").unwrap();
     println!(
         "{:?} for {} bytes; {}",

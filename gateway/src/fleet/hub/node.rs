@@ -13,7 +13,7 @@ use crate::fleet::{
     time::at_least,
 };
 
-const MAX_HISTORY: usize = 100;
+const MAX_HISTORY: usize = 64;
 /// Reports that come more often than this, in milliseconds, replace each other in the history unless something changed.
 const HISTORY_STEP: i64 = 900_000;
 const MAX_ANCHORS: usize = 16;
@@ -66,7 +66,9 @@ pub struct Replaced {
     pub are_twins: bool,
 }
 
+/// A hub keeps many, so they are saved without their members' names.
 #[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(from = "SavedSample", into = "SavedSample")]
 pub struct Sample {
     pub number: u64,
     pub time: i64,
@@ -77,6 +79,20 @@ pub struct Sample {
     pub used_bytes: u64,
     /// What this report counts as newly lost was queued after this.
     pub lost_after: Option<i64>,
+}
+
+type SavedSample = (u64, i64, NodeState, [u64; 4], Option<i64>);
+
+impl From<SavedSample> for Sample {
+    fn from((number, time, state, [queued, missing, lost, used_bytes], lost_after): SavedSample) -> Self {
+        Self { number, time, state, queued, missing, lost, used_bytes, lost_after }
+    }
+}
+
+impl From<Sample> for SavedSample {
+    fn from(own: Sample) -> Self {
+        (own.number, own.time, own.state, [own.queued, own.missing, own.lost, own.used_bytes], own.lost_after)
+    }
 }
 
 pub struct Node {
@@ -254,10 +270,10 @@ impl Node {
         self.history.retain(|old| old.number != number);
         let sample = Sample { number, time, state, queued, missing, lost, used_bytes, lost_after: self.record.before };
         changes.push(saved::put(&sample_key(name, number), &sample));
-        self.history.push_back(sample);
-        if self.history.len() > MAX_HISTORY {
+        if self.history.len() >= MAX_HISTORY {
             changes.extend(self.history.pop_front().map(|oldest| saved::delete(&sample_key(name, oldest.number))));
         }
+        self.history.push_back(sample);
     }
 
     pub fn deletions(&self, name: &str) -> Vec<Change> {
