@@ -34,17 +34,28 @@ impl Report {
 #[test]
 fn brokers_are_compared_in_one_report() {
     need!("mosquitto");
-    let report =
-        Report::of("intake fanout connections memory --peers mosquitto --time 50ms --clients 4 --messages 200");
+    let report = Report::of(
+        "intake fanout connections idle-clients memory --peers mosquitto --time 50ms --clients 4 --messages 200",
+    );
     assert_eq!(report.column("fanout", "server"), ["Waystation", "Mosquitto"]);
     let (rates, ratios) = (report.numbers("intake", "per_second"), report.numbers("intake", "times_mosquitto"));
     assert!((ratios[0] * rates[1] / rates[0] - 1.0).abs() < 0.1, "{rates:?} {ratios:?}");
     assert_eq!(report.numbers("connections", "delivered_%"), [100.0; 12]);
     assert_eq!(report.numbers("backlog", "queued"), [20.0, 200.0]);
+    assert_eq!(report.numbers("idle-clients", "clients"), [4.0; 2]);
+    assert_eq!(report.numbers("intake-routes", "per_second").len(), 5);
     assert_eq!(report.read("intake.csv").lines().count(), 7);
     let page = report.read("report.html");
     assert!(page.contains(&report.read("fanout-1.svg")) && page.contains("persistence false"));
     assert!(!page.contains(" src=") && !page.contains(" href="));
+}
+
+#[test]
+fn durable_rival_is_measured_or_named_as_missing() {
+    let report = Report::of("intake --peers rabbitmq --time 50ms");
+    let rows = report.column("intake", "server").iter().filter(|name| *name == "RabbitMQ 4, quorum queue").count();
+    let is_missing = report.read("report.html").contains("RabbitMQ 4 is not installed");
+    assert_eq!(rows, if is_missing { 0 } else { 3 }, "{}", report.read("results.json"));
 }
 
 #[test]

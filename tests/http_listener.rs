@@ -182,6 +182,14 @@ fn ws_publishes_with_acknowledgement_and_subscribes() {
 }
 
 #[test]
+fn any_page_may_use_any_path_of_an_mqtt_only_listener_with_logins() {
+    let gateway = Gateway::prepare();
+    assert!(crate::support::output(&mut gateway.command("passwd logins probe"), b"sesame\n").status.success());
+    let gateway = gateway.run("listeners: { web: { url: 'http://127.0.0.1:0', mqtt_only: true, passwords: logins } }");
+    assert_eq!(Socket::open(gateway.port("web"), "/ws", &[("Origin", "https://panel.example.org")]).err(), None);
+}
+
+#[test]
 fn another_sites_page_is_refused_unless_it_is_listed() {
     let (gateway, url) = start("origins: 'https://panel.example.org/'", "");
     let open = |origin: &str| Socket::open(gateway.port("web"), "/ws", &[("Origin", origin)]).err();

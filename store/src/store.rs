@@ -93,11 +93,8 @@ impl Store {
         })?;
         let (shared, (reporter, reporting)) = (Arc::clone(&store.shared), Reporter::start()?);
         let writing = thread::Builder::new().name("journal".into()).spawn(move || {
-            let (mut writer, inbox) = (Writer::new(Arc::clone(&shared)), RefuseOnExit(&shared.inbox));
-            while inbox.0.wait()
-                && let Some(reports) = writer.commit()
-                && reporter.report(reports, !inbox.0.is_empty()).is_ok()
-            {}
+            let _refuse = RefuseOnExit(&shared.inbox);
+            Writer::new(Arc::clone(&shared)).run(&reporter);
         })?;
         *store.engine.drive.lock() = Drive::Threads { journal: [writing, reporting], maintenance, stop_maintenance };
         Ok(store)

@@ -191,6 +191,7 @@ fn silent_node_is_published_and_can_be_forgotten() {
     wait_until("the change", || hub.events().last().is_some_and(|event| event["data"]["state"] == "silent"));
     assert_eq!(hub.events().last().unwrap()["subject"], format!("$fleet/{name}/state"));
     assert!(text(&http::get(hub.port("admin"), "/metrics").1).contains(r#"{node="<b>\"7\"",state="silent"} 1"#));
+    assert_eq!(curl(&format!("-d x http://127.0.0.1:{}/topics/$fleet/km-1/state", fleet.port), b"").0, 400);
     hub.ask(&format!("fleet forget {name}"));
     assert_eq!(api(&hub, "/api/fleet")["nodes"], json!({}));
 }

@@ -304,6 +304,43 @@ fn station_that_was_away_gets_the_new_key_before_the_old_one_is_retired() {
 }
 
 #[test]
+fn revoked_train_is_sent_no_key_and_holds_up_no_station() {
+    let line = Line::new("1m");
+    let _station = line.station("km-1");
+    let config = Fleet { stop: free_port(), ..line.fleet }.train_config("stolen", "", "[{ match: '#', to: hub }]");
+    let mut stolen = Gateway::start(&config.replace("via: hub", &format!("via: hub, {}", line.keys)));
+    ["train-1", "stolen"].iter().for_each(|name| drop(node_when(&line.hub, name, Value::is_object)));
+    stolen.stop();
+    assert!(line.sign("rotate-key").contains("stolen"));
+    line.hub.ask("fleet revoke stolen");
+    wait_until("the station's turn", || api(&line.hub, "/api/fleet/releases")["km-1"]["key"]["held"] == false);
+    assert!(!line.sign("rotate-key").contains("stolen"));
+    assert!(line.failure("ask stolen log --key operator.key").contains("is revoked"));
+}
+
+#[test]
+fn release_may_wait_for_the_hub_s_receipts_and_outlasts_a_command_that_nobody_hears() {
+    let mut line = Line::new("1m");
+    let station = line.station("km-1");
+    publish(&station, "track/7", &["1".into()]);
+    wait_until("the reading", || arrived(&line.hub) == 1);
+    let release =
+        line.release().replace(&handover(line.fleet.stop), &(handover(line.fleet.stop) + ", release: on_hub_receipt"));
+    line.train.stop();
+    line.push("km-1", &release);
+    line.train.restart();
+    wait_until("the release", || {
+        line.hub.ask("fleet send km-1 gate/1/set open");
+        std::thread::sleep(Duration::from_millis(200));
+        matches!(
+            api(&line.hub, "/api/fleet")["nodes"]["km-1"]["release"]["state"].as_str(),
+            Some("committed" | "rolled_back")
+        )
+    });
+    line.reaches("km-1", "committed");
+}
+
+#[test]
 fn asks_are_answered_and_done_once() {
     let line = Line::new("1m");
     let mut station = line.station("km-1");

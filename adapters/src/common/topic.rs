@@ -19,7 +19,7 @@ pub enum TopicError {
     Wildcard,
     #[error("in a filter, + must be a whole level, and # the whole of the last level")]
     MisplacedWildcard,
-    #[error("topics under $SYS are the gateway's own")]
+    #[error("topics under $SYS, and a hub's $fleet/NODE/state, are the gateway's own")]
     Reserved,
     #[error("the topic id is unknown; at QoS -1 it must be short, or in the listener's `predefined`")]
     UnknownId,

@@ -16,6 +16,11 @@ pub trait Router: Send + Sync {
         false
     }
 
+    /// Whether a message on this topic can change what the routes remember. Such messages are routed one at a time.
+    fn remembers(&self, _topic: &str) -> bool {
+        self.has_effects()
+    }
+
     /// The summaries and alarms that are due. `blank` has this gateway's origin and the current time.
     fn due(&self, _blank: &Fields, _now: Duration) -> Vec<Effects> {
         Vec::new()

@@ -138,10 +138,11 @@ async fn enrol(State(registry): Gateway, Path(name): Path<String>) -> Result<Jso
 }
 
 async fn revoke(State(registry): Gateway, Path(name): Path<String>) -> Result<Json<RosterChange>, Failure> {
-    change(&registry, move |desk| {
-        desk.revoke(&name).map(|not_enrolled| RosterChange { credential: None, not_enrolled })
-    })
-    .await
+    let train = name.clone();
+    let told = |not_enrolled| RosterChange { credential: None, not_enrolled };
+    let revoked = change(&registry, move |desk| desk.revoke(&name).map(told)).await?;
+    registry.fleet.read().iter().for_each(|fleet| fleet.forget_parcels(&train));
+    Ok(revoked)
 }
 
 async fn commands(

@@ -155,7 +155,7 @@ pub fn render(status: &Status) -> String {
         }
     }
     if status.devices.silent > 0 {
-        notes.push(format!("{} devices are silent; see `waystation devices`", status.devices.silent));
+        notes.push(format!("silent devices: {}; see `waystation devices`", status.devices.silent));
     }
     if status.unrouted > 0 {
         notes.push(format!(

@@ -139,7 +139,7 @@ impl Fleet {
         for (name, node) in nodes.iter().filter(|(_, node)| lost(node) > 0) {
             eprintln!("warning: {} has lost {} messages since it was set up", printable(name), lost(node));
         }
-        if self.json { Ok(()) } else { say(&format!("all {} stations are complete to {written}\n", nodes.len())) }
+        if self.json { Ok(()) } else { say(&format!("every station ({}) is complete to {written}\n", nodes.len())) }
     }
 }
 

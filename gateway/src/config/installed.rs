@@ -10,7 +10,7 @@ use waystation_adapters::common::text;
 
 pub const FILE: &str = "/etc/waystation/waystation.yaml";
 const FOLDER: &str = "/etc/waystation";
-const STORE: &str = "/var/lib/waystation";
+pub const STORE: &str = "/var/lib/waystation";
 
 /// The default store path for a configuration in `folder`.
 pub fn store_path(folder: &Path) -> PathBuf {

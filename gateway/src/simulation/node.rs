@@ -125,6 +125,10 @@ impl Router for Spy {
         self.routes.has_effects()
     }
 
+    fn remembers(&self, topic: &str) -> bool {
+        self.routes.remembers(topic)
+    }
+
     fn due(&self, blank: &Fields, now: Duration) -> Vec<Effects> {
         self.routes.due(blank, now)
     }

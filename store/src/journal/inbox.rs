@@ -3,6 +3,7 @@
 use std::{
     collections::VecDeque,
     sync::atomic::{AtomicU64, Ordering},
+    time::Duration,
 };
 
 use parking_lot::{Condvar, Mutex};
@@ -34,6 +35,9 @@ pub struct Inbox {
 #[derive(Default)]
 struct Waiting {
     submissions: VecDeque<Submission>,
+    entries: usize,
+    /// The writer is woken once there are this many entries.
+    wanted: usize,
     closed: bool,
 }
 
@@ -52,9 +56,13 @@ impl Inbox {
             return Err(Refusal::Busy);
         }
         self.weight.fetch_add(weight, Ordering::Relaxed);
+        waiting.entries += entries.len();
         waiting.submissions.push_back(Submission { entries, weight, done });
+        let is_enough = waiting.entries >= waiting.wanted;
         drop(waiting);
-        self.arrived.notify_one();
+        if is_enough {
+            self.arrived.notify_one();
+        }
         Ok(())
     }
 
@@ -65,6 +73,14 @@ impl Inbox {
         !waiting.submissions.is_empty()
     }
 
+    /// Blocks until `entries` are waiting, or for `time`.
+    pub fn gather(&self, entries: usize, time: Duration) {
+        let mut waiting = self.waiting.lock();
+        waiting.wanted = entries;
+        self.arrived.wait_while_for(&mut waiting, |waiting| waiting.entries < entries && !waiting.closed, time);
+        waiting.wanted = 0;
+    }
+
     /// Takes what is waiting, and stops once `limit` bytes are reached.
     pub fn take(&self, limit: u64) -> Vec<Submission> {
         let (mut waiting, mut batch, mut weight) = (self.waiting.lock(), Vec::new(), 0);
@@ -72,6 +88,7 @@ impl Inbox {
             && let Some(submission) = waiting.submissions.pop_front()
         {
             weight += submission.weight;
+            waiting.entries -= submission.entries.len();
             batch.push(submission);
         }
         drop(waiting);
@@ -81,8 +98,13 @@ impl Inbox {
         batch
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.weight.load(Ordering::Relaxed) == 0
+    pub fn entries(&self) -> usize {
+        self.waiting.lock().entries
+    }
+
+    /// Whether at least `bytes` are waiting.
+    pub fn holds(&self, bytes: u64) -> bool {
+        self.weight.load(Ordering::Relaxed) >= bytes
     }
 
     pub async fn room(&self) {

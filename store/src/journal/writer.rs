@@ -1,12 +1,18 @@
-//! Group commit: whatever arrived during one sync goes into the next, with no timer to wait for.
+//! Group commit: whatever arrived during one sync goes into the next.
 
-use std::{collections::BTreeMap, io, ops::Range, sync::Arc};
+use std::{
+    collections::BTreeMap,
+    io,
+    ops::Range,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use super::{
     admission::{Group, Taken},
     inbox::{Callback, Submission},
     record::{FRAME_LEN, Placement, Record, StoredChange},
-    reporter::Reports,
+    reporter::{Reporter, Reports},
     segment::{self, SegmentName},
 };
 use crate::{
@@ -19,6 +25,8 @@ use crate::{
 
 /// Bounds the write buffer, and the time for which one commit keeps the next waiting.
 const MAX_COMMIT: u64 = 1 << 20;
+/// After a sync that took this long, the next waits for the senders that were just answered.
+const SLOW_SYNC: Duration = Duration::from_millis(1);
 const BLOCK: u64 = 4096;
 /// After this many commits of less than a block in a row, the file is filled with zeros ahead of the records.
 const TRICKLE: u32 = 8;
@@ -33,6 +41,7 @@ pub struct Writer {
     /// The length of the file, if it has zeros after `len`.
     zeroed: u64,
     small_commits: u32,
+    last_sync: Duration,
     /// Above every ordinal ever given out: see [`Index::next_ordinal`].
     ordinal_floor: u64,
     buffer: Vec<u8>,
@@ -52,12 +61,33 @@ impl Writer {
             len: 0,
             zeroed: 0,
             small_commits: 0,
+            last_sync: Duration::ZERO,
             ordinal_floor: u64::from(number) << 32,
             buffer: Vec::new(),
             records: Vec::new(),
             targets: Vec::new(),
             tag: Vec::new(),
             changes: Vec::new(),
+        }
+    }
+
+    /// Commits until the inbox is closed and empty.
+    ///
+    /// Senders that wait for their acknowledgements come back just after the next sync has begun, so they would form two
+    /// groups that each use every other sync. On a slow disk they therefore get a quarter of a sync's time to come back.
+    pub fn run(mut self, reporter: &Reporter) {
+        let shared = Arc::clone(&self.shared);
+        while shared.inbox.wait()
+            && let Some(reports) = self.commit()
+        {
+            let (waiting, sync) = (shared.inbox.entries(), std::mem::take(&mut self.last_sync));
+            let expected = waiting + reports.0.iter().map(|(report, _)| report.entries.len()).sum::<usize>();
+            if reporter.report(reports, waiting > 0).is_err() {
+                return;
+            }
+            if sync >= SLOW_SYNC && !shared.inbox.holds(shared.limits.segment.min(MAX_COMMIT)) {
+                shared.inbox.gather(expected, sync / 4);
+            }
         }
     }
 
@@ -219,7 +249,9 @@ impl Writer {
                 .try_for_each(|own| file.write_at(&[0; BLOCK as usize][..(own.end - own.start) as usize], own.start))?;
             self.zeroed = until;
         }
+        let started = Instant::now();
         file.sync()?;
+        self.last_sync = started.elapsed();
         if self.len == 0 { self.shared.disk.sync_folder() } else { Ok(()) }
     }
 

@@ -87,11 +87,12 @@ impl<'a> Synced<'a> {
             self.set_latest(Some(message));
         }
         self.fanout.add(message, plan.live);
-        // Nothing need want what the gateway itself announces. No listener's name starts with `$`.
-        let is_announcement = || self.client.is_some_and(|client| client.ingress.name().starts_with('$'));
-        if plan.wanted || is_announcement() {
+        // Nothing need want what the gateway itself announces.
+        if plan.wanted || self.client.is_some_and(Client::is_announcer) {
             Accepted::Routed
         } else {
+            let is_reading = self.client.is_some_and(|client| !client.ingress.is_uplink());
+            self.broker.counters.unrouted_readings.fetch_add(is_reading.into(), Ordering::Relaxed);
             self.broker.count_unrouted(&message.topic, plan.is_dead_letter)
         }
     }

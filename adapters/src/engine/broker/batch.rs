@@ -22,6 +22,8 @@ pub(super) struct Batch<'a> {
     pub own: Option<&'a Arc<Subscriber>>,
     pub subscriptions: &'a Subscriptions,
     pub router: &'a dyn Router,
+    /// It holds the broker's turn, since the routes remember some of its messages.
+    pub has_turn: bool,
     pub context: RouteContext<'a>,
     /// The uplink that the messages arrived from. They are not routed back to it.
     pub came_down: Option<&'a str>,

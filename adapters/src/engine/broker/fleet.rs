@@ -63,6 +63,8 @@ pub struct Signing {
     pub queue: Option<QueueName>,
     /// The most that this queue may hold, on a hub that needs room to open them.
     pub max_bytes: Option<u64>,
+    /// This gateway publishes the nodes' states, so nobody else may.
+    pub is_hub: bool,
     /// The stations whose messages are taken only in such bundles.
     pub signers: HashSet<String>,
 }
@@ -103,6 +105,10 @@ impl Broker {
 
     pub(super) fn must_be_signed(&self, origin: &str) -> bool {
         self.fleet_port.signing.read().signers.contains(origin)
+    }
+
+    pub(super) fn is_hubs_own(&self, topic: &str) -> bool {
+        topic.starts_with("$fleet/") && topic.ends_with("/state") && self.fleet_port.signing.read().is_hub
     }
 
     /// Where a signed bundle goes, if this message is one. Its note is the listener that it came by.

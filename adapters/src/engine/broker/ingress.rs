@@ -29,7 +29,7 @@ const MAX_DENIED: usize = 1024;
 pub struct Ingress(Arc<IngressState>);
 
 struct IngressState {
-    name: String,
+    name: Arc<str>,
     kind: Kind,
     broker: Arc<Broker>,
     access: RwLock<Arc<Access>>,
@@ -208,7 +208,7 @@ impl Ingress {
 
     /// The gateway itself as a sender: the ACL does not apply to it, and it is not in the device list.
     pub(crate) fn own_client(&self, address: SocketAddr) -> Arc<Client> {
-        let (name, identity) = (self.0.name.clone(), Identity::CONFIGURED);
+        let (name, identity) = (self.0.name.to_string(), Identity::CONFIGURED);
         Arc::new(Client { name, identity, address, ingress: self.clone(), device: Arc::default() })
     }
 
@@ -266,6 +266,11 @@ impl Client {
             Refused::Store(refusal) => self.ingress.broker().store.explain(refusal),
             other => other.to_string(),
         }
+    }
+
+    /// Whether it is the gateway, announcing something of its own. No listener's or uplink's name starts with `$`.
+    pub(super) fn is_announcer(&self) -> bool {
+        self.ingress.name().starts_with('$')
     }
 
     pub fn is_trusted(&self) -> bool {

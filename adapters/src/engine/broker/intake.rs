@@ -8,7 +8,29 @@ use waystation_store::{Fields, Lease, Owner, Refusal, Report};
 use super::{
     Accepted, Acknowledgement, Broker, Client, Draft, Refused, batch::Batch, draft::Provenance, subscriber::Subscriber,
 };
-use crate::{common::expr::Sender, engine::router::RouteContext};
+use crate::{
+    common::expr::Sender,
+    engine::router::{RouteContext, Router},
+};
+
+/// What a submission is made of.
+enum Work {
+    Drafts(Vec<Draft>),
+    /// The summaries and alarms that time has made due.
+    Due,
+}
+
+impl Work {
+    fn len(&self) -> usize {
+        if let Self::Drafts(drafts) = self { drafts.len() } else { 0 }
+    }
+
+    fn is_remembered(&self, router: &dyn Router) -> bool {
+        let Self::Drafts(drafts) = self else { return true };
+        let mut topics = drafts.chunk_by(|one, next| one.fields.topic == next.fields.topic).flat_map(<[Draft]>::first);
+        router.has_effects() && topics.any(|draft| router.remembers(&draft.fields.topic))
+    }
+}
 
 impl Client {
     /// Routes and stores messages. Those of one client keep the order of their submission.
@@ -31,15 +53,8 @@ impl Broker {
             user: client.identity.user.as_deref(),
         });
         let came_down = client.filter(|client| client.ingress.is_uplink()).map(|_| sender.via);
-        self.submit(
-            client,
-            own,
-            (RouteContext { sender, ..RouteContext::default() }, came_down),
-            drafts.len(),
-            |batch| {
-                drafts.into_iter().for_each(|draft| self.plan(batch, draft));
-            },
-        )
+        let context = RouteContext { sender, ..RouteContext::default() };
+        self.submit(client, own, (context, came_down), Work::Drafts(drafts))
     }
 
     /// Whether the dead letters of `owner` are sent again by [`Self::reroute`], and not by going back to a queue.
@@ -55,10 +70,8 @@ impl Broker {
             Owner::Listener(name) | Owner::Uplink(name) | Owner::Station { listener: name, .. } => (name, None, None),
         };
         let context = RouteContext { sender: Sender { via, ..Sender::default() }, only, ..RouteContext::default() };
-        let acknowledgement = self.submit(None, None, (context, came_down), lease.len(), |batch| {
-            lease.iter().for_each(|item| self.plan(batch, Draft::retried(item)));
-        });
-        let verdicts = acknowledgement.await;
+        let drafts = lease.iter().map(Draft::retried).collect();
+        let verdicts = self.submit(None, None, (context, came_down), Work::Drafts(drafts)).await;
         let mut each = verdicts.iter();
         let wanted = lease.take(|_| matches!(each.next(), Some(Ok(Accepted::Routed | Accepted::Duplicate))));
         let count = wanted.len();
@@ -78,40 +91,35 @@ impl Broker {
 
     pub(super) fn publish_due(self: &Arc<Self>) {
         if self.router.read().has_effects() {
-            drop(self.submit(None, None, Default::default(), 0, |batch| {
-                let mut blank = Fields::default();
-                self.stamp(&mut blank, batch.time, batch.uptime);
-                batch
-                    .router
-                    .due(&blank, batch.context.now)
-                    .into_iter()
-                    .for_each(|effects| self.plan_due(batch, effects));
-            }));
+            drop(self.submit(None, None, Default::default(), Work::Due));
         }
     }
 
-    /// `fill` plans `len` drafts. The route context is paired with the uplink that the drafts arrived from, if any.
+    /// The route context is paired with the uplink that the drafts arrived from, if any.
     fn submit(
         self: &Arc<Self>,
         client: Option<&Arc<Client>>,
         own: Option<&Arc<Subscriber>>,
         (context, came_down): (RouteContext<'_>, Option<&str>),
-        len: usize,
-        fill: impl FnOnce(&mut Batch<'_>),
+        work: Work,
     ) -> Acknowledgement {
         // Held until the submission is queued for the journal. A concurrent subscription is then ordered after it, and
         // sees its effect on the retained messages.
         let subscriptions = self.subscriptions.read();
         let mut router = Arc::clone(&self.router.read());
-        let _turn =
-            router.has_effects().then(|| self.turn.lock()).inspect(|_| router = Arc::clone(&self.router.read()));
+        let turn = work
+            .is_remembered(&*router)
+            .then(|| self.turn.lock())
+            .inspect(|_| router = Arc::clone(&self.router.read()));
         let time = (self.node.wall_clock)();
+        let len = work.len();
         let mut batch = Batch {
             client,
             own,
             came_down,
             subscriptions: &subscriptions,
             router: &*router,
+            has_turn: turn.is_some(),
             context: RouteContext { now: self.store.clock(), time, ..context },
             time,
             uptime: self.store.uptime(),
@@ -122,7 +130,17 @@ impl Broker {
             entries: Vec::with_capacity(len),
             plans: Vec::with_capacity(len),
         };
-        fill(&mut batch);
+        match work {
+            Work::Drafts(drafts) => drafts.into_iter().for_each(|draft| self.plan(&mut batch, draft)),
+            Work::Due => {
+                let mut blank = Fields::default();
+                self.stamp(&mut blank, batch.time, batch.uptime);
+                router
+                    .due(&blank, batch.context.now)
+                    .into_iter()
+                    .for_each(|effects| self.plan_due(&mut batch, effects));
+            }
+        }
 
         let (Batch { entries, plans, subscribers_bytes, .. }, (tell, verdicts)) = (batch, oneshot::channel());
         let (broker, sender) = (Arc::clone(self), client.cloned());

@@ -7,7 +7,6 @@
 mod acknowledge;
 mod audience;
 mod batch;
-mod cadence;
 mod command_queues;
 mod deadlines;
 mod devices;
@@ -107,7 +106,7 @@ pub struct Broker {
     /// With no uplink this is a plain broker, where a message that nobody wants is no fault.
     has_uplinks: AtomicBool,
     router: RwLock<Arc<dyn Router>>,
-    /// Held from routing to submission if routes have state, so that state changes reach the disk in order.
+    /// Held from routing to submission by messages that routes remember, so that those changes reach the disk in order.
     turn: Mutex<()>,
     underway: Underway,
     deadlines: deadlines::Deadlines,
@@ -133,6 +132,7 @@ struct Counters {
     sent: AtomicU64,
     sent_bytes: AtomicU64,
     unrouted: AtomicU64,
+    unrouted_readings: AtomicU64,
     duplicates: AtomicU64,
     dropped: AtomicU64,
 }
@@ -206,7 +206,7 @@ impl Broker {
         &self.lookout
     }
 
-    /// Replaces the router. On return, every message and state change from the old routes is queued for the journal.
+    /// Replaces the router. On return, every state change from the old routes is queued for the journal.
     pub fn set_router(&self, router: Arc<dyn Router>) {
         let _turn = self.turn.lock();
         *self.router.write() = router;
@@ -319,6 +319,12 @@ impl Broker {
     /// Counts the devices, and names those that are silent or offline.
     pub fn devices_status(&self) -> DevicesStatus {
         self.devices.status(self.store.clock())
+    }
+
+    /// Like [`BrokerStats::unrouted`], without commands and wills, which often find nobody listening.
+    #[doc(hidden)]
+    pub fn unrouted_readings(&self) -> u64 {
+        self.counters.unrouted_readings.load(Ordering::Relaxed)
     }
 
     pub fn stats(&self) -> BrokerStats {

@@ -13,7 +13,7 @@ use super::{
     batch::{Batch, Plan},
 };
 use crate::{
-    common::topic,
+    common::topic::{self, TopicError},
     engine::{
         access::{Right, Unrouted},
         broker::{Draft, Refused, draft::Provenance},
@@ -148,6 +148,10 @@ impl Broker {
 
     fn validate(&self, batch: &Batch<'_>, fields: &Fields, provenance: Provenance) -> Result<(), Refused> {
         topic::check_topic(&fields.topic)?;
+        let is_ours = || provenance == Provenance::Retried || batch.client.is_some_and(|client| client.is_announcer());
+        if self.is_hubs_own(&fields.topic) && !is_ours() {
+            return Err(TopicError::Reserved.into());
+        }
         // What a station has taken and acknowledged is not refused further along for its size.
         let oversized = fields.payload.len() > self.limits.message_size.bytes()
             && !matches!(provenance, Provenance::Custody | Provenance::Retried);
@@ -198,7 +202,7 @@ impl Broker {
 
     /// `None` if a copy is being written to disk. That matters only to stateful routes, which must see a message once.
     fn admission(&self, batch: &Batch<'_>, Incoming { fields, provenance, hops, .. }: &Incoming) -> Option<Admission> {
-        if batch.router.has_effects() && self.underway.contains(fields.id) {
+        if batch.has_turn && self.underway.contains(fields.id) {
             return None;
         }
         Some(if *provenance == Provenance::Retried {
@@ -383,7 +387,7 @@ impl Broker {
             (_, None) => entry,
         };
         changes.extend(noted);
-        let underway = (subject.is_some() && batch.router.has_effects()).then(|| self.underway.enter(id));
+        let underway = (subject.is_some() && batch.has_turn).then(|| self.underway.enter(id));
         let entry = finish(if is_circling { entry.circling() } else { entry }).with_changes(changes);
         batch.add(entry, Plan { claim, undo, _underway: underway, is_repeat: is_return, ..plan });
     }

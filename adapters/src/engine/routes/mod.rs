@@ -46,6 +46,8 @@ const MAX_PLANS: usize = 4096;
 pub struct Routes {
     pub rules: Vec<Rule>,
     by_filter: FilterTree<Vec<usize>>,
+    /// The filters of the rules that have a stage, or that publish what a stage may then take.
+    leading_to_stages: Option<FilterTree<()>>,
     /// The destinations of each rule alone, by the priority that a message comes with.
     alone: Vec<[Route; 3]>,
     /// Cached destinations for combinations of rules.
@@ -67,9 +69,16 @@ impl Routes {
             rule.filters.iter().for_each(|filter| by_filter.entry(filter).push(number));
         }
         let has_effects = rules.iter().any(|rule| rule.stage.is_some() || rule.shape.is_some());
+        let leading_to_stages = rules.iter().any(|rule| rule.stage.is_some()).then(|| {
+            let mut tree = FilterTree::default();
+            let leading = rules.iter().filter(|rule| rule.stage.is_some() || rule.publishes);
+            leading.flat_map(|rule| &rule.filters).for_each(|filter| *tree.entry(filter) = ());
+            tree
+        });
         let mut routes = Self {
             rules,
             by_filter,
+            leading_to_stages,
             alone: Vec::new(),
             plans: RwLock::default(),
             series: RwLock::default(),
@@ -221,6 +230,12 @@ impl Router for Routes {
 
     fn has_effects(&self) -> bool {
         self.has_effects || self.had_leftovers.load(Ordering::Relaxed)
+    }
+
+    fn remembers(&self, topic: &str) -> bool {
+        let mut is_found = false;
+        self.leading_to_stages.iter().for_each(|tree| tree.visit(topic, &mut |()| is_found = true));
+        is_found
     }
 
     fn due(&self, blank: &Fields, now: Duration) -> Vec<Effects> {

@@ -170,7 +170,12 @@ impl Connection {
                     let ids: Vec<String> = stored?.into_iter().flatten().collect();
                     self.wire.output.extend((!ids.is_empty()).then(|| Frame::text(json!({ "ack": ids }).to_string())));
                 }
-                messages = outbox.next(batch), if waiting == 0 => self.send(messages),
+                messages = outbox.next(batch), if waiting == 0 => {
+                    let is_alike = |(_, one): &(_, Message), (_, next): &(_, Message)| {
+                        one.hints.priority() == next.hints.priority()
+                    };
+                    messages.chunk_by(is_alike).for_each(|alike| self.send(alike));
+                }
                 read = self.wire.turn(reading) => {
                     if let Some(frame) = read {
                         heard = Instant::now();
@@ -182,13 +187,14 @@ impl Connection {
         }
     }
 
-    fn send(&mut self, messages: Vec<(Ticket, Message)>) {
+    /// The messages have one priority.
+    fn send(&mut self, messages: &[(Ticket, Message)]) {
         let hops = messages.iter().map(|(_, message)| message.hops()).max().unwrap_or(0);
         let priority = messages.first().map(|(_, message)| message.hints.priority()).unwrap_or_default();
         if self.stated.as_mut().is_some_and(|told| std::mem::replace(told, (hops, priority)) != (hops, priority)) {
             self.wire.output.push_back(Frame::text(json!({ "hops": hops, "priority": priority.name() }).to_string()));
         }
-        let mut rest = &messages[..];
+        let mut rest = messages;
         while !rest.is_empty() {
             let sizes = rest.iter().scan(0, |sum, (_, message)| Some(std::mem::replace(sum, *sum + message.weight())));
             let (frame, later) = rest.split_at(sizes.take_while(|before| *before < FRAME_BYTES).count());

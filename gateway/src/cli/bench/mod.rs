@@ -59,7 +59,7 @@ pub struct Bench {
     /// Payload sizes (protocols, sizes)
     #[arg(long, value_delimiter = ',', value_name = "BYTES,…", value_parser = value_parser!(u32).range(50..=60_000), help_heading = SIZE)]
     payload: Vec<u32>,
-    /// Numbers of devices on a link (protocols), or of publishers and subscribers (pubsub, connections)
+    /// Numbers of devices on a link (protocols), of publishers and subscribers (pubsub, connections), or of idle clients (idle-clients)
     #[arg(long, value_delimiter = ',', value_name = "N,…", value_parser = value_parser!(u32).range(1..=50_000), help_heading = SIZE)]
     clients: Vec<u32>,
     /// Link speeds (protocols, where 0 is unlimited; handover)
@@ -137,7 +137,7 @@ impl Bench {
             Kind::Mosquitto => Peer::Mosquitto,
             Kind::FlashMq | Kind::FlashMqOneThread => Peer::Flashmq,
             Kind::Rumqttd => Peer::Rumqttd,
-            Kind::RabbitMq => Peer::Rabbitmq,
+            Kind::RabbitMq | Kind::RabbitMqQuorum => Peer::Rabbitmq,
             Kind::Prosody => Peer::Prosody,
             Kind::Postgres => Peer::Postgresql,
             Kind::InfluxDb => Peer::Influxdb,

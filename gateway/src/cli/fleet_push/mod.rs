@@ -197,7 +197,8 @@ impl<'a> Operator<'a> {
     }
 
     fn with_role(&self, role: &str) -> Vec<String> {
-        self.fleet.nodes.iter().filter(|(_, node)| node.condition.role == role).map(|(name, _)| name.clone()).collect()
+        let nodes = self.fleet.nodes.iter().filter(|(_, node)| node.condition.role == role && !node.revoked);
+        nodes.map(|(name, _)| name.clone()).collect()
     }
 
     fn choose(&self, Nodes { names, all }: &Nodes) -> anyhow::Result<Vec<String>> {
@@ -254,7 +255,10 @@ impl<'a> Operator<'a> {
             let difference = if difference.is_empty() { "no difference\n" } else { &difference };
             say(&format!("{}, compared with {from}:\n{difference}", printable(&names.join(", "))))?;
         }
-        self.confirm(&format!("Send this to {} nodes?", names.len()))?;
+        self.confirm(&format!(
+            "Send this to {}?",
+            if let [only] = &names[..] { printable(only) } else { format!("{} nodes", names.len()) }
+        ))?;
         let successor = push.successor.map(|new| (push.replaces.unwrap_or(self.key.public()), new));
         let content = Content::Release { release, stops_readings: push.stops_readings, successor };
         self.send(&names, push.canary, &content, Some(&new)).await
@@ -283,6 +287,7 @@ impl<'a> Operator<'a> {
     /// The node's keys, which must be those that were used before.
     async fn identify(&mut self, name: &str) -> anyhow::Result<()> {
         let (node, shown) = (self.node(name)?, printable(name));
+        ensure!(!node.revoked, "{shown} is revoked, and is sent nothing; enrol it again first");
         let keys = node.key.clone().zip(node.condition.takes_releases.as_ref().map(|own| own.sealing.clone()));
         let (key, sealing) =
             keys.with_context(|| format!("{shown} takes no releases: its file lacks `fleet.trust`"))?;

@@ -84,7 +84,11 @@ impl Init {
             .map_or_else(|| Ok(Key::random()), |key| key.parse().map_err(|fault: &str| anyhow!(fault)))?;
 
         let node = self.node.as_deref().map(|name| format!("node: {}", quoted(name)));
+        // The service can write only to its store.
+        let is_installed = self.output.as_ref().is_some_and(|path| path.as_os_str() == installed::FILE);
+        let archive = if is_installed { format!("file://{}/", installed::STORE) } else { "file:readings/".into() };
         let values = [
+            ("file:readings/", archive),
             ("${HUB_URL:-http://127.0.0.1:8080/events}", quoted(&events)),
             ("\"Bearer ${HUB_TOKEN}\"", quoted(&format!("Bearer {}", self.token.as_deref().unwrap_or_default()))),
             ("${LINE_KEY}", format!("\"{key}\"")),

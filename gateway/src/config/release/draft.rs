@@ -9,7 +9,7 @@ use std::{
 use anyhow::{Context, anyhow};
 
 use super::{Release, each_named_file, keep_local, stays_inside};
-use crate::config::{Config, Files, tree::Node};
+use crate::config::{Config, Files, SecretKey, tree::Node};
 
 /// A variable that only the stations have is checked with the first of these that its setting takes.
 const STAND_INS: [&str; 6] = [
@@ -24,7 +24,9 @@ const STAND_INS: [&str; 6] = [
 impl Files {
     /// The release, the configuration that it gives on `node`, and the variables that are not set here.
     pub fn draft(&self, node: &str) -> anyhow::Result<(Release, Config, Vec<String>)> {
-        let local = serde_json::json!({ "node": node }).to_string().replace("${", "$${");
+        // Only the node knows whose receipts it believes, so any key stands in.
+        let hub = SecretKey::random().public().to_string();
+        let local = serde_json::json!({ "node": node, "fleet": { "hub": hub } }).to_string().replace("${", "$${");
         let local = Node::parse(&local, 0, &|_| Ok(None)).map_err(|error| anyhow!("{error}"))?;
         let (unset, named) = (RefCell::new(BTreeMap::<String, usize>::new()), RefCell::new(BTreeSet::new()));
         let look_up = |name: &str| {

@@ -85,6 +85,7 @@ impl Hub {
         let signers = self.nodes.iter().filter(|(_, node)| node.record.pinned.is_some() && node.signs_readings());
         broker.set_signing(Signing {
             queue: Some(QueueName::new(QueueKind::Uplink, bundles::QUEUE)),
+            is_hub: true,
             max_bytes: Some(broker.store.max_size() / 8),
             signers: signers.map(|(name, _)| name.clone()).collect(),
         });
@@ -205,7 +206,8 @@ fn unknown(name: &str) -> CommandError {
 impl Desk<'_> {
     pub fn view(self) -> FleetView {
         let (now, silent_after) = ((self.broker.node.wall_clock)(), self.hub.silent_after);
-        let view = |(name, node): (&String, &mut Node)| (name.clone(), node.view(name, now, silent_after));
+        let view =
+            |(name, node): (&String, &mut Node)| (name.clone(), node.view(name, now, silent_after, &self.hub.trains));
         self.hub
             .nodes
             .values_mut()
@@ -222,7 +224,7 @@ impl Desk<'_> {
         let node = self.hub.nodes.get_mut(name).ok_or_else(|| unknown(name))?;
         node.look_for_arrivals(&self.broker.store, &self.hub.bundles.secret);
         Ok(NodeDetail {
-            node: node.view(name, (self.broker.node.wall_clock)(), self.hub.silent_after),
+            node: node.view(name, (self.broker.node.wall_clock)(), self.hub.silent_after, &self.hub.trains),
             history: node.history(),
             commands: self.hub.commands.list(Some(name)),
         })

@@ -42,6 +42,8 @@ pub struct NodeView {
     /// Its public key, if it signs its reports.
     pub key: Option<String>,
     pub pinned: bool,
+    /// It is a train whose credential was revoked.
+    pub revoked: bool,
     /// All that it queued for `via` before this time has arrived, or is in `lost`.
     pub complete_until: Option<String>,
     /// Why `complete_until` is null, or stands still.
@@ -162,7 +164,7 @@ impl Node {
         problems
     }
 
-    pub(super) fn view(&self, name: &str, now: i64, silent_after: Duration) -> NodeView {
+    pub(super) fn view(&self, name: &str, now: i64, silent_after: Duration, trains: &super::Trains) -> NodeView {
         let (record, problems, until) = (&self.record, self.problems(name, now, silent_after), self.complete_until());
         let unknown = match until {
             _ if record.replaced.is_some() => Some("another store has reported under its name"),
@@ -182,6 +184,7 @@ impl Node {
             carried_by: record.carried_by.clone(),
             key: self.key().map(|key| key.to_string()),
             pinned: record.pinned.is_some(),
+            revoked: trains.is_revoked(name),
             restarts: self.report.starts.saturating_sub(1),
             complete_until: until.map(format_time),
             unknown: unknown.map(String::from),

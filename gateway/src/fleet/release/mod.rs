@@ -139,7 +139,7 @@ impl Fleet {
         let (Releases { shelf, rollouts, .. }, mut changes) = (&mut self.state.lock().releases, Vec::new());
         for key in Lane::ALL.map(|lane| (node.to_owned(), lane)) {
             shelf.remove(&key, &mut changes);
-            rollouts.forget(&key, &mut changes);
+            rollouts.forget(&key, shelf, &mut changes);
         }
         saved::write(&self.broker.store, changes);
     }

@@ -92,8 +92,19 @@ impl Rollouts {
         self.0.get(key).map(|entry| &entry.view)
     }
 
-    pub fn forget(&mut self, key: &Key, changes: &mut Vec<Change>) {
-        changes.extend(self.0.remove(key).map(|_| saved::delete(&format!("rollout/{}", shelf::record(key)))));
+    /// A roll-out stops if that takes away a canary of a release, or its last canary.
+    pub fn forget(&mut self, key: &Key, shelf: &mut Shelf, changes: &mut Vec<Change>) {
+        let Some(Entry { view: gone, canaries, .. }) = self.0.remove(key) else { return };
+        changes.push(saved::delete(&format!("rollout/{}", shelf::record(key))));
+        if !gone.canary {
+            return;
+        }
+        let stops = gone.state.is_open() && (key.1 == Lane::Release || canaries == 1);
+        for entry in self.0.values_mut().filter(|entry| entry.view.rollout == gone.rollout && canaries > 1) {
+            entry.canaries = canaries - 1;
+            entry.save(changes);
+        }
+        self.advance(gone.rollout, stops.then(|| format!("{} is forgotten or revoked", key.0)), shelf, changes);
     }
 
     /// Takes all of them, or none.
@@ -161,19 +172,20 @@ impl Rollouts {
         entry.view.answer = answer.map(|text| String::from_utf8_lossy(&text).into());
         entry.end(outcome.state, outcome.error, shelf, changes);
         let rollout = entry.view.rollout;
-        self.advance(rollout, node, outcome.state, shelf, changes);
+        let failure = (outcome.state != ReleaseState::Committed).then(|| format!("{node} is {}", outcome.state.name()));
+        self.advance(rollout, failure, shelf, changes);
     }
 
-    /// `node`'s parcel has ended in `state`.
-    fn advance(&mut self, rollout: u64, node: &str, state: ReleaseState, shelf: &mut Shelf, changes: &mut Vec<Change>) {
+    /// One of the roll-out's parcels has ended.
+    fn advance(&mut self, rollout: u64, failure: Option<String>, shelf: &mut Shelf, changes: &mut Vec<Change>) {
         let own = self.0.values_mut().filter(|entry| entry.view.rollout == rollout && entry.canaries > 0);
         let own: Vec<&mut Entry> = own.collect();
         let passed =
             own.iter().filter(|entry| entry.view.canary && entry.view.state == ReleaseState::Committed).count();
         for entry in own.into_iter().filter(|entry| entry.view.state == ReleaseState::Waiting) {
             // Once the trains have a new key, one station's failure is no reason to keep it from the others.
-            if state != ReleaseState::Committed && (entry.view.held || entry.key.1 == Lane::Release) {
-                let error = format!("the roll-out has stopped, since {node} is {}", state.name());
+            if let Some(failure) = failure.as_ref().filter(|_| entry.view.held || entry.key.1 == Lane::Release) {
+                let error = format!("the roll-out has stopped, since {failure}");
                 entry.end(ReleaseState::Refused, Some(error), shelf, changes);
             } else if entry.view.held && passed >= entry.canaries {
                 entry.view.held = false;

@@ -50,7 +50,7 @@ impl Baseline {
         Self {
             devices: heard.iter().filter(|device| device.refused == 0).map(|device| device.name.clone()).collect(),
             addresses: addresses.filter(|address| !denied.contains_key(address)).collect(),
-            unrouted_share: stats.unrouted as f64 / stats.received.max(1) as f64,
+            unrouted_share: registry.broker.unrouted_readings() as f64 / stats.received.max(1) as f64,
             slowest_ms: heard.iter().filter_map(|device| device.usual_interval_ms).max().unwrap_or(0),
         }
     }
@@ -58,14 +58,13 @@ impl Baseline {
 
 impl Watch {
     pub fn begin(registry: &Registry) -> Self {
-        let stats = registry.broker.stats();
-        Self { received: stats.received, unrouted: stats.unrouted, denied: denied(registry) }
+        let broker = &registry.broker;
+        Self { received: broker.stats().received, unrouted: broker.unrouted_readings(), denied: denied(registry) }
     }
 
     pub fn harm(&self, registry: &Registry, before: &Baseline) -> Option<String> {
-        let stats = registry.broker.stats();
-        let (received, unrouted) =
-            (stats.received.saturating_sub(self.received), stats.unrouted.saturating_sub(self.unrouted));
+        let received = registry.broker.stats().received.saturating_sub(self.received);
+        let unrouted = registry.broker.unrouted_readings().saturating_sub(self.unrouted);
         let has_grown = unrouted >= MORE_UNROUTED.1
             && unrouted as f64 / received.max(1) as f64 > before.unrouted_share + MORE_UNROUTED.0;
         if has_grown || (unrouted > 0 && before.unrouted_share == 0.0 && self.was_heard(before)) {

@@ -60,6 +60,7 @@ pub struct Site {
     /// Connections that have become WebSockets.
     pub upgraded: TaskTracker,
     origins: Arc<[String]>,
+    mqtt_only: bool,
 }
 
 /// The connection that a request came on.
@@ -83,7 +84,7 @@ pub fn bind(
     stop: CancellationToken,
 ) -> io::Result<Running> {
     ingress.broker().keep_latest();
-    let site = Site { ingress: ingress.clone(), stop: stop.clone(), upgraded: TaskTracker::new(), origins };
+    let site = Site { ingress: ingress.clone(), stop: stop.clone(), upgraded: TaskTracker::new(), origins, mqtt_only };
     let everything = Router::new()
         .route("/topics/{*topic}", get(topics::read).post(topics::publish).put(topics::publish).delete(topics::clear))
         .route("/events", post(topics::relay))
@@ -176,7 +177,7 @@ async fn screen(State(site): State<Site>, request: Request, next: Next) -> Respo
     // remembers. Where that gives MQTT no extra rights, any page may use MQTT, as with Mosquitto.
     let (local, certified) =
         (site.ingress.access().relies_on_loopback, visitor.is_some_and(|visitor| visitor.certified.is_some()));
-    let is_mqtt = request.method() != Method::POST && matches!(request.uri().path(), "/" | "/mqtt");
+    let is_mqtt = request.method() != Method::POST && (site.mqtt_only || matches!(request.uri().path(), "/" | "/mqtt"));
     let open_to_pages = listed || (is_mqtt && !local && !certified);
     if let Some(origin) = origin.as_ref().filter(|origin| !open_to_pages && !is_own(origin, &request, local)) {
         site.ingress.warn(format_args!(

@@ -11,7 +11,7 @@ use lapin::{
     AsyncTcpStream, BasicProperties, Channel, Connection, Consumer,
     options::{BasicConsumeOptions, BasicPublishOptions, QueueDeclareOptions},
     tcp::RustlsConnector,
-    types::ShortString,
+    types::{AMQPValue, FieldTable, ShortString},
     uri::{AMQPScheme, AMQPUri},
 };
 use parking_lot::Mutex;
@@ -29,18 +29,33 @@ pub struct Amqp {
 impl Amqp {
     /// Makes the queue, as a durable one, if it is missing.
     pub async fn to_queue(to: &Endpoint, queue: &str) -> anyhow::Result<Self> {
-        Self::connect(to, queue, QueueDeclareOptions { durable: true, ..Default::default() }).await
+        Self::connect(to, queue, QueueDeclareOptions::durable(), FieldTable::default()).await
+    }
+
+    /// Makes a quorum queue that gets all that is published to RabbitMQ over MQTT.
+    pub async fn to_quorum_queue(to: &Endpoint, queue: &str) -> anyhow::Result<Self> {
+        let mut arguments = FieldTable::default();
+        arguments.insert("x-queue-type".into(), AMQPValue::LongString("quorum".into()));
+        let client = Self::connect(to, queue, QueueDeclareOptions::durable(), arguments).await?;
+        let (channel, queue) = (&client.channel, client.queue.clone());
+        channel.queue_bind(queue, "amq.topic".into(), "#".into(), Default::default(), Default::default()).await?;
+        Ok(client)
     }
 
     pub async fn to_itself(to: &Endpoint) -> anyhow::Result<Self> {
-        let client = Self::connect(to, "", QueueDeclareOptions { exclusive: true, ..Default::default() }).await?;
+        let client = Self::connect(to, "", QueueDeclareOptions::exclusive(), FieldTable::default()).await?;
         let options = BasicConsumeOptions { no_ack: true, ..Default::default() };
         let consumer =
             client.channel.basic_consume(client.queue.clone(), "".into(), options, Default::default()).await?;
         Ok(Self { consumer: Some(consumer), ..client })
     }
 
-    async fn connect(to: &Endpoint, queue: &str, options: QueueDeclareOptions) -> anyhow::Result<Self> {
+    async fn connect(
+        to: &Endpoint,
+        queue: &str,
+        options: QueueDeclareOptions,
+        arguments: FieldTable,
+    ) -> anyhow::Result<Self> {
         let mut uri: AMQPUri = to.site.url.as_str().parse().map_err(|error: String| anyhow!(error))?;
         uri.scheme = AMQPScheme::AMQP;
         if uri.vhost.is_empty() {
@@ -60,7 +75,7 @@ impl Amqp {
             Connection::connector(uri, async_rs::Runtime::tokio_current(), hand_over, Default::default()).await?;
         let channel = connection.create_channel().await?;
         channel.confirm_select(Default::default()).await?;
-        let queue = channel.queue_declare(queue.into(), options, Default::default()).await?.name().clone();
+        let queue = channel.queue_declare(queue.into(), options, arguments).await?.name().clone();
         Ok(Self { channel, queue, consumer: None, _connection: (connection, plug) })
     }
 

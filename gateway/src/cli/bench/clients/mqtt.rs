@@ -126,6 +126,11 @@ impl Mqtt {
         Ok(())
     }
 
+    pub async fn ping(&mut self) -> anyhow::Result<()> {
+        self.wire.output.extend_from_slice(&client::PING);
+        self.answer().await
+    }
+
     /// Sends DISCONNECT, if the socket has room for it.
     pub fn leave(mut self) {
         self.wire.output.extend_from_slice(&client::DISCONNECT);
@@ -154,8 +159,7 @@ impl Device for Mqtt {
     async fn send(&mut self, payload: &Bytes) -> anyhow::Result<()> {
         self.publish(payload);
         if self.hints.qos == 0 {
-            self.wire.output.extend_from_slice(&client::PING);
-            return self.answer().await;
+            return self.ping().await;
         }
         while self.unacknowledged() > 0 {
             self.turn_keeping_echoes().await?;

@@ -47,11 +47,7 @@ pub async fn run(lab: &Lab) -> anyhow::Result<()> {
     let (options, hold) = (&lab.options, lab.options.seconds(2, 10));
     let mut loads = Vec::new();
     for n in options.pick_list(&options.clients, &[1000], &[10_000]) {
-        let files = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-        ensure!(
-            u64::from(n) + OTHER_FILES <= files,
-            "the limit on open files is {files}; raise it, or lower --clients"
-        );
+        check_file_limit(n)?;
         let shapes = [(n, 1, false), (1, n, false), (n.div_ceil(2), n.div_ceil(2), true)];
         let at =
             |(publishers, subscribers, paired)| [0, 1].map(|qos| Load { publishers, subscribers, paired, qos, hold });
@@ -82,6 +78,15 @@ pub async fn run(lab: &Lab) -> anyhow::Result<()> {
         }
     }
     lab.add(table).and_then(|()| lab.add(course))
+}
+
+pub fn check_file_limit(clients: u32) -> anyhow::Result<()> {
+    let files = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    ensure!(
+        u64::from(clients) + OTHER_FILES <= files,
+        "the limit on open files is {files}; raise it, or lower --clients"
+    );
+    Ok(())
 }
 
 impl Load {

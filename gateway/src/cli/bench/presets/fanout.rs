@@ -34,7 +34,7 @@ pub async fn run(lab: &Lab) -> anyhow::Result<()> {
     let mut table = Table::new("fanout", "Fan-out", method);
     lab.expect_steps(rounds as usize * lab.brokers().len());
     let measure = async |server: &Server| Round::of(server, flood(server.endpoint("mqtt")?, time)).await;
-    compare(lab, &mut table, "16 publishers to 16 subscribers", measure).await?;
+    compare(lab, &lab.brokers(), &mut table, "16 publishers to 16 subscribers", measure).await?;
     table.plots.push(Plot::bars("QoS 0 deliveries a second, 16 to 16", table.rows.iter(), "server", "per_second"));
     lab.add(table)
 }

@@ -38,7 +38,7 @@ pub struct Outcome {
 
 /// A timed run, with what it cost.
 pub struct Round {
-    rate: f64,
+    pub rate: f64,
     server_cpu: Option<f64>,
     client_cpu: Option<f64>,
     stolen_cpu: Option<f64>,
@@ -123,12 +123,12 @@ impl Round {
 /// Runs a load on each broker in turn, newly started for each round, and adds a row of medians for each.
 pub async fn compare(
     lab: &Lab,
+    brokers: &[Kind],
     table: &mut Table,
     load: &str,
     measure: impl AsyncFn(&Server) -> anyhow::Result<Round>,
 ) -> anyhow::Result<()> {
-    let mut brokers: Vec<(Kind, Vec<Option<Round>>)> =
-        lab.brokers().into_iter().map(|kind| (kind, Vec::new())).collect();
+    let mut brokers: Vec<(Kind, Vec<Option<Round>>)> = brokers.iter().map(|kind| (*kind, Vec::new())).collect();
     for round in 1..=lab.options.rounds() {
         for (kind, rounds) in &mut brokers {
             lab.step(format!("{}, {load}, round {round}", kind.name()));

@@ -5,6 +5,7 @@ mod drain;
 mod fanout;
 mod flood;
 mod handover;
+mod idle_clients;
 mod intake;
 mod memory;
 mod paced;
@@ -28,11 +29,13 @@ pub enum Preset {
     Sizes,
     /// Thousands of clients: CPU, memory and delivery over time
     Connections,
-    /// QoS 1 messages a second, beside other brokers
+    /// The memory for thousands of clients that stay connected and send nothing
+    IdleClients,
+    /// QoS 1 messages a second, beside other brokers and through each kind of route
     Intake,
     /// QoS 0 deliveries a second, from 16 publishers to 16 subscribers
     Fanout,
-    /// What the sync costs one client, and 1,000 clients on a slow card
+    /// What the sync costs one client, and many on a slow card
     Sync,
     /// Memory, writes and restart time, idle and with millions queued
     Memory,
@@ -49,6 +52,7 @@ impl Preset {
             Self::Pubsub => pubsub::run(lab).await,
             Self::Sizes => sizes::run(lab).await,
             Self::Connections => connections::run(lab).await,
+            Self::IdleClients => idle_clients::run(lab).await,
             Self::Intake => intake::run(lab).await,
             Self::Fanout => fanout::run(lab).await,
             Self::Sync => sync::run(lab).await,

@@ -7,6 +7,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use anyhow::Context;
 use serde_json::json;
 
 use super::flood::{Flood, PAYLOAD, topic};
@@ -21,11 +22,16 @@ use crate::cli::bench::{
 };
 
 const SLOW_SYNC: Duration = Duration::from_millis(20);
-const CROWD: Flood = Flood { clients: 1000, in_flight: 1, singly: false };
+const SLOW_LOADS: [(&str, Flood); 2] = [
+    ("16 clients, 64 in flight", Flood::PIPELINED),
+    ("1,000 clients, 1 in flight", Flood { clients: 1000, in_flight: 1, singly: false }),
+];
+/// The messages in each sync of the bare loop.
+const BARE_BATCH: usize = 1000;
 
 pub async fn run(lab: &Lab) -> anyhow::Result<()> {
     let (time, rounds) = (lab.options.seconds(1, 3), lab.options.rounds());
-    lab.expect_steps(2 * rounds as usize);
+    lab.expect_steps((1 + SLOW_LOADS.len()) * rounds as usize);
     let (folder, mut samples) = (lab.folder()?, Vec::new());
     let server = lab.start(lab.available(&[Kind::Waystation])[0]).await?;
     for round in 1..=rounds {
@@ -61,22 +67,44 @@ pub async fn run(lab: &Lab) -> anyhow::Result<()> {
 }
 
 async fn slow_card(lab: &Lab, time: Duration) -> anyhow::Result<()> {
-    let (server, mut rates, mut total) = (Gateway::start(lab, Some(SLOW_SYNC), |_| {}).await?, Vec::new(), 0);
+    let (server, folder, mut total) = (Gateway::start(lab, Some(SLOW_SYNC), |_| {}).await?, lab.folder()?, 0);
     let to = server.endpoint("mqtt")?;
-    for round in 1..=lab.options.rounds() {
-        lab.step(format!("slow syncs, round {round}"));
-        let outcome = CROWD.run(to, u64::MAX, time).await?;
-        rates.push(outcome.rate().round());
-        total += outcome.count;
+    let method = format!(
+        "strace holds up each sync for {SLOW_SYNC:?}, as an SD card would. The bare loop appends {BARE_BATCH} payloads to a \
+         file, syncs it, and waits as long. The time for a client that is alone shows that the syncs are slow."
+    );
+    let mut rows = Vec::new();
+    for (name, flood) in SLOW_LOADS {
+        let mut rates = Vec::new();
+        for round in 1..=lab.options.rounds() {
+            lab.step(format!("slow syncs, {name}, round {round}"));
+            let outcome = flood.run(to, u64::MAX, time).await?;
+            rates.push((outcome.rate(), bare_slow_loop(folder.path(), time / 4)?));
+            total += outcome.count;
+        }
+        rows.push(json!({
+            "load": name,
+            "clients": flood.clients,
+            "per_second": median(rates.iter().map(|(own, _)| own.round())),
+            "bare_loop": median(rates.iter().map(|(_, bare)| bare.round())),
+            "%_of_bare": median(rates.iter().map(|(own, bare)| 100.0 * own / bare)),
+        }));
     }
     server.check_holds(total).await?;
-    let method = format!(
-        "strace holds up each sync for {SLOW_SYNC:?}, as an SD card would. Each client has one message in flight. The time \
-         for a client that is alone shows that the syncs are slow."
-    );
-    let mut table = Table::new("slow-sync", "Sharing a slow sync", method);
-    table.push(json!({ "clients": CROWD.clients, "per_second": median(rates), "alone_ms": acknowledgement(to, time / 4).await? }));
+    let (mut table, alone) =
+        (Table::new("slow-sync", "Sharing a slow sync", method), acknowledgement(to, time / 4).await?);
+    for mut row in rows {
+        row["alone_ms"] = alone.into();
+        table.push(row);
+    }
     lab.add(table)
+}
+
+/// Returns the messages a second.
+fn bare_slow_loop(folder: &Path, time: Duration) -> anyhow::Result<f64> {
+    let (mut file, batch) = (File::create(folder.join("batches"))?, vec![7; BARE_BATCH * PAYLOAD]);
+    let commit = || file.write_all(&batch).and_then(|()| file.sync_data()).map(|()| std::thread::sleep(SLOW_SYNC));
+    Ok(1000.0 * BARE_BATCH as f64 / repeat(time, commit)?.context("no sync was made")?)
 }
 
 async fn acknowledgement(to: &Endpoint, time: Duration) -> anyhow::Result<Option<f64>> {

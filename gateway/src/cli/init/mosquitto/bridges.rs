@@ -136,7 +136,13 @@ fn connection(conf: &Conf, section: &mut Section, subscribes: bool) -> Result<Ke
         quoted(&format!("{scheme}://{login}{host}:{port}"))
     };
     let urls: Vec<String> = addresses.split_whitespace().take_while(|word| !word.starts_with('#')).map(url).collect();
-    let mut keys = vec![if let [only] = &urls[..] { ("url", only.clone()) } else { ("paths", list(urls)) }];
+    // The addresses may lead to one broker, where two connections under one client id would throw each other out.
+    let spare = |url: &String| inline(&vec![("url", url.clone()), ("connect", "on_demand".into())]);
+    let mut keys = vec![match &urls[..] {
+        [] => return Err("it has no address".into()),
+        [only] => ("url", only.clone()),
+        [first, spares @ ..] => ("paths", list(std::iter::once(first.clone()).chain(spares.iter().map(spare)))),
+    }];
     keys.extend((!tls.is_empty()).then(|| ("tls", inline(&tls))));
 
     let versions = [("mqttv311", "3.1.1"), ("mqttv50", "5")];

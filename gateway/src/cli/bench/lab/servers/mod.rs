@@ -35,6 +35,8 @@ pub enum Kind {
     /// FlashMQ with one thread, which is often faster on few cores.
     FlashMqOneThread,
     RabbitMq,
+    /// Version 4 or later, where MQTT can lead to a quorum queue.
+    RabbitMqQuorum,
     Prosody,
     Postgres,
     InfluxDb,
@@ -51,6 +53,7 @@ impl Kind {
             "FlashMQ",
             "FlashMQ, 1 thread",
             "RabbitMQ",
+            "RabbitMQ 4, quorum queue",
             "Prosody",
             "PostgreSQL",
             "InfluxDB",
@@ -68,6 +71,7 @@ impl Kind {
                 "in memory (no storage_dir); a message that nobody subscribes to is dropped"
             }
             Self::RabbitMq => "persistent messages in a durable classic queue; in sizes, a transient queue",
+            Self::RabbitMqQuorum => "in a quorum queue of one member, whose log is synced before it is acknowledged",
             Self::Prosody => "acknowledged by stream management, and written to offline storage with no sync",
             Self::Postgres => "committed, with its log synced",
             Self::InfluxDb => "in its write-ahead log, which is synced for each request",
@@ -79,7 +83,8 @@ impl Kind {
         match self {
             Self::Waystation | Self::Given => Ok(std::env::current_exe()?),
             // The `rabbitmq-server` on the PATH switches to the system's RabbitMQ user and data, so it is the fallback.
-            Self::RabbitMq => find("/usr/lib/rabbitmq/bin/rabbitmq-server").or_else(|_| find("rabbitmq-server")),
+            Self::RabbitMq => find(peers::DEBIAN_RABBITMQ).or_else(|_| find("rabbitmq-server")),
+            Self::RabbitMqQuorum => peers::find_rabbitmq_4(),
             Self::FlashMqOneThread => Self::FlashMq.program(),
             Self::Postgres => databases::find_postgres(),
             Self::InfluxDb => find("influxd"),
@@ -89,9 +94,16 @@ impl Kind {
 }
 
 pub fn find(program: &str) -> anyhow::Result<PathBuf> {
-    let path = std::env::var_os("PATH").unwrap_or_default();
-    let mut places = std::env::split_paths(&path).chain(["/usr/sbin".into()]).map(|folder| folder.join(program));
-    places.find(|place| place.is_file()).with_context(|| format!("{program} is not installed"))
+    find_all(program).next().with_context(|| format!("{program} is not installed"))
+}
+
+fn find_all(program: &str) -> impl Iterator<Item = PathBuf> {
+    let folders: Vec<PathBuf> = std::env::split_paths(&std::env::var_os("PATH").unwrap_or_default()).collect();
+    folders
+        .into_iter()
+        .chain(["/usr/sbin".into()])
+        .map(move |folder| folder.join(program))
+        .filter(|place| place.is_file())
 }
 
 pub struct Server {

@@ -1,17 +1,36 @@
 //! Other servers, each with its default settings except for limits that would drop messages or refuse clients.
 
-use std::{fs::write, path::Path, process::Command};
+use std::{
+    fs::write,
+    path::{Path, PathBuf},
+    process::Command,
+};
 
 use anyhow::Context;
 
-use super::{Kind, Process, Server, Started, databases, endpoints, find, free_ports};
+use super::{Kind, Process, Server, Started, databases, endpoints, find, find_all, free_ports};
 use crate::cli::bench::lab::Lab;
+
+pub const DEBIAN_RABBITMQ: &str = "/usr/lib/rabbitmq/bin/rabbitmq-server";
+
+/// Its version is in the name of a folder beside its scripts, `plugins/rabbit-VERSION`.
+pub fn find_rabbitmq_4() -> anyhow::Result<PathBuf> {
+    let major_version = |program: &PathBuf| {
+        let plugins = program.canonicalize().ok()?.parent()?.with_file_name("plugins").read_dir().ok()?;
+        let major = |name: &str| name.strip_prefix("rabbit-")?.split('.').next()?.parse::<u32>().ok();
+        plugins.flatten().find_map(|plugin| major(plugin.file_name().to_str()?))
+    };
+    let mut programs = find(DEBIAN_RABBITMQ).into_iter().chain(find_all("rabbitmq-server"));
+    programs
+        .find(|program| major_version(program) >= Some(4))
+        .context("RabbitMQ 4 is not installed; put its rabbitmq-server on the PATH to compare with a quorum queue")
+}
 
 /// `settings` are further lines for an MQTT broker's configuration.
 pub async fn start(lab: &Lab, kind: Kind, settings: &str) -> anyhow::Result<Server> {
     let (folder, certificates, command) = (lab.folder()?, lab.certificates()?, &mut Command::new(kind.program()?));
     let (mut processes, urls) = match kind {
-        Kind::RabbitMq => rabbitmq(command, folder.path())?,
+        Kind::RabbitMq | Kind::RabbitMqQuorum => rabbitmq(command, folder.path())?,
         Kind::Prosody => prosody(command, folder.path())?,
         Kind::Postgres => databases::postgres(command, folder.path()).await?,
         Kind::InfluxDb => databases::influxdb(command, folder.path())?,
@@ -93,6 +112,10 @@ fn rabbitmq(command: &mut Command, folder: &Path) -> anyhow::Result<Started> {
         // Erlang's schedulers would otherwise busy-wait on the cores that the clients need.
         ("RABBITMQ_SERVER_ADDITIONAL_ERL_ARGS", "+sbwt none +sbwtdcpu none +sbwtdio none -start_epmd false".into()),
     ]);
+    // An installation outside the system's packages has its own Erlang beside it.
+    let beside = Path::new(command.get_program()).with_file_name("");
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    command.env("PATH", std::env::join_paths(std::iter::once(beside).chain(std::env::split_paths(&path)))?);
     let ports = [("amqp", amqp), ("amqps", amqps), ("stomp", stomp), ("stomps", stomps), ("mqtt", mqtt)];
     let urls = ports.map(|(scheme, port)| format!("{scheme}://guest:guest@127.0.0.1:{port}"));
     Ok((vec![epmd, Process::spawn(command, folder)?], urls.into()))

@@ -1,7 +1,11 @@
 //! The device list: which devices have connected, their message counts, and which are silent or offline.
 
+mod cadence;
+mod saved;
+
 use std::{
-    collections::HashMap,
+    borrow::Borrow,
+    hash::{Hash, Hasher},
     net::SocketAddr,
     sync::{
         Arc,
@@ -13,15 +17,12 @@ use std::{
 use parking_lot::Mutex;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use waystation_store::Store;
 
-use super::cadence::Cadence;
-use crate::common::envelope::{format_time, parse_time};
+use self::{cadence::Cadence, saved::Saving};
+use crate::common::envelope::format_time;
 
-const PREFIX: &str = "device/";
 /// Past this, the tenth that has been silent for longest is forgotten. Connected devices stay.
 const MAX_DEVICES: usize = 10_000;
-const SAVE_EVERY: Duration = Duration::from_secs(60);
 /// A device whose protocol has no connection counts as online for this long after it was heard.
 const RECENT_MS: i64 = 5 * 60 * 1000;
 /// Takeovers this close together mean two devices. A single one is a device that has lost its link.
@@ -73,9 +74,10 @@ pub struct DevicesStatus {
 
 #[derive(Default)]
 pub struct Device {
-    key: String,
+    /// `PROTOCOL/NAME`.
+    key: Box<str>,
     /// Its listener and address.
-    place: Mutex<(String, String)>,
+    place: Mutex<Option<(Arc<str>, SocketAddr)>>,
     last_seen: AtomicI64,
     /// Zero if it has published nothing.
     last_message: AtomicI64,
@@ -100,13 +102,33 @@ pub struct Devices(Mutex<Table>);
 
 #[derive(Default)]
 struct Table {
-    /// By `protocol/name`.
-    devices: HashMap<String, Arc<Device>>,
+    devices: foldhash::HashSet<Listed>,
     trim_at: usize,
-    saved: Duration,
-    /// The keys in the store.
-    stored: std::collections::HashSet<String>,
+    saving: Saving,
 }
+
+/// A device as a member of a set that is searched by key.
+struct Listed(Arc<Device>);
+
+impl Borrow<str> for Listed {
+    fn borrow(&self) -> &str {
+        &self.0.key
+    }
+}
+
+impl Hash for Listed {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        self.0.key.hash(hasher);
+    }
+}
+
+impl PartialEq for Listed {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.key == other.0.key
+    }
+}
+
+impl Eq for Listed {}
 
 fn now_ms() -> i64 {
     jiff::Timestamp::now().as_millisecond()
@@ -149,7 +171,7 @@ impl Device {
 
     /// A live connection from `old` is closed for a newer one. Returns both addresses when this shows two devices.
     pub fn note_takeover(&self, old: SocketAddr) -> Option<[String; 2]> {
-        let addresses = [old.to_string(), self.place.lock().1.clone()];
+        let addresses = [old.to_string(), self.place().1];
         let mut takeovers = self.takeovers.lock();
         let before = takeovers.take().filter(|known| known.last.elapsed() < RIVALRY).map_or(0, |known| known.count);
         *takeovers = Some(Box::new(Takeovers {
@@ -158,6 +180,15 @@ impl Device {
             addresses: addresses.clone(),
         }));
         (before == 1).then_some(addresses)
+    }
+
+    /// Its listener and address.
+    fn place(&self) -> (String, String) {
+        self.place
+            .lock()
+            .as_ref()
+            .map(|(listener, address)| (listener.to_string(), address.to_string()))
+            .unwrap_or_default()
     }
 
     fn shared_by(&self) -> Vec<String> {
@@ -181,7 +212,7 @@ impl Device {
 
     fn status(&self, now: Duration) -> DeviceStatus {
         let (protocol, name) = self.protocol_and_name();
-        let (listener, address) = self.place.lock().clone();
+        let (listener, address) = self.place();
         let usual = self.cadence.lock().usual();
         DeviceStatus {
             name: name.into(),
@@ -201,52 +232,37 @@ impl Device {
     }
 }
 
-impl Devices {
-    pub fn restore(store: &Store) -> Self {
-        let mut table = Table::default();
-        for status in
-            store.table(PREFIX.as_bytes()).values().filter_map(|json| serde_json::from_slice::<DeviceStatus>(json).ok())
-        {
-            let last_seen = status.last_seen.parse::<jiff::Timestamp>().map_or(0, |time| time.as_millisecond());
-            let key = format!("{}/{}", status.protocol, status.name);
-            let device = Device {
-                key: key.clone(),
-                place: Mutex::new((status.listener, status.address)),
-                last_seen: last_seen.into(),
-                last_message: status.last_message.as_deref().and_then(parse_time).unwrap_or(0).into(),
-                cadence: Cadence::restored(status.usual_interval_ms.map(Duration::from_millis), store.clock()).into(),
-                accepted: status.accepted.into(),
-                refused: status.refused.into(),
-                sent: status.sent.into(),
-                ..Device::default()
-            };
-            table.stored.insert(key.clone());
-            table.devices.insert(key, Arc::new(device));
+impl Table {
+    fn trim(&mut self) {
+        let idle = self.devices.iter().map(|listed| &listed.0).filter(|device| device.connections.load(Relaxed) == 0);
+        let mut idle: Vec<Arc<Device>> = idle.cloned().collect();
+        idle.sort_by_cached_key(|device| device.last_seen.load(Relaxed));
+        for device in idle.iter().take(self.devices.len() - MAX_DEVICES * 9 / 10) {
+            self.devices.remove(device.key());
+            self.saving.note_change(device);
         }
-        table.saved = store.clock();
-        Self(Mutex::new(table))
+        self.trim_at = self.devices.len() + MAX_DEVICES / 10;
     }
+}
 
-    pub fn seen(&self, protocol: &str, name: &str, listener: &str, address: SocketAddr) -> Arc<Device> {
-        let mut table = self.0.lock();
+impl Devices {
+    pub fn seen(&self, protocol: &str, name: &str, listener: &Arc<str>, address: SocketAddr) -> Arc<Device> {
+        let (key, mut table) = ([protocol, name].join("/"), self.0.lock());
         if table.devices.len() >= table.trim_at.max(MAX_DEVICES) {
-            let idle = table.devices.iter().filter(|(_, device)| device.connections.load(Relaxed) == 0);
-            let mut idle: Vec<(i64, String)> =
-                idle.map(|(key, device)| (device.last_seen.load(Relaxed), key.clone())).collect();
-            idle.sort_unstable();
-            let excess = table.devices.len() - MAX_DEVICES * 9 / 10;
-            idle.iter().take(excess).for_each(|(_, key)| drop(table.devices.remove(key)));
-            table.trim_at = table.devices.len() + MAX_DEVICES / 10;
+            table.trim();
         }
-        let fresh = |key: &String| Arc::new(Device { key: key.clone(), ..Device::default() });
-        let device = Arc::clone(table.devices.entry(format!("{protocol}/{name}")).or_insert_with_key(fresh));
-        *device.place.lock() = (listener.into(), address.to_string());
+        let device = table.devices.get(key.as_str()).map(|listed| Arc::clone(&listed.0)).unwrap_or_else(|| {
+            let device = Arc::new(Device { key: key.into(), ..Device::default() });
+            table.devices.insert(Listed(Arc::clone(&device)));
+            device
+        });
+        *device.place.lock() = Some((Arc::clone(listener), address));
         device.touch();
         device
     }
 
     fn all(&self) -> Vec<Arc<Device>> {
-        self.0.lock().devices.values().cloned().collect()
+        self.0.lock().devices.iter().map(|listed| Arc::clone(&listed.0)).collect()
     }
 
     pub fn status(&self, now: Duration) -> DevicesStatus {
@@ -271,21 +287,5 @@ impl Devices {
         let mut list: Vec<DeviceStatus> = self.all().iter().map(|device| device.status(now)).collect();
         list.sort_by(|a, b| (&a.name, &a.protocol).cmp(&(&b.name, &b.protocol)));
         list
-    }
-
-    /// Hands changes to the store's next checkpoint, once a minute or when forced.
-    pub fn save(&self, store: &Store, now: Duration, force: bool) {
-        let mut table = self.0.lock();
-        if !force && now < table.saved + SAVE_EVERY {
-            return;
-        }
-        let Table { devices, stored, saved, .. } = &mut *table;
-        *saved = now;
-        let set = |key: &str, value| store.set_lazily([PREFIX, key].concat().into(), value);
-        stored.extract_if(|key| !devices.contains_key(key)).for_each(|key| set(&key, None));
-        for (key, device) in devices.iter().filter(|(_, device)| device.changed.swap(false, Relaxed)) {
-            set(key, serde_json::to_vec(&device.status(now)).ok());
-            stored.insert(key.clone());
-        }
     }
 }
