@@ -77,6 +77,18 @@ impl Entry {
         Self { changes, housekeeping: true, ..Self::default() }
     }
 
+    /// An entry for another message that is stored in the same way. It has none of this one's changes.
+    #[doc(hidden)]
+    pub fn alike(&self, message: Message) -> Self {
+        Self {
+            message: Some(message),
+            targets: Arc::clone(&self.targets),
+            changes: Vec::new(),
+            tag: self.tag.clone(),
+            ..*self
+        }
+    }
+
     pub fn with_changes(self, changes: Vec<Change>) -> Self {
         Self { changes, ..self }
     }
@@ -182,6 +194,11 @@ impl Entry {
     /// Whether the record needs the message in it.
     pub(crate) fn keeps_message(&self) -> bool {
         self.message.is_some() && !self.targets.is_empty()
+    }
+
+    /// Whether its record only adds a message to queues, for good.
+    pub(crate) fn is_plain(&self) -> bool {
+        self.tag.is_none() && self.changes.is_empty() && self.targets.iter().all(|target| target.ttl.is_none())
     }
 
     pub(crate) fn role(&self) -> Role {

@@ -140,7 +140,13 @@ impl Run {
     }
 
     pub fn next(&self, series: u8) -> Id {
-        let counter = self.counters[usize::from(series)].fetch_add(1, Ordering::Relaxed);
+        self.reserve(series, 1)
+    }
+
+    /// The first of `count` consecutive ids.
+    #[doc(hidden)]
+    pub fn reserve(&self, series: u8, count: u64) -> Id {
+        let counter = self.counters[usize::from(series)].fetch_add(count, Ordering::Relaxed);
         Id { run: self.base.wrapping_add(series.into()), counter }
     }
 

@@ -123,10 +123,11 @@ impl Span {
         Self { segment, ordinals, extent, records: 0, bytes: 0, expires: u64::MAX, tracked: false }
     }
 
-    pub fn grow(&mut self, extent: &Range<u64>, placement: &Placement<'_>, tracked: bool) {
-        self.ordinals.end = placement.slot.ordinal + 1;
+    /// `extent` holds `count` records with consecutive ordinals, of which `placement` is the first's.
+    pub fn grow(&mut self, extent: &Range<u64>, placement: &Placement<'_>, count: u64, tracked: bool) {
+        self.ordinals.end = placement.slot.ordinal + count;
         self.extent.end = extent.end;
-        self.records += 1;
+        self.records += count;
         self.bytes += extent.end - extent.start;
         self.expires = self.expires.min(placement.expires.unwrap_or(u64::MAX));
         self.tracked |= tracked;
@@ -143,13 +144,13 @@ impl Lane {
         self.spans.range(..=ordinal).next_back().map(|(_, span)| span).filter(|span| span.ordinals.contains(&ordinal))
     }
 
-    fn locate(&mut self, segment: u32, extent: &Range<u64>, placement: &Placement<'_>, tracked: bool) {
+    fn locate(&mut self, segment: u32, extent: &Range<u64>, placement: &Placement<'_>, count: u64, tracked: bool) {
         let ordinal = placement.slot.ordinal;
         match self.spans.range_mut(..=ordinal).next_back() {
             Some((_, span)) if span.segment == segment => span,
             _ => self.spans.entry(ordinal).or_insert(Span::new(segment, ordinal, extent.start)),
         }
-        .grow(extent, placement, tracked);
+        .grow(extent, placement, count, tracked);
     }
 }
 
@@ -222,7 +223,7 @@ impl Index {
         let tracked = record.tag().is_some_and(|tag| tag.is_followed());
         for placement in record.placements() {
             self.change_queue(placement.queue, |queue| {
-                queue.lanes[placement.slot.priority as usize].locate(segment, &extent, &placement, tracked);
+                queue.lanes[placement.slot.priority as usize].locate(segment, &extent, &placement, 1, tracked);
             });
         }
     }
@@ -230,9 +231,14 @@ impl Index {
     /// Applies a record that is on disk and not covered by a checkpoint. `gap` means that an earlier record of the same
     /// write is missing.
     pub fn replay(&mut self, segment: u32, extent: Range<u64>, record: Record<'_>, gap: bool) {
+        self.replay_alike(segment, extent, record, 1, gap);
+    }
+
+    /// Like [`Self::replay`], for `count` records that differ from the first only in their messages and ordinals.
+    pub fn replay_alike(&mut self, segment: u32, extent: Range<u64>, record: Record<'_>, count: u64, gap: bool) {
         self.clock = self.clock.max(record.stored_at);
         let tag = record.tag();
-        record.placements().for_each(|placement| self.place(segment, &extent, &placement, tag.as_ref()));
+        record.placements().for_each(|placement| self.place(segment, &extent, &placement, count, tag.as_ref()));
         // The message is kept, but what routes made of it may be missing, so their state changes are not applied.
         let in_doubt = gap && (record.chained || tag.as_ref().is_some_and(|tag| tag.role != Role::Part));
         if let Some(tag) = &tag {
@@ -258,17 +264,17 @@ impl Index {
         }
     }
 
-    fn place(&mut self, segment: u32, extent: &Range<u64>, placement: &Placement<'_>, tag: Option<&Tag>) {
+    fn place(&mut self, segment: u32, extent: &Range<u64>, placement: &Placement<'_>, count: u64, tag: Option<&Tag>) {
         let Slot { priority, ordinal } = placement.slot;
         let (rests, sleeper) = self.change_queue(placement.queue, |queue| {
             let rests = tag.filter(|tag| tag.is_circling && queue.leads_to_gateway);
             let lane = &mut queue.lanes[priority as usize];
-            lane.locate(segment, extent, placement, tag.is_some_and(Tag::is_followed));
-            lane.pending.add(ordinal);
+            lane.locate(segment, extent, placement, count, tag.is_some_and(Tag::is_followed));
+            lane.pending.insert(ordinal..ordinal + count);
             if rests.is_none() {
-                lane.ready.add(ordinal);
+                lane.ready.insert(ordinal..ordinal + count);
             }
-            (rests, (lane.ready.len() == 1).then(|| Arc::clone(&queue.notify)))
+            (rests, (lane.ready.len() == count).then(|| Arc::clone(&queue.notify)))
         });
         if let Some(tag) = rests {
             self.rest(placement.queue, placement.slot, tag.hops, self.clock);

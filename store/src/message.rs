@@ -15,6 +15,8 @@ use crate::{
 pub struct Message {
     fields: Arc<Fields>,
     hops: u32,
+    /// Its fields keep no larger buffer alive.
+    is_detached: bool,
 }
 
 /// What a [`Message`] is made of.
@@ -67,7 +69,7 @@ pub struct Hints {
 
 impl From<Fields> for Message {
     fn from(fields: Fields) -> Self {
-        Self { fields: Arc::new(fields), hops: 0 }
+        Self { fields: Arc::new(fields), hops: 0, is_detached: false }
     }
 }
 
@@ -97,6 +99,18 @@ impl Message {
         Self { hops, ..self }
     }
 
+    /// Changes this copy alone. That is cheap while it has no clones.
+    #[doc(hidden)]
+    pub fn fields_mut(&mut self) -> &mut Fields {
+        Arc::make_mut(&mut self.fields)
+    }
+
+    /// Says that the buffer which it was read into holds little else, so [`Self::detached`] need not copy it.
+    #[doc(hidden)]
+    pub fn mark_detached(&mut self) {
+        self.is_detached = true;
+    }
+
     /// As it is sent to the next gateway, which learns its priority from it.
     #[must_use]
     pub fn at_priority(&self, priority: Priority) -> Self {
@@ -108,11 +122,17 @@ impl Message {
         Self::from(fields).with_hops(self.hops)
     }
 
-    /// A copy that shares no buffer with this one, for holding long after the read that brought it.
+    /// A copy that keeps no larger buffer alive, for holding long after the read that brought it.
     pub fn detached(&self) -> Self {
+        if self.is_detached {
+            return self.clone();
+        }
         let mut bytes = Vec::with_capacity(self.weight());
         self.encode(&mut bytes);
-        Fields::decode(&bytes.into_boxed_slice().into()).map_or_else(|_| self.clone(), Self::from).with_hops(self.hops)
+        match Fields::decode(&bytes.into_boxed_slice().into()) {
+            Ok(fields) => Self { fields: Arc::new(fields), hops: self.hops, is_detached: true },
+            Err(Malformed) => self.clone(),
+        }
     }
 }
 

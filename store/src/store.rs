@@ -16,7 +16,7 @@ use crate::{
     Standing, Verified, WhenFull,
     disk::{Disk, Keyed, RealDisk, UntouchedDisk},
     journal::{
-        inbox::Inbox,
+        inbox::{self, Inbox},
         reporter::{Reporter, Reports},
         writer::Writer,
     },
@@ -175,6 +175,12 @@ impl Store {
             };
         }
         table
+    }
+
+    /// Whether [`Self::room`] would return at once.
+    #[doc(hidden)]
+    pub fn has_room(&self) -> bool {
+        !self.shared.inbox.holds(inbox::PAUSE_AT)
     }
 
     /// Waits while the writer is behind. A listener that can pause its peers calls this before it submits.

@@ -11,6 +11,12 @@ pub trait Router: Send + Sync {
     /// The message has its origin and time. One that starts here has no id yet.
     fn route(&self, message: &Fields, context: &RouteContext<'_>, effects: &mut Effects) -> Route;
 
+    /// Whether other payloads on this message's topic go where it went, and do nothing else. If so, `count` such
+    /// messages are taken as routed.
+    fn route_alike(&self, _message: &Fields, _context: &RouteContext<'_>, _count: u64) -> bool {
+        false
+    }
+
     /// Whether any route makes messages or keeps state. If so, the router must see each message only once.
     fn has_effects(&self) -> bool {
         false

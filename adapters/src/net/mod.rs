@@ -16,6 +16,8 @@ mod stream;
 mod timer;
 pub mod tls;
 mod traffic;
+#[cfg(feature = "mqtt")]
+pub(crate) mod wake_filter;
 pub mod web;
 
 pub use self::{

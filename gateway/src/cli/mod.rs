@@ -24,6 +24,7 @@ mod remote;
 mod replay;
 mod route;
 mod run;
+mod startup_pages;
 mod watch;
 
 use std::{

@@ -82,6 +82,7 @@ impl Run {
         if self.file.config.is_none() {
             let _ = say(WHAT_NEXT);
         }
+        super::startup_pages::release();
         let outcome = loop {
             tokio::select! {
                 _ = terminate.recv() => break Ok(()),

@@ -12,7 +12,11 @@ use crate::{
 
 /// A message and what routes have made of it. The message is last.
 #[derive(Clone, Copy)]
-pub struct Group<'a>(pub &'a [Entry]);
+pub struct Group<'a> {
+    pub entries: &'a [Entry],
+    /// An upper bound on the size of its records. Zero if nothing is to be written.
+    pub weight: u64,
+}
 
 /// What one commit has taken so far, which the index learns of only after the sync.
 #[derive(Default)]
@@ -25,19 +29,16 @@ pub struct Taken {
 
 impl<'a> Group<'a> {
     pub fn all(entries: &'a [Entry]) -> impl Iterator<Item = Self> {
-        entries.chunk_by(|_, next| next.chained).map(Self)
+        let weight = |entries: &[Entry]| entries.iter().filter(|entry| !entry.is_blank()).map(Entry::weight).sum();
+        entries.chunk_by(|_, next| next.chained).map(move |entries| Self { entries, weight: weight(entries) })
     }
 
     fn written(self) -> impl Iterator<Item = &'a Entry> {
-        self.0.iter().filter(|entry| !entry.is_blank())
+        self.entries.iter().filter(|entry| !entry.is_blank())
     }
 
     pub fn is_blank(self) -> bool {
-        self.written().next().is_none()
-    }
-
-    pub fn weight(self) -> u64 {
-        self.written().map(Entry::weight).sum()
+        self.weight == 0
     }
 
     pub fn is_housekeeping(self) -> bool {
@@ -47,21 +48,21 @@ impl<'a> Group<'a> {
     /// Such a group may exceed `max_size` by one segment, since other housekeeping can fill the store to its last
     /// block.
     pub fn deletes_retained(self) -> bool {
-        self.0.last().is_some_and(|entry| {
+        self.entries.last().is_some_and(|entry| {
             entry.count_of(QueueKind::Retained) > 0 && entry.message().is_some_and(|message| message.payload.is_empty())
         })
     }
 
     pub fn dead_letters(self) -> u32 {
-        self.0.iter().map(|entry| entry.count_of(QueueKind::Dead)).sum()
+        self.entries.iter().map(|entry| entry.count_of(QueueKind::Dead)).sum()
     }
 
     /// The highest priority that may be dropped to make room for it.
     pub fn displaces(self) -> Option<Priority> {
-        let targets = || self.0.iter().flat_map(|entry| entry.targets.iter());
+        let targets = || self.entries.iter().flat_map(|entry| entry.targets.iter());
         let routed = targets().filter(|target| target.queue.kind() == QueueKind::Uplink).map(|target| target.priority);
         let own = routed.max().or_else(|| targets().map(|target| target.priority).max())?;
-        match self.0.iter().any(|entry| entry.is_offered) {
+        match self.entries.iter().any(|entry| entry.is_offered) {
             _ if self.is_housekeeping() => None,
             true => Priority::ALL.into_iter().rfind(|lower| *lower < own),
             false => Some(own),
@@ -70,15 +71,16 @@ impl<'a> Group<'a> {
 
     /// The id and tag by which the group is deduplicated, if its message came from another node.
     pub fn claim(self) -> Option<(Id, &'a Tag)> {
-        let tag = self.0.last()?.tag.as_deref().filter(|tag| tag.role != Role::Part)?;
+        let tag = self.entries.last()?.tag.as_deref().filter(|tag| tag.role != Role::Part)?;
         Some((tag.own_id()?, tag))
     }
 
     /// The group's account, that account's limit, and the bytes that the group would add.
     fn charge(self) -> Option<(u64, u64, u64)> {
-        let (account, limit) = self.0.iter().find_map(|entry| entry.tag.as_ref()?.account.zip(entry.quota))?;
+        let (account, limit) = self.entries.iter().find_map(|entry| entry.tag.as_ref()?.account.zip(entry.quota))?;
         let waits = |entry: &&Entry| entry.targets.iter().any(|target| target.queue.kind().counts_for_quota());
-        let bytes = self.0.iter().filter(waits).filter_map(Entry::message).map(|message| message.weight() as u64).sum();
+        let bytes =
+            self.entries.iter().filter(waits).filter_map(Entry::message).map(|message| message.weight() as u64).sum();
         (bytes > 0).then_some((account, limit, bytes))
     }
 }
@@ -93,7 +95,9 @@ impl Taken {
             return Some(outcome);
         }
         let is_oversized = |entry: &Entry| entry.weight() > MAX_BODY as u64;
-        if group.written().any(is_oversized) || (group.weight() > limits.largest && !group.is_housekeeping()) {
+        if (group.weight > MAX_BODY as u64 && group.written().any(is_oversized))
+            || (group.weight > limits.largest && !group.is_housekeeping())
+        {
             return Some(Outcome::Refused(Refusal::TooLarge));
         }
         let (account, limit, bytes) = group.charge()?;
@@ -130,7 +134,9 @@ impl Taken {
     }
 
     pub fn add(&mut self, group: Group<'_>) {
-        self.ids.extend(group.claim().map(|(id, tag)| (id, (tag.role, tag.hops))));
+        if let Some((id, tag)) = group.claim() {
+            self.ids.insert(id, (tag.role, tag.hops));
+        }
         if let Some((account, _, bytes)) = group.charge() {
             *self.charges.entry(account).or_default() += bytes;
         }

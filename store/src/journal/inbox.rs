@@ -12,7 +12,7 @@ use tokio::sync::Notify;
 use crate::{Entry, Refusal, Report};
 
 /// Past this, listeners that can wait stop reading their sockets.
-const PAUSE_AT: u64 = 2 << 20;
+pub const PAUSE_AT: u64 = 2 << 20;
 /// Past this, submissions are refused.
 const LIMIT: u64 = 32 << 20;
 

@@ -28,9 +28,11 @@ const MAX_COMMIT: u64 = 1 << 20;
 /// After a sync that took this long, the next waits for the senders that were just answered.
 const SLOW_SYNC: Duration = Duration::from_millis(1);
 const BLOCK: u64 = 4096;
-/// After this many commits of less than a block in a row, the file is filled with zeros ahead of the records.
+/// Zeros double what a commit writes. Below this size, that is no more than the file system's own writes which they save.
+const SMALL_COMMIT: u64 = 16 << 10;
+/// After this many small commits, less those that were not small, the file is filled with zeros ahead of the records.
 const TRICKLE: u32 = 8;
-const MAX_AHEAD: u64 = 128 << 10;
+const MAX_AHEAD: u64 = 256 << 10;
 
 pub struct Writer {
     shared: Arc<Shared>,
@@ -45,10 +47,19 @@ pub struct Writer {
     /// Above every ordinal ever given out: see [`Index::next_ordinal`].
     ordinal_floor: u64,
     buffer: Vec<u8>,
-    records: Vec<Range<usize>>,
+    records: Vec<Records>,
     targets: Vec<u8>,
     tag: Vec<u8>,
     changes: Vec<u8>,
+}
+
+/// Neighbouring records in the buffer, which the index can take in one step.
+struct Records {
+    first: Range<usize>,
+    end: usize,
+    count: u64,
+    /// The address of their entries' targets, if more of the same can join.
+    plain_targets: Option<usize>,
 }
 
 impl Writer {
@@ -120,7 +131,7 @@ impl Writer {
         for group in batch.iter().flat_map(|submission| Group::all(&submission.entries)) {
             if taken.judge(group, &index, limits).is_none() {
                 taken.add(group);
-                *needed.entry(group.displaces()).or_default() += group.weight();
+                *needed.entry(group.displaces()).or_default() += group.weight;
             }
         }
         drop(index);
@@ -149,10 +160,10 @@ impl Writer {
                 if outcome == Outcome::Stored {
                     taken.add(group);
                 }
-                let first = self.records.len();
-                for entry in group.0 {
+                let start = self.buffer.len();
+                for entry in group.entries {
                     let is_written = outcome == Outcome::Stored && !entry.is_blank();
-                    let chained = self.records.len() > first;
+                    let chained = self.buffer.len() > start;
                     ordinals.push(if is_written { self.encode(&mut index, entry, group, chained, now) } else { 0 });
                     outcomes.push(outcome);
                 }
@@ -174,7 +185,7 @@ impl Writer {
         if index.disk_full {
             return Outcome::Refused(Refusal::DiskFull);
         }
-        index.full = !index.has_room(self.buffer.len() as u64 + group.weight(), limits);
+        index.full = !index.has_room(self.buffer.len() as u64 + group.weight, limits);
         if index.full { Outcome::Refused(Refusal::Full) } else { Outcome::Stored }
     }
 
@@ -217,7 +228,12 @@ impl Writer {
         };
         let message = entry.message().filter(|_| entry.keeps_message());
         record.encode(self.name.marker(), &mut self.buffer, |out| message.iter().for_each(|m| m.encode(out)));
-        self.records.push(start..self.buffer.len());
+        let end = self.buffer.len();
+        let plain_targets = entry.is_plain().then(|| entry.targets.as_ptr().addr());
+        match self.records.last_mut().filter(|last| plain_targets.is_some() && last.plain_targets == plain_targets) {
+            Some(last) => (last.end, last.count) = (end, last.count + 1),
+            None => self.records.push(Records { first: start..end, end, count: 1, plain_targets }),
+        }
         ordinal
     }
 
@@ -226,7 +242,9 @@ impl Writer {
     ///
     /// Zeros never reach the length at which a segment is closed, so only the newest has any, and recovery cuts them off.
     fn zeros_wanted(&mut self, end: u64) -> Option<u64> {
-        self.small_commits = if (self.buffer.len() as u64) < BLOCK { self.small_commits.saturating_add(1) } else { 0 };
+        let is_small = (self.buffer.len() as u64) < SMALL_COMMIT;
+        self.small_commits =
+            if is_small { (self.small_commits + 1).min(2 * TRICKLE) } else { self.small_commits.saturating_sub(1) };
         let limits = &self.shared.limits;
         let until = (end + (end / 4).min(MAX_AHEAD)).next_multiple_of(BLOCK).min(limits.segment);
         let is_wanted = self.small_commits >= TRICKLE && end > self.zeroed && until > end;
@@ -258,14 +276,10 @@ impl Writer {
     /// Shows the synced records to readers, by the same code that replays them after a crash.
     fn publish(&mut self, reports: &mut [(Report, Callback)]) {
         let mut index = self.shared.index.lock();
-        for range in &self.records {
-            if let Ok(record) = Record::decode(&self.buffer[range.start + FRAME_LEN..range.end]) {
-                index.replay(
-                    self.name.first,
-                    self.len + range.start as u64..self.len + range.end as u64,
-                    record,
-                    false,
-                );
+        for Records { first, end, count, .. } in &self.records {
+            if let Ok(record) = Record::decode(&self.buffer[first.start + FRAME_LEN..first.end]) {
+                let extent = self.len + first.start as u64..self.len + *end as u64;
+                index.replay_alike(self.name.first, extent, record, *count, false);
             }
         }
         reports.iter_mut().for_each(|(report, _)| check_returns(&index, report));
@@ -284,7 +298,7 @@ impl Writer {
     fn abandon(&mut self, error: &io::Error, reports: &mut [(Report, Callback)]) {
         let refusal = if disk::is_full(error) { Refusal::DiskFull } else { Refusal::DiskFailed };
         for (report, _) in reports {
-            let groups = Group::all(&report.entries).flat_map(|group| group.0.iter().map(move |_| group));
+            let groups = Group::all(&report.entries).flat_map(|group| group.entries.iter().map(move |_| group));
             for (group, outcome) in groups.zip(&mut report.outcomes) {
                 // A duplicate's first copy may have been in this very batch.
                 if !group.is_blank() && !matches!(outcome, Outcome::Refused(_)) {

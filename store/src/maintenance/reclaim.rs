@@ -194,7 +194,7 @@ impl Compaction {
                     spans
                         .entry((QueueName::from_stored(placement.queue), placement.slot.priority))
                         .or_insert(Span::new(name.first, placement.slot.ordinal, extent.start))
-                        .grow(&extent, &placement, tracked);
+                        .grow(&extent, &placement, 1, tracked);
                 }
                 if buffer.len() >= WRITE_CHUNK {
                     result = out.write_at(&buffer, written);

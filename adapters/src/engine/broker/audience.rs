@@ -67,8 +67,8 @@ impl SubscribersShare {
 
 impl Broker {
     pub(super) fn show_made(&self, batch: &mut Batch<'_>, part: &mut Part, audience: Audience) {
-        if part.is_published && self.reserve_retained(batch, &part.fields).is_err() {
-            part.fields.hints.retain = false;
+        if part.is_published && self.reserve_retained(batch, &part.message).is_err() {
+            part.message.fields_mut().hints.retain = false;
         }
         self.show(batch, part, None, audience);
     }
@@ -81,21 +81,23 @@ impl Broker {
         own: Option<&Arc<Subscriber>>,
         mut audience: Audience,
     ) {
-        let Part { fields, more, plan, is_published: true, .. } = part else { return };
-        match self.timeliness(&fields.hints) {
+        let Part { message, more, plan, is_published: true, .. } = part else { return };
+        match self.timeliness(&message.hints) {
             Timeliness::NoDeadline => {}
             Timeliness::SecondsLeft(left) => {
-                fields.hints.expiry = Some(fields.hints.expiry.map_or(left, |own| own.min(left)).max(1));
+                let hints = &mut message.fields_mut().hints;
+                hints.expiry = Some(hints.expiry.map_or(left, |own| own.min(left)).max(1));
                 // A retained message would outlive its deadline while the gateway is off.
-                fields.hints.retain = false;
+                hints.retain = false;
             }
             Timeliness::Unknown => audience = Audience::Sessions,
             Timeliness::Expired => {
                 return self
                     .log
-                    .warn(&format!("a command on {:?} is past its expirytime, and is not delivered", &*fields.topic));
+                    .warn(&format!("a command on {:?} is past its expirytime, and is not delivered", &*message.topic));
             }
         }
+        let fields: &Fields = message;
         let before = more.len();
         let options = (fields.hints.qos, fields.hints.retain, own.is_some());
         let known = batch.audience.as_ref().filter(|(key, _)| key.1 == options && key.0 == fields.topic);

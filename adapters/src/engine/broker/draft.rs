@@ -2,13 +2,14 @@
 
 use bytes::Bytes;
 use bytestring::ByteString;
-use waystation_store::{Change, Fields, Hints, Item, Priority, Subject};
+use waystation_store::{Change, Fields, Hints, Item, Message, Priority, Subject};
 
 use super::Claim;
 
 /// A message on its way in.
 pub struct Draft {
-    pub(crate) fields: Fields,
+    /// It has no clones yet, so changing it copies nothing.
+    pub(crate) message: Message,
     pub(crate) provenance: Provenance,
     /// How many gateway-to-gateway hops the message has made, including the hop to this gateway.
     pub(crate) hops: u32,
@@ -93,7 +94,7 @@ impl Draft {
     /// For a message to which the last gateway gave this priority.
     #[must_use]
     pub fn at_priority(mut self, priority: Priority) -> Self {
-        self.fields.hints.set_priority(priority);
+        self.message.fields_mut().hints.set_priority(priority);
         self
     }
 
@@ -122,7 +123,7 @@ impl Draft {
 
     pub(crate) fn with_provenance(fields: Fields, provenance: Provenance) -> Self {
         Self {
-            fields,
+            message: fields.into(),
             provenance,
             hops: provenance.is_relayed().into(),
             subject: None,

@@ -212,6 +212,11 @@ impl Ingress {
         Arc::new(Client { name, identity, address, ingress: self.clone(), device: Arc::default() })
     }
 
+    /// Whether [`Self::room`] would return at once.
+    pub(crate) fn has_room(&self) -> bool {
+        self.0.broker.store.has_room()
+    }
+
     /// Waits while the disk is behind. A listener that can pause its peer calls this before it submits.
     pub async fn room(&self) {
         self.0.broker.store.room().await;

@@ -27,8 +27,9 @@ impl Work {
 
     fn is_remembered(&self, router: &dyn Router) -> bool {
         let Self::Drafts(drafts) = self else { return true };
-        let mut topics = drafts.chunk_by(|one, next| one.fields.topic == next.fields.topic).flat_map(<[Draft]>::first);
-        router.has_effects() && topics.any(|draft| router.remembers(&draft.fields.topic))
+        let mut topics =
+            drafts.chunk_by(|one, next| one.message.topic == next.message.topic).flat_map(<[Draft]>::first);
+        router.has_effects() && topics.any(|draft| router.remembers(&draft.message.topic))
     }
 }
 
@@ -131,7 +132,7 @@ impl Broker {
             plans: Vec::with_capacity(len),
         };
         match work {
-            Work::Drafts(drafts) => drafts.into_iter().for_each(|draft| self.plan(&mut batch, draft)),
+            Work::Drafts(drafts) => self.plan_all(&mut batch, drafts),
             Work::Due => {
                 let mut blank = Fields::default();
                 self.stamp(&mut blank, batch.time, batch.uptime);

@@ -5,6 +5,7 @@
 //! must follow a sync runs in the journal writer's callback, which gives all subscribers one order.
 
 mod acknowledge;
+mod alike;
 mod audience;
 mod batch;
 mod command_queues;
@@ -61,7 +62,7 @@ pub use self::{
     taps::{MAX_TAPS, Tap, TapMessage, Taps},
     verdict::{Accepted, Acknowledgement, Refused, Verdict},
 };
-pub(crate) use self::{devices::Device, plan::MAX_PROPERTIES, session::Claim, takeover::TakeoverTurn};
+pub(crate) use self::{devices::Device, plan::MAX_PROPERTIES, session::Claim};
 
 use crate::{
     common::{budget::Budget, settings::Limits, throttle::Throttle},
@@ -99,7 +100,7 @@ pub struct Broker {
     pub(crate) connections: Arc<Budget>,
     pub(crate) partial_packets: Arc<Budget>,
     pub(crate) devices: Devices,
-    pub(crate) takeovers: Takeovers,
+    takeovers: Takeovers,
     /// One search of the retained messages runs at a time, so that many cannot take every thread.
     searching: tokio::sync::Mutex<()>,
     stopping: AtomicBool,

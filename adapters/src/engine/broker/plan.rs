@@ -27,9 +27,8 @@ pub(crate) const MAX_PROPERTIES: usize = 64 << 10;
 /// assumed.
 const MAX_PLAIN_HOPS: u32 = 16;
 
-/// A message that has passed its checks.
+/// What is known of a message that has passed its checks.
 struct Incoming {
-    fields: Fields,
     provenance: Provenance,
     /// The hop count, including the hop to this gateway.
     hops: u32,
@@ -61,7 +60,7 @@ enum Known {
 
 /// One record of a message: the message itself, or something that a route has made of it.
 pub(super) struct Part {
-    pub fields: Fields,
+    pub message: Message,
     pub routed: Arc<[Target]>,
     /// Stations' queues, dead letters, sessions, and last the retained messages.
     pub more: Vec<Target>,
@@ -96,9 +95,9 @@ impl Part {
     }
 
     fn into_entry(self, hops: u32) -> (Entry, Plan) {
-        let Self { fields, routed, more, plan, .. } = self;
+        let Self { message, routed, more, plan, .. } = self;
         let targets = if more.is_empty() { routed } else { routed.iter().cloned().chain(more).collect() };
-        (Entry::new(Message::from(fields).with_hops(hops), targets), plan)
+        (Entry::new(message.with_hops(hops), targets), plan)
     }
 }
 
@@ -108,9 +107,9 @@ fn dead_letter(owner: &str, priority: Priority, reason: String) -> Target {
 
 impl Broker {
     pub(super) fn plan(&self, batch: &mut Batch<'_>, draft: Draft) {
-        let Some(mut incoming) = self.check(batch, draft) else { return };
-        let Some(known) = self.recognise(batch, &mut incoming) else { return };
-        let mut routed = self.route(batch, &mut incoming, &known);
+        let Some((mut message, incoming)) = self.check(batch, draft) else { return };
+        let Some(known) = self.recognise(batch, &mut message, &incoming) else { return };
+        let mut routed = self.route(batch, message, &incoming, &known);
         let kept_by = self.find_subscribers(batch, &incoming, &known, &mut routed);
         let Some(kept_by) = self.keep_unrouted(batch, &incoming, &mut routed.own, kept_by) else { return };
         self.add_entries(batch, incoming, &known, routed, kept_by);
@@ -118,32 +117,32 @@ impl Broker {
 
     /// Refuses what is not allowed. If its sender deletes its copy once we acknowledge, an invalid message is
     /// dead-lettered and not refused.
-    fn check(&self, batch: &mut Batch<'_>, draft: Draft) -> Option<Incoming> {
-        let Draft { mut fields, provenance, hops, subject, changes, claim, fault, is_signed } = draft;
+    fn check(&self, batch: &mut Batch<'_>, draft: Draft) -> Option<(Message, Incoming)> {
+        let Draft { mut message, provenance, hops, subject, changes, claim, fault, is_signed } = draft;
         let must_take =
             provenance == Provenance::Custody || (batch.came_down.is_some() && provenance != Provenance::Retried);
-        if fields.topic == SIGNED_BUNDLE && !self.has_room_for_signed_bundles() {
-            batch.refuse(Refusal::Full.into(), &fields.topic, Vec::new());
+        if message.topic == SIGNED_BUNDLE && !self.has_room_for_signed_bundles() {
+            batch.refuse(Refusal::Full.into(), &message.topic, Vec::new());
             return None;
         }
-        let mut checked = self.validate(batch, &fields, provenance);
-        let is_own = || batch.client.is_some_and(|client| client.identity.verified() == Some(&fields.origin));
-        if provenance.is_from_a_peer() && !is_signed && self.must_be_signed(&fields.origin) && !is_own() {
+        let mut checked = self.validate(batch, &message, provenance);
+        let is_own = || batch.client.is_some_and(|client| client.identity.verified() == Some(&message.origin));
+        if provenance.is_from_a_peer() && !is_signed && self.must_be_signed(&message.origin) && !is_own() {
             checked = Err(Refused::NotTrusted);
         }
         if checked.is_ok() && provenance != Provenance::Retried {
-            match self.reserve_retained(batch, &fields) {
-                Err(_) if must_take => fields.hints.retain = false,
+            match self.reserve_retained(batch, &message) {
+                Err(_) if must_take => message.fields_mut().hints.retain = false,
                 reserved => checked = reserved,
             }
         }
         if let (Err(refused), false) = (checked, must_take) {
             // A will's changes delete the stored will, and apply even if it cannot be published.
-            batch.refuse(refused, &fields.topic, if batch.client.is_none() { changes } else { Vec::new() });
+            batch.refuse(refused, &message.topic, if batch.client.is_none() { changes } else { Vec::new() });
             return None;
         }
         let fault = checked.err().map(|refused| fault.unwrap_or_else(|| refused.to_string()));
-        Some(Incoming { fields, provenance, hops, subject, fault, changes, claim })
+        Some((message, Incoming { provenance, hops, subject, fault, changes, claim }))
     }
 
     fn validate(&self, batch: &Batch<'_>, fields: &Fields, provenance: Provenance) -> Result<(), Refused> {
@@ -165,17 +164,17 @@ impl Broker {
     }
 
     /// Stamps a message that originates here, and deduplicates any other. Returns `None` for a duplicate or a refusal.
-    fn recognise(&self, batch: &mut Batch<'_>, incoming: &mut Incoming) -> Option<Known> {
+    fn recognise(&self, batch: &mut Batch<'_>, message: &mut Message, incoming: &Incoming) -> Option<Known> {
         if !incoming.provenance.is_relayed() {
-            self.stamp(&mut incoming.fields, batch.time, batch.uptime);
+            self.stamp(message.fields_mut(), batch.time, batch.uptime);
             return Some(Known::Unfollowed);
         }
         if batch.context.only.is_some() {
             return Some(Known::Unfollowed);
         }
-        let id = incoming.fields.id;
+        let id = message.id;
         let is_ours = || incoming.provenance.is_from_a_peer() && self.own_runs.issued(id);
-        let known = match self.admission(batch, incoming) {
+        let known = match self.admission(batch, id, incoming) {
             None => Known::Underway,
             Some(Admission::New) if is_ours() => Known::Ours,
             Some(Admission::Again(marks)) if marks.is_empty() && is_ours() => Known::Ours,
@@ -184,16 +183,14 @@ impl Broker {
             Some(Admission::Returned(passed_on, marks)) => Known::Returned(passed_on, marks),
             Some(Admission::Repeat) => Known::Repeat,
             Some(Admission::Overflow) if incoming.provenance == Provenance::Custody => {
-                batch.refuse(Refusal::ForeignIds.into(), &incoming.fields.topic, Vec::new());
+                batch.refuse(Refusal::ForeignIds.into(), &message.topic, Vec::new());
                 return None;
             }
             Some(Admission::Overflow) => Known::Unfollowed,
         };
         let entry = match known {
             Known::Repeat => Entry::default(),
-            Known::Underway => {
-                Entry::new(Message::from(incoming.fields.clone()).with_hops(incoming.hops), Arc::default()).repeating()
-            }
+            Known::Underway => Entry::new(message.clone().with_hops(incoming.hops), Arc::default()).repeating(),
             _ => return Some(known),
         };
         batch.add(entry, Plan::default());
@@ -201,28 +198,24 @@ impl Broker {
     }
 
     /// `None` if a copy is being written to disk. That matters only to stateful routes, which must see a message once.
-    fn admission(&self, batch: &Batch<'_>, Incoming { fields, provenance, hops, .. }: &Incoming) -> Option<Admission> {
-        if batch.has_turn && self.underway.contains(fields.id) {
+    fn admission(&self, batch: &Batch<'_>, id: Id, Incoming { provenance, hops, .. }: &Incoming) -> Option<Admission> {
+        if batch.has_turn && self.underway.contains(id) {
             return None;
         }
-        Some(if *provenance == Provenance::Retried {
-            self.store.readmit(fields.id)
-        } else {
-            self.store.admit(fields.id, *hops)
-        })
+        Some(if *provenance == Provenance::Retried { self.store.readmit(id) } else { self.store.admit(id, *hops) })
     }
 
     /// Also gives ids to a message that starts here, and to all that is made of it.
-    fn route(&self, batch: &mut Batch<'_>, incoming: &mut Incoming, known: &Known) -> Routed {
-        let (provenance, mut fields) = (incoming.provenance, std::mem::take(&mut incoming.fields));
+    fn route(&self, batch: &mut Batch<'_>, mut message: Message, incoming: &Incoming, known: &Known) -> Routed {
+        let provenance = incoming.provenance;
         let mut effects = Effects::default();
         let mut apply = |visit| {
             let context = RouteContext { is_relayed: provenance.is_relayed(), visit, ..batch.context };
-            batch.router.route(&fields, &context, &mut effects)
+            batch.router.route(&message, &context, &mut effects)
         };
         let mut is_return = false;
         let is_gateways = matches!(provenance, Provenance::Custody | Provenance::Gateway);
-        let signed_bundle = self.signed_bundle_target(&fields, batch.context.sender.via).filter(|_| is_gateways);
+        let signed_bundle = self.signed_bundle_target(&message, batch.context.sender.via).filter(|_| is_gateways);
         let is_signed_bundle = signed_bundle.is_some();
         let mut route = match known {
             _ if provenance == Provenance::Local || incoming.fault.is_some() => Route::default(),
@@ -234,7 +227,7 @@ impl Broker {
                 let targets = targets.iter().filter(|target| passed_on.contains(&target.queue)).cloned().collect();
                 if is_return { Route { targets, ..Route::default() } } else { apply(Visit::Again(marks)) }
             }
-            Known::Ours if self.own_runs.kept_local(fields.id) => Route::default(),
+            Known::Ours if self.own_runs.kept_local(message.id) => Route::default(),
             Known::Ours => match apply(Visit::Returned).targets {
                 // The routes have changed since it left.
                 targets if targets.is_empty() => apply(Visit::First),
@@ -243,20 +236,20 @@ impl Broker {
             _ => apply(Visit::First),
         };
         if !provenance.is_relayed() {
-            fields.id = self.node.run.next(route.series);
+            message.fields_mut().id = self.node.run.next(route.series);
         }
         // What a station has handed over does not go back to the stations.
         route.commands.retain(|_| provenance != Provenance::Custody);
 
-        let cause = provenance.is_relayed().then_some(fields.id);
+        let cause = provenance.is_relayed().then_some(message.id);
         let made = std::mem::take(&mut effects.made).into_iter().map(|made| self.part_of(batch, made, cause)).collect();
-        let (mut more, unaddressed) = self.address(&route.commands, &fields);
+        let (mut more, unaddressed) = self.address(&route.commands, &message);
         more.append(&mut effects.failures);
         if let Some(reason) = incoming.fault.clone().or(unaddressed) {
             more.extend(batch.dead_letter_owner(&reason).map(|owner| dead_letter(&owner, Priority::Normal, reason)));
         }
         let is_published = incoming.fault.is_none() && provenance != Provenance::Retried && !is_signed_bundle;
-        let own = Part { fields, routed: batch.onward(route.targets), more, plan: Plan::default(), is_published };
+        let own = Part { message, routed: batch.onward(route.targets), more, plan: Plan::default(), is_published };
         Routed { own, made, effects, is_return }
     }
 
@@ -267,7 +260,7 @@ impl Broker {
         let (mut more, unaddressed) = self.address(&route.commands, &fields);
         let owner = || Owner::Listener(route.commands[0].queue.owner()).to_string();
         more.extend(unaddressed.map(|reason| dead_letter(&owner(), Priority::Normal, reason)));
-        Part { fields, routed: batch.onward(route.targets), more, plan: Plan::of_made(), is_published }
+        Part { message: fields.into(), routed: batch.onward(route.targets), more, plan: Plan::of_made(), is_published }
     }
 
     /// The station queues for a command, and the reason if some listener could not address it.
@@ -291,7 +284,7 @@ impl Broker {
         routed: &mut Routed,
     ) -> KeptBy {
         let Routed { own, made, effects, is_return } = routed;
-        let is_done = *is_return || (*known == Known::Ours && self.own_runs.kept_local(own.fields.id));
+        let is_done = *is_return || (*known == Known::Ours && self.own_runs.kept_local(own.message.id));
         // A route that is retried has done its part if it has made anything.
         let retry_succeeded = batch.context.only.is_some() && !made.is_empty();
         let by_routes =
@@ -335,7 +328,7 @@ impl Broker {
             (Provenance::Gateway, Some(None)) => QueueName::UNROUTED,
             _ => return Some(kept_by),
         };
-        if self.store.is_dead_letter(own.fields.id) {
+        if self.store.is_dead_letter(own.message.id) {
             batch.add(Entry::default(), Plan::default());
             return None;
         }
@@ -351,11 +344,11 @@ impl Broker {
     fn add_entries(&self, batch: &mut Batch<'_>, incoming: Incoming, known: &Known, routed: Routed, kept_by: KeptBy) {
         let Incoming { provenance, hops, mut changes, claim, .. } = incoming;
         let Routed { mut own, made, effects: Effects { changes: noted, undo, marks, joins, .. }, is_return } = routed;
-        let id = own.fields.id;
+        let id = own.message.id;
         let subject = if *known == Known::Unfollowed { incoming.subject } else { Some(Subject::Message(id)) };
         let subject = subject.filter(|_| kept_by != KeptBy::Nothing);
         let is_will = batch.client.is_none() && provenance == Provenance::Device;
-        let must_fit = is_will || self.frees_room(&own.fields, kept_by != KeptBy::Nothing);
+        let must_fit = is_will || self.frees_room(&own.message, kept_by != KeptBy::Nothing);
         let quota = batch.quota.filter(|_| !must_fit);
         let finish = |entry: Entry| {
             let entry = quota.into_iter().fold(entry.overdrawing(must_fit), Entry::charged);
@@ -368,8 +361,8 @@ impl Broker {
             batch.add(finish(if hops >= MAX_PLAIN_HOPS { entry.circling() } else { entry }), plan);
         }
         // A crash between two records may deliver it twice, which only QoS 1 allows. A will has no second try.
-        if !provenance.is_relayed() && own.fields.hints.qos == 1 && batch.client.is_some() {
-            batch.spread(&own.fields, &mut own.more);
+        if !provenance.is_relayed() && own.message.hints.qos == 1 && batch.client.is_some() {
+            batch.spread(&own.message, &mut own.more);
         }
         let is_circling = matches!(known, Known::Returned(..) | Known::Ours) && !own.routed.is_empty();
         if is_circling && hops > 4 {

@@ -1,7 +1,7 @@
 //! One client's session, as the connection that holds it sees it. MQTT and MQTT-SN both use it.
 
 use std::{
-    collections::{BTreeMap, HashSet},
+    collections::{BTreeMap, BTreeSet},
     sync::Arc,
     time::Duration,
 };
@@ -15,6 +15,7 @@ use super::{
     records::{self, Key, Record},
     subscriber::{Burst, Filters, Subscriber},
     subscriptions::split_shared,
+    takeover::Takeover,
 };
 use crate::{
     common::{budget::Share, topic::TopicError},
@@ -24,7 +25,7 @@ use crate::{
 pub(super) struct Session {
     pub subscriber: Arc<Subscriber>,
     /// Ids of QoS 2 messages from the client that it has not released.
-    pub received: Mutex<HashSet<u16>>,
+    pub received: Mutex<BTreeSet<u16>>,
     pub state: Mutex<State>,
 }
 
@@ -32,6 +33,7 @@ pub(super) struct Session {
 pub(super) struct State {
     /// Counts connections. Only the attachment with the current number holds the session.
     pub epoch: u64,
+    pub takeover: Takeover,
     pub record: Record,
     pub filters: Filters,
     pub inflight: Inflight,
@@ -247,22 +249,24 @@ impl Attachment {
         Some(burst)
     }
 
-    /// Waits until the session is taken over or, if `sending`, until [`Self::next`] may have something.
+    /// Waits until the session is contested or, if `sending`, until [`Self::next`] may have something.
     pub fn changed(&self, sending: bool) -> impl Future<Output = ()> + use<> {
         let (session, epoch, window) = (Arc::clone(&self.session), self.epoch, self.window);
         async move {
             let subscriber = &session.subscriber;
             loop {
-                let changed = subscriber.changed.notified();
+                let mut changed = std::pin::pin!(subscriber.changed.notified());
                 let queue = {
                     let state = session.state.lock();
-                    if state.epoch != epoch || (sending && state.inflight.has_next(subscriber, window)) {
+                    let is_contested = state.epoch != epoch || state.takeover == Takeover::Requested;
+                    if is_contested || (sending && state.inflight.has_next(subscriber, window)) {
                         return;
                     }
                     subscriber.queue().filter(|_| sending && state.inflight.wants_queued(window))
                 };
                 match queue {
-                    Some(queue) => tokio::select! { () = queue.ready() => return, () = changed => {} },
+                    // Boxed, so that a clean session keeps no room for it.
+                    Some(queue) => tokio::select! { () = Box::pin(queue.ready()) => return, () = &mut changed => {} },
                     None => changed.await,
                 }
             }

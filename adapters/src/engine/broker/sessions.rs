@@ -14,6 +14,7 @@ use super::{
     records::{self, Key, Record, Saved},
     session::{Session, State},
     subscriber::Subscriber,
+    takeover::Takeover,
 };
 use crate::{
     common::{
@@ -76,7 +77,7 @@ pub enum PurgeError {
 
 #[derive(Default)]
 pub struct Sessions {
-    by_name: HashMap<String, Arc<Session>>,
+    by_name: HashMap<Arc<str>, Arc<Session>>,
     timers: BTreeSet<(Duration, usize, String)>,
     durable: usize,
     online: usize,
@@ -85,6 +86,10 @@ pub struct Sessions {
 impl Sessions {
     pub fn offline(&self) -> usize {
         self.by_name.len() - self.online
+    }
+
+    pub(super) fn get(&self, name: &str) -> Option<Arc<Session>> {
+        self.by_name.get(name).cloned()
     }
 
     pub fn is_due_by(&self, time: Duration) -> bool {
@@ -130,7 +135,7 @@ impl Broker {
         };
         let (expiry, now, mut sessions) =
             (self.allowed_expiry(options.expiry), self.store.clock(), self.sessions.lock());
-        let old = sessions.by_name.get(&client.name).cloned();
+        let old = sessions.get(&client.name);
 
         // A device that reconnects while its old connection is half open is exempt from the connection limit.
         let mut connection = self.connections.empty_share();
@@ -198,7 +203,7 @@ impl Broker {
         let session =
             Arc::new(Session { subscriber: Subscriber::new(self, name, queue), received: Mutex::default(), state });
         sessions.durable += usize::from(durable);
-        sessions.by_name.insert(name.into(), Arc::clone(&session));
+        sessions.by_name.insert(Arc::clone(&session.subscriber.name), Arc::clone(&session));
         session
     }
 
@@ -220,6 +225,7 @@ impl Broker {
     ) {
         sessions.online -= 1;
         state.epoch += 1;
+        state.takeover = Takeover::AtOnce;
         state.inflight.interrupt();
         session.subscriber.set_client(None);
         session.subscriber.changed.notify_waiters();
@@ -277,7 +283,7 @@ impl Broker {
         sessions.durable -= 1;
         let keys =
             filters.iter().map(|filter| Key::Subscription(filter)).chain(state.inflight.ids().map(Key::Released));
-        let keys = keys.chain(session.received.lock().drain().map(Key::Received).collect::<Vec<Key<'_>>>());
+        let keys = keys.chain(std::mem::take(&mut *session.received.lock()).into_iter().map(Key::Received));
         let changes = keys.chain([Key::Record]).map(|key| key.delete(session.name())).collect();
         // Purge in the callback, after every message that was still being written to the queue.
         drop(self.commit(changes, move |_| drop(queue.purge())));
@@ -287,7 +293,7 @@ impl Broker {
     pub async fn purge_session(self: &Arc<Self>, client: &str) -> Result<u64, PurgeError> {
         let waiting = {
             let mut sessions = self.sessions.lock();
-            let session = sessions.by_name.get(client).cloned().ok_or(PurgeError::Unknown)?;
+            let session = sessions.get(client).ok_or(PurgeError::Unknown)?;
             if session.subscriber.is_online() {
                 return Err(PurgeError::Connected);
             }
@@ -317,7 +323,7 @@ impl Broker {
         let mut sessions = self.sessions.lock();
         while sessions.is_due_by(now) {
             let Some((_, timer, name)) = sessions.timers.pop_first() else { break };
-            let Some(session) = sessions.by_name.get(&name).cloned() else { continue };
+            let Some(session) = sessions.get(&name) else { continue };
             let mut state = session.state.lock();
             state.timers[timer] = None;
             if timer == WILL {

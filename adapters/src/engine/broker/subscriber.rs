@@ -43,7 +43,7 @@ pub struct Delivery {
 
 pub struct Subscriber {
     pub id: u64,
-    pub name: String,
+    pub name: Arc<str>,
     /// Where QoS 1 and 2 messages wait, if this is a persistent session.
     queue: Option<Queue>,
     /// An upper bound on the bytes in `queue`. It only grows, and is measured again when it reaches the limit.

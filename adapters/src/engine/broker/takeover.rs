@@ -4,76 +4,97 @@
 //! reorder those messages, and would publish a will that a buffered DISCONNECT cancels. So the new connection waits up
 //! to 2 s for the old one to process its buffered packets.
 
-use std::{
-    collections::HashMap,
-    sync::{
-        Arc,
-        atomic::{AtomicUsize, Ordering::SeqCst},
-    },
-    time::Duration,
-};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
-use tokio::sync::{Notify, OwnedMutexGuard};
+use tokio::sync::OwnedMutexGuard;
+
+use super::{Attachment, Broker, session::Session};
 
 /// After this long, the new connection takes over the session without waiting further.
 const TAKEOVER_TIMEOUT: Duration = Duration::from_secs(2);
 
-#[derive(Default, Clone)]
-pub struct Takeovers(Arc<Mutex<HashMap<String, Arc<Waiting>>>>);
-
-#[derive(Default)]
-struct Waiting {
-    /// The mutex is fair, so connections get their turn in order of arrival.
-    turn: Arc<tokio::sync::Mutex<()>>,
-    /// The number of connections that hold or wait for the turn.
-    present: AtomicUsize,
-    arrived: Notify,
+/// What a new connection does about the one that holds a session.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum Takeover {
+    #[default]
+    AtOnce,
+    /// It asks, and waits.
+    OnRequest,
+    Requested,
 }
 
-/// A connection's turn to use a client id. Dropping it lets the next connection take over.
-pub struct TakeoverTurn {
-    takeovers: Takeovers,
-    name: String,
-    waiting: Arc<Waiting>,
+/// The client ids under which connections are logging in. The mutex is fair, so they get their turns in order.
+#[derive(Default)]
+pub struct Takeovers(Mutex<HashMap<String, Arc<tokio::sync::Mutex<()>>>>);
+
+/// A connection's turn to log in under a client id. Dropping it lets the next one go on.
+pub struct TakeoverTurn<'a> {
+    takeovers: &'a Takeovers,
+    name: &'a str,
+    /// `None` once it is dropped.
+    queue: Option<Arc<tokio::sync::Mutex<()>>>,
     turn: Option<OwnedMutexGuard<()>>,
 }
 
-impl Takeovers {
-    pub async fn take(&self, name: &str) -> TakeoverTurn {
-        let mut turn = {
-            let mut by_client_id = self.0.lock();
-            let waiting = Arc::clone(by_client_id.entry(name.into()).or_default());
-            waiting.present.fetch_add(1, SeqCst);
-            waiting.arrived.notify_waiters();
-            TakeoverTurn { takeovers: self.clone(), name: name.into(), waiting, turn: None }
+impl Broker {
+    /// Waits for earlier logins under this client id, and for the connection that holds its session to let go.
+    pub(crate) async fn await_turn<'a>(&'a self, name: &'a str) -> TakeoverTurn<'a> {
+        let queue = Arc::clone(self.takeovers.0.lock().entry(name.into()).or_default());
+        let mut own = TakeoverTurn { takeovers: &self.takeovers, name, queue: Some(Arc::clone(&queue)), turn: None };
+        let wait = async {
+            own.turn = Some(queue.lock_owned().await);
+            let session = self.sessions.lock().get(name);
+            if let Some(session) = session {
+                session.request_takeover().await;
+            }
         };
-        turn.turn = tokio::time::timeout(TAKEOVER_TIMEOUT, Arc::clone(&turn.waiting.turn).lock_owned()).await.ok();
-        turn
+        let _ = tokio::time::timeout(TAKEOVER_TIMEOUT, wait).await;
+        own
     }
 }
 
-impl TakeoverTurn {
-    /// Resolves once another connection is waiting to take over. The future does not borrow `self`.
-    pub fn contested(&self) -> impl Future<Output = ()> + use<> {
-        let (waiting, held) = (Arc::clone(&self.waiting), self.turn.is_some());
-        async move {
-            loop {
-                let arrived = waiting.arrived.notified();
-                if held && waiting.present.load(SeqCst) > 1 {
-                    return;
-                }
-                arrived.await;
+impl Session {
+    async fn request_takeover(&self) {
+        let changed = &self.subscriber.changed;
+        {
+            let mut state = self.state.lock();
+            if state.takeover == Takeover::AtOnce {
+                return;
             }
+            state.takeover = Takeover::Requested;
+        }
+        changed.notify_waiters();
+        loop {
+            let change = changed.notified();
+            if self.state.lock().takeover != Takeover::Requested {
+                return;
+            }
+            change.await;
         }
     }
 }
 
-impl Drop for TakeoverTurn {
+impl TakeoverTurn<'_> {
+    /// Ends the turn. Later connections ask `attachment` before they take its session over.
+    pub fn finish(self, attachment: &Attachment) {
+        attachment.state().into_iter().for_each(|mut state| state.takeover = Takeover::OnRequest);
+    }
+}
+
+impl Attachment {
+    /// Whether another connection has taken the session over, or is waiting to.
+    pub(crate) fn is_contested(&self) -> bool {
+        self.state().is_none_or(|state| state.takeover == Takeover::Requested)
+    }
+}
+
+impl Drop for TakeoverTurn<'_> {
     fn drop(&mut self) {
-        let mut by_client_id = self.takeovers.0.lock();
-        if self.waiting.present.fetch_sub(1, SeqCst) == 1 {
-            by_client_id.remove(&self.name);
+        let mut queues = self.takeovers.0.lock();
+        (self.turn, self.queue) = (None, None);
+        if queues.get(self.name).is_some_and(|queue| Arc::strong_count(queue) == 1) {
+            queues.remove(self.name);
         }
     }
 }

@@ -169,6 +169,15 @@ impl Routes {
         })
     }
 
+    /// The rules that have a filter for `topic`, in order.
+    fn matching(&self, topic: &str) -> Vec<usize> {
+        let mut numbers = Vec::new();
+        self.by_filter.visit(topic, &mut |rules| numbers.extend(rules));
+        numbers.sort_unstable();
+        numbers.dedup();
+        numbers
+    }
+
     /// Where these rules together send a message. They are in order.
     fn plan(&self, numbers: &[usize], carried: Priority) -> Route {
         match numbers {
@@ -226,6 +235,17 @@ impl Routes {
 impl Router for Routes {
     fn route(&self, message: &Fields, context: &RouteContext<'_>, effects: &mut Effects) -> Route {
         Pass::new(self, effects, None).route(message, context)
+    }
+
+    fn route_alike(&self, message: &Fields, context: &RouteContext<'_>, count: u64) -> bool {
+        let numbers = self.matching(&message.topic);
+        let rules =
+            || numbers.iter().map(|number| &self.rules[*number]).filter(|rule| rule.takes_from(context.sender.via));
+        let are_plain = rules().all(Rule::is_plain);
+        if are_plain {
+            rules().for_each(|rule| rule.count_matches(count));
+        }
+        are_plain
     }
 
     fn has_effects(&self) -> bool {

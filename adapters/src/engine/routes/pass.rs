@@ -71,10 +71,8 @@ impl<'a> Pass<'a> {
 
     /// Like [`Self::route`], but includes the destinations of `maker`, the route that made the message.
     fn route_beside(&mut self, maker: Option<usize>, message: &Fields, context: &RouteContext<'_>) -> Route {
-        let (routes, mut numbers) = (self.routes, Vec::new());
-        routes.by_filter.visit(&message.topic, &mut |rules| numbers.extend(rules));
-        numbers.sort_unstable();
-        numbers.dedup();
+        let routes = self.routes;
+        let mut numbers = routes.matching(&message.topic);
         let scope = LazyCell::new(|| Scope::new(message, context.sender));
         numbers.retain(|number| self.apply(*number, &scope, context));
         if let Some(maker) = maker {
@@ -143,7 +141,7 @@ impl<'a> Pass<'a> {
             }
             return is_its && rule.shape.is_none();
         }
-        if !rule.from.is_empty() && !rule.from.iter().any(|name| name == context.sender.via) {
+        if !rule.takes_from(context.sender.via) {
             return self.note(number, || format!("no: it takes only what comes from {}", rule.from.join(", ")));
         }
         match rule.when.as_ref().map(|when| when.eval(scope)) {

@@ -96,7 +96,24 @@ impl Rule {
     }
 
     pub fn count_match(&self) {
-        self.counts.matched.fetch_add(1, Ordering::Relaxed);
+        self.count_matches(1);
+    }
+
+    pub(super) fn count_matches(&self, count: u64) {
+        self.counts.matched.fetch_add(count, Ordering::Relaxed);
+    }
+
+    pub(super) fn takes_from(&self, via: &str) -> bool {
+        self.from.is_empty() || self.from.iter().any(|name| name == via)
+    }
+
+    /// Whether it sends all that it matches to its uplinks, and does nothing else.
+    pub(super) fn is_plain(&self) -> bool {
+        self.when.is_none()
+            && self.time.is_none()
+            && self.stage.is_none()
+            && self.shape.is_none()
+            && self.stations.is_empty()
     }
 
     pub fn count_held_back(&self) {

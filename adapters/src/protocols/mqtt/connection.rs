@@ -11,7 +11,6 @@ use std::{
 
 use bytes::BytesMut;
 use bytestring::ByteString;
-use futures_util::{FutureExt, future::OptionFuture};
 use waystation_store::{Message, Refusal};
 
 use super::{
@@ -22,7 +21,7 @@ use super::{
 use crate::{
     api::{
         Accepted, Acknowledgement, Draft, MAX_PROPERTIES, Refused, Verdict,
-        sessions::{Attachment, Ending, Grant, Outgoing, SubscribeError, TakeoverTurn},
+        sessions::{Attachment, Ending, Grant, Outgoing, SubscribeError},
         settings::Limits,
     },
     common::topic::{self, TopicError},
@@ -44,15 +43,14 @@ pub fn max_packet(limits: &Limits) -> usize {
 pub struct Connection {
     version: Version,
     attachment: Attachment,
-    turn: Option<TakeoverTurn>,
     pub keep_alive: u16,
     pub output: BytesMut,
     bridge: bool,
     gateway: bool,
     max_packet_in: usize,
     max_packet_out: usize,
-    aliases_in: HashMap<u16, ByteString>,
-    aliases_out: HashMap<String, u16>,
+    /// Made for the first alias, since few clients use any.
+    aliases: Option<Box<Aliases>>,
     alias_maximum_out: u16,
     /// The PUBLISH packets of this read, and the id and QoS of each.
     drafts: Vec<Draft>,
@@ -60,7 +58,15 @@ pub struct Connection {
     replies: VecDeque<(Acknowledgement, Reply)>,
     /// The number of pending CONNACKs and SUBACKs. No message may overtake them.
     held_back: usize,
+    /// What [`Self::is_sending`] was when the session was last asked for messages. `None` if it may have more by now.
+    asked: Option<bool>,
     phase: Phase,
+}
+
+#[derive(Default)]
+struct Aliases {
+    incoming: HashMap<u16, ByteString>,
+    outgoing: HashMap<String, u16>,
 }
 
 enum Reply {
@@ -96,27 +102,25 @@ impl Connection {
         version: Version,
         connect: &Connect,
         attachment: Attachment,
-        turn: TakeoverTurn,
         welcome: Welcome,
         saved: Acknowledgement,
     ) -> Self {
         Self {
             version,
             attachment,
-            turn: Some(turn),
             keep_alive: connect.keep_alive,
             output: BytesMut::new(),
             bridge: connect.bridge,
             gateway: connect.gateway,
             max_packet_in: welcome.max_packet as usize,
             max_packet_out: connect.max_packet.map_or(usize::MAX, |max| max as usize),
-            aliases_in: HashMap::new(),
-            aliases_out: HashMap::new(),
+            aliases: None,
             alias_maximum_out: connect.alias_maximum.min(ALIAS_MAXIMUM),
             drafts: Vec::new(),
             owed: Vec::new(),
             replies: [(saved, Reply::Connack(Box::new(welcome)))].into(),
             held_back: 1,
+            asked: None,
             phase: Phase::Open,
         }
     }
@@ -142,13 +146,8 @@ impl Connection {
         self.is_open() && !self.waits_for_disk() && self.output.len() < self.max_packet_in + 2 * OUTPUT_TARGET
     }
 
-    pub fn is_taken_over(&self) -> bool {
-        self.attachment.is_taken_over()
-    }
-
-    /// Resolves when another connection is waiting to take over this client id. The future does not borrow `self`.
-    pub fn contested(&self) -> impl Future<Output = ()> + use<> {
-        OptionFuture::from(self.turn.as_ref().map(TakeoverTurn::contested)).map(drop)
+    pub fn is_contested(&self) -> bool {
+        self.attachment.is_contested()
     }
 
     /// Ends the connection from our side, or after the client's side has gone.
@@ -160,7 +159,7 @@ impl Connection {
             self.submit();
             // Detach before the pending responses are sent, since the client may reconnect before then.
             self.attachment.end(ending);
-            (self.turn, self.phase) = (None, Phase::Closing(code));
+            self.phase = Phase::Closing(code);
         }
     }
 
@@ -171,8 +170,8 @@ impl Connection {
         }
     }
 
-    /// Handles every whole packet in `input`.
-    pub fn receive(&mut self, input: &mut BytesMut) {
+    /// Handles every whole packet in `input`. `is_fitted` says that its buffer is no larger than what it holds.
+    pub fn receive(&mut self, input: &mut BytesMut, is_fitted: bool) {
         while self.is_open() {
             let handled = match Frame::split(input, self.max_packet_in) {
                 Ok(Some(frame)) => frame.decode(self.version).and_then(|packet| self.handle(packet)),
@@ -181,10 +180,16 @@ impl Connection {
             };
             handled.unwrap_or_else(|violation| self.fail(violation));
         }
+        if let ([only], true) = (&mut self.drafts[..], is_fitted) {
+            only.message.mark_detached();
+        }
         self.submit();
     }
 
     fn handle(&mut self, packet: Packet) -> Result<(), Violation> {
+        if !matches!(packet, Packet::Publish(_)) {
+            self.ask_session_again();
+        }
         match packet {
             Packet::Publish(publish) => return self.publish(publish),
             Packet::Ack { kind, id, .. } if self.is_wrong_answer(kind, id) => {
@@ -272,15 +277,18 @@ impl Connection {
             Some(alias) if alias == 0 || alias > ALIAS_MAXIMUM => {
                 Err(Violation { code: reason::BAD_ALIAS, what: "a topic alias outside the range that it was given" })
             }
-            Some(alias) if topic.is_empty() => {
-                self.aliases_in.get(&alias).cloned().ok_or(Violation::protocol("a topic alias that it has not set"))
-            }
+            Some(alias) if topic.is_empty() => self
+                .aliases
+                .as_ref()
+                .and_then(|aliases| aliases.incoming.get(&alias))
+                .cloned()
+                .ok_or(Violation::protocol("a topic alias that it has not set")),
             Some(_) if topic.len() > topic::MAX_LEN => {
                 Err(Violation { code: reason::BAD_TOPIC, what: "an alias for a topic longer than 1024 bytes" })
             }
             Some(alias) => {
                 // A copy, so that it does not hold on to the read buffer.
-                self.aliases_in.insert(alias, topic.to_string().into());
+                self.aliases.get_or_insert_default().incoming.insert(alias, topic.to_string().into());
                 Ok(topic)
             }
         }
@@ -307,6 +315,9 @@ impl Connection {
                 self.replies.clear();
                 self.phase = Phase::Closing(code);
             }
+        }
+        if progress.is_ready() && self.replies.is_empty() {
+            self.replies = VecDeque::new();
         }
         if let (Phase::Closing(code), true) = (self.phase, self.replies.is_empty()) {
             code.inspect(|code| codec::write_disconnect(&mut self.output, self.version, *code));
@@ -385,13 +396,21 @@ impl Connection {
         self.is_open() && self.held_back == 0 && self.output.len() < OUTPUT_TARGET
     }
 
-    /// Resolves when [`Self::send`] has work, or the session has been taken over. The future does not borrow `self`.
+    /// Resolves when [`Self::send`] has work, or the session is contested. The future does not borrow `self`.
     pub fn session_changed(&self) -> impl Future<Output = ()> + use<> {
         self.attachment.changed(self.is_sending())
     }
 
-    /// Moves the session's messages to the output.
-    pub fn send(&mut self) {
+    pub fn ask_session_again(&mut self) {
+        self.asked = None;
+    }
+
+    /// Moves the session's messages to the output, if it can have any. [`Self::session_changed`] must then be called
+    /// anew, and true is returned.
+    pub fn send(&mut self) -> bool {
+        if self.asked == Some(self.is_sending()) {
+            return false;
+        }
         while self.is_sending() {
             if let Some(burst) = self.attachment.next_burst() {
                 burst.messages().iter().for_each(|message| self.write(message, &burst.grant, (0, false, None)));
@@ -410,6 +429,8 @@ impl Connection {
                 }
             }
         }
+        self.asked = Some(self.is_sending());
+        true
     }
 
     fn write(&mut self, message: &Message, grant: &Grant, (id, duplicate, expiry): (u16, bool, Option<u32>)) {
@@ -420,9 +441,10 @@ impl Connection {
             let plain = Message::from(strings::made_plain(message)).with_hops(message.hops());
             return self.write(&plain, grant, (id, duplicate, expiry));
         }
-        let known = self.aliases_out.get(&*message.topic).copied();
-        let fresh =
-            Some(self.aliases_out.len() as u16 + 1).filter(|next| known.is_none() && *next <= self.alias_maximum_out);
+        let aliases = self.aliases.as_ref().map(|aliases| &aliases.outgoing);
+        let known = aliases.and_then(|aliases| aliases.get(&*message.topic)).copied();
+        let fresh = Some(aliases.map_or(0, HashMap::len) as u16 + 1)
+            .filter(|next| known.is_none() && *next <= self.alias_maximum_out);
         let stamps = match (self.version, message.hops()) {
             (Version::V5, 1..) => Some(Stamps::of(message, 0)),
             (Version::V5, 0) if self.gateway => Some(Stamps::for_gateway(message)),
@@ -443,7 +465,7 @@ impl Connection {
             // Too large for this client: as if it had been sent [MQTT-3.1.2-25].
             self.attachment.abandon(id);
         } else if let Some(alias) = fresh {
-            self.aliases_out.insert(message.topic.to_string(), alias);
+            self.aliases.get_or_insert_default().outgoing.insert(message.topic.to_string(), alias);
         }
     }
 }

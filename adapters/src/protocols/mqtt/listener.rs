@@ -3,6 +3,7 @@
 use std::{
     future::poll_fn,
     io,
+    mem::MaybeUninit,
     pin::{Pin, pin},
     task::{Context, Poll, ready},
     time::Duration,
@@ -11,7 +12,7 @@ use std::{
 use bytes::{Buf, BytesMut};
 use futures_util::FutureExt;
 use tokio::{
-    io::{AsyncReadExt, AsyncWrite, AsyncWriteExt},
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf},
     time::{Instant, sleep_until, timeout},
 };
 use tokio_util::{io::poll_read_buf, sync::CancellationToken};
@@ -24,7 +25,7 @@ use super::{
 use crate::{
     api::{Ingress, sessions::Ending},
     common::budget::Share,
-    net::{Stream, accept::Peer},
+    net::{Stream, accept::Peer, wake_filter::WakeFilter},
 };
 
 const MIN_READ: usize = 512;
@@ -48,53 +49,82 @@ pub async fn serve(stream: Box<dyn Stream>, peer: Box<Peer>, ingress: Ingress, s
     else {
         return;
     };
-    let patience =
-        if connection.keep_alive == 0 { NEVER } else { Duration::from_millis(1500) * connection.keep_alive.into() };
-    let (mut stopped, mut heard) = (pin!(stop.cancelled()), Instant::now());
-    let (mut silence, mut contested) = (pin!(sleep_until(heard + patience)), pin!(connection.contested()));
     // A device may send its readings behind the CONNECT, and not wait for any answer.
-    connection.receive(&mut socket.input);
+    socket.deliver(&mut connection);
+    converse(&mut socket, &mut connection, &ingress, &stop).await;
+    Box::pin(part(&mut socket, &mut connection, &stop)).await;
+}
 
+/// What does not come from the socket or the store.
+enum Notice {
+    Stopped,
+    SessionChanged,
+    Silence,
+}
+
+async fn converse(socket: &mut Socket, connection: &mut Connection, ingress: &Ingress, stop: &CancellationToken) {
+    let (notices, mut heard) = (WakeFilter::new(), Instant::now());
+    let mut stopped = pin!(stop.cancelled());
+    let mut session_changed = pin!(connection.session_changed());
+    let mut silence = pin!(sleep_until(heard + patience(connection)));
     while connection.is_open() {
-        connection.send();
-        let session_changed = connection.session_changed();
-        tokio::select! {
-            biased;
-            () = &mut stopped => connection.close(Ending::Shutdown, Some(reason::SHUTTING_DOWN)),
-            () = &mut contested => Box::pin(socket.yield_to_takeover(&mut connection)).await,
-            event = poll_fn(|context| socket.poll(&mut connection, context)) => match event {
-                Event::Read => {
-                    // Tokio runs the most recently woken task first. Yield, so that a SUBSCRIBE that arrived on another
-                    // connection just before this PUBLISH is handled first.
-                    if connection.is_idle() && codec::starts_with_publish(&socket.input) {
-                        tokio::task::yield_now().await;
-                    }
-                    ingress.room().await;
-                    // Any byte resets the keep-alive timer: on a slow link one packet can outlast the keep-alive.
-                    heard = Instant::now();
-                    connection.receive(&mut socket.input);
-                    socket.settle(&mut connection);
+        if connection.send() {
+            session_changed.set(connection.session_changed());
+            notices.reset();
+        }
+        let (event, notice) = poll_fn(|context| {
+            let notice = notices.poll(context, |context| match () {
+                () if stopped.as_mut().poll(context).is_ready() => Poll::Ready(Notice::Stopped),
+                () if silence.as_mut().poll(context).is_ready() => Poll::Ready(Notice::Silence),
+                () => session_changed.as_mut().poll(context).map(|()| Notice::SessionChanged),
+            });
+            match (socket.poll(connection, context), notice) {
+                (Poll::Pending, Poll::Pending) => Poll::Pending,
+                both => Poll::Ready(both),
+            }
+        })
+        .await;
+        match event {
+            Poll::Ready(Event::Read) => {
+                // Tokio runs the most recently woken task first. Yield, so that a SUBSCRIBE that arrived on another
+                // connection just before this PUBLISH is handled first.
+                if connection.is_idle() && codec::starts_with_publish(&socket.input) {
+                    tokio::task::yield_now().await;
                 }
-                Event::Ended => connection.close(Ending::Lost, None),
-                Event::Progress => {}
-            },
-            () = session_changed => if connection.is_taken_over() {
-                Box::pin(socket.yield_to_takeover(&mut connection)).await;
-            },
-            () = &mut silence => {
+                if !ingress.has_room() {
+                    Box::pin(ingress.room()).await;
+                }
+                // Any byte resets the keep-alive timer: on a slow link one packet can outlast the keep-alive.
+                heard = Instant::now();
+                socket.deliver(connection);
+            }
+            Poll::Ready(Event::Ended) => connection.close(Ending::Lost, None),
+            Poll::Ready(Event::Progress) | Poll::Pending => {}
+        }
+        match notice {
+            Poll::Ready(Notice::Stopped) => connection.close(Ending::Shutdown, Some(reason::SHUTTING_DOWN)),
+            Poll::Ready(Notice::SessionChanged) if connection.is_contested() => {
+                Box::pin(socket.yield_to_takeover(connection)).await;
+            }
+            Poll::Ready(Notice::SessionChanged) => connection.ask_session_again(),
+            Poll::Ready(Notice::Silence) => {
                 // The keep-alive timer does not run while reading is paused for the disk.
                 if connection.waits_for_disk() {
                     heard = Instant::now();
                 }
-                if heard.elapsed() >= patience {
+                if heard.elapsed() >= patience(connection) {
                     let what = "silent for one and a half times its keep-alive";
                     connection.fail(Violation { code: reason::KEEP_ALIVE, what });
                 }
-                silence.as_mut().reset(heard + patience);
+                silence.as_mut().reset(heard + patience(connection));
             }
+            Poll::Pending => {}
         }
     }
-    Box::pin(part(&mut socket, &mut connection, &stop)).await;
+}
+
+fn patience(connection: &Connection) -> Duration {
+    if connection.keep_alive == 0 { NEVER } else { Duration::from_millis(1500) * connection.keep_alive.into() }
 }
 
 async fn part(socket: &mut Socket, connection: &mut Connection, stop: &CancellationToken) {
@@ -151,6 +181,8 @@ struct Socket {
     input: BytesMut,
     /// Grows while reads fill the buffer. A client that sends little holds no buffer between reads.
     read_size: usize,
+    /// `input` was made for one small read, and has no spare room.
+    is_fitted: bool,
     /// Counts a large, partly received packet against the memory budget.
     partial: Share,
     unflushed: bool,
@@ -160,7 +192,15 @@ struct Socket {
 
 impl Socket {
     fn new(stream: Box<dyn Stream>, partial: Share) -> Self {
-        Self { stream, input: BytesMut::new(), read_size: MIN_READ, partial, unflushed: false, write_failed: false }
+        Self {
+            stream,
+            input: BytesMut::new(),
+            read_size: MIN_READ,
+            is_fitted: false,
+            partial,
+            unflushed: false,
+            write_failed: false,
+        }
     }
 
     /// `None` if the peer leaves first.
@@ -202,15 +242,22 @@ impl Socket {
     }
 
     fn poll_read(&mut self, context: &mut Context<'_>) -> Poll<io::Result<usize>> {
-        if self.input.capacity() - self.input.len() < self.read_size / 4 {
-            self.input.reserve(self.read_size);
-        }
-        let room = (self.input.capacity() - self.input.len()).min(MAX_READ);
-        let read = poll_read_buf(Pin::new(&mut self.stream), context, &mut bytes::BufMut::limit(&mut self.input, room));
-        if read.is_pending() && self.input.is_empty() && self.read_size == MIN_READ {
+        self.is_fitted = self.input.is_empty() && self.read_size == MIN_READ;
+        let (read, room) = if self.is_fitted {
             self.input = BytesMut::new();
-        }
-        let read = ready!(read)?;
+            let mut space = [MaybeUninit::uninit(); MIN_READ];
+            let mut space = ReadBuf::uninit(&mut space);
+            ready!(Pin::new(&mut self.stream).poll_read(context, &mut space))?;
+            self.input = BytesMut::from(space.filled());
+            (self.input.len(), MIN_READ)
+        } else {
+            if self.input.capacity() - self.input.len() < self.read_size / 4 {
+                self.input.reserve(self.read_size);
+            }
+            let room = (self.input.capacity() - self.input.len()).min(MAX_READ);
+            let mut space = bytes::BufMut::limit(&mut self.input, room);
+            (ready!(poll_read_buf(Pin::new(&mut self.stream), context, &mut space))?, room)
+        };
         self.read_size = if read == room { self.read_size * 2 } else { (self.read_size * 3 / 4).max(read * 2) }
             .clamp(MIN_READ, MAX_READ);
         Poll::Ready(Ok(read))
@@ -247,7 +294,7 @@ impl Socket {
             // Yield, so that the runtime polls the socket's readiness.
             tokio::task::yield_now().await;
             match connection.is_open().then(|| poll_fn(|context| self.poll_read(context)).now_or_never()).flatten() {
-                Some(Ok(1..)) => connection.receive(&mut self.input),
+                Some(Ok(1..)) => self.deliver(connection),
                 Some(_) => return connection.close(Ending::Lost, None),
                 None => break,
             }
@@ -259,8 +306,10 @@ impl Socket {
         connection.output.is_empty() && !self.unflushed
     }
 
-    /// After a read: counts the unparsed input against the memory budget, and frees a buffer that a large packet grew.
-    fn settle(&mut self, connection: &mut Connection) {
+    /// Gives the connection what was read. The rest counts against the memory budget, and a buffer that a large packet
+    /// grew is freed.
+    fn deliver(&mut self, connection: &mut Connection) {
+        connection.receive(&mut self.input, self.is_fitted);
         let had_large = self.partial.size() > 0;
         if !self.partial.resize(self.input.len().saturating_sub(MAX_READ)) {
             connection.fail(Self::NO_ROOM);

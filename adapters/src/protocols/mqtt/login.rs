@@ -59,15 +59,16 @@ pub async fn login(frame: &Frame, peer: &Peer, ingress: &Ingress) -> Result<Conn
             Violation { code: reason::TOO_LARGE, what: "a CONNACK is above its maximum packet size" },
         ));
     }
-    let turn = broker.takeovers.take(&client.name).await;
+    let turn = broker.await_turn(&client.name).await;
     let (attachment, session_present, saved) =
         broker.connect(&client, connect.terms.clone()).map_err(|error| match error {
             ConnectError::Connections | ConnectError::Sessions | ConnectError::Wills => (version, reason::QUOTA),
             ConnectError::WillTopic(_) => (version, reason::BAD_TOPIC),
             ConnectError::WillNotAuthorized => (version, reason::NOT_AUTHORIZED),
         })?;
+    turn.finish(&attachment);
     let welcome = Welcome { session_present, ..welcome };
-    Ok(Connection::new(version, &connect, attachment, turn, welcome, saved))
+    Ok(Connection::new(version, &connect, attachment, welcome, saved))
 }
 
 fn check(connect: Connect, version: Version, ingress: &Ingress) -> Result<Connect, Violation> {

@@ -37,8 +37,7 @@ impl Source for MqttListener {
 
     fn start(&self, ingress: Ingress, stop: CancellationToken) -> io::Result<Running> {
         bind_tcp(self.0, ingress.clone(), stop.clone(), move |stream, peer| {
-            // A child token, so that connections do not contend for the listener's cancellation token.
-            super::serve(stream, Box::new(peer), ingress.clone(), stop.child_token())
+            super::serve(stream, Box::new(peer), ingress.clone(), stop.clone())
         })
     }
 }

@@ -95,7 +95,7 @@ pub fn draft(topic: ByteString, payload: Bytes, mut hints: Hints, is_trusted: bo
     if let Some(time) = find(&hints, OWN_TIME).and_then(envelope::parse_time) {
         hints.headers.retain(|(name, _)| name != OWN_TIME);
         let mut draft = Draft::new(topic, payload, hints);
-        draft.fields.set_own_time(time);
+        draft.message.fields_mut().set_own_time(time);
         return draft;
     }
     if !is_trusted {

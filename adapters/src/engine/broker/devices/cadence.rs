@@ -25,9 +25,9 @@ pub struct Cadence {
 
 impl Cadence {
     /// A device could not send while the gateway was off, so its silence is counted from `now`.
-    pub fn restored(usual: Option<Duration>, now: Duration) -> Self {
+    pub fn restored(usual: Duration, now: Duration) -> Self {
         let mut gaps = [0; GAPS];
-        gaps[..MIN_GAPS].fill(usual.map_or(0, millis));
+        gaps[..MIN_GAPS].fill(millis(usual));
         Self { gaps, burst: None, quiet_since: now }
     }
 
@@ -85,7 +85,7 @@ mod tests {
 
     #[test]
     fn interval_outlives_a_restart_and_silence_counts_from_it() {
-        let cadence = Cadence::restored(Some(Duration::from_secs(60)), Duration::from_secs(1000));
+        let cadence = Cadence::restored(Duration::from_secs(60), Duration::from_secs(1000));
         assert_eq!([1180, 1181].map(|now| cadence.is_silent(Duration::from_secs(now))), [false, true]);
     }
 }

@@ -81,7 +81,8 @@ pub struct Device {
     last_seen: AtomicI64,
     /// Zero if it has published nothing.
     last_message: AtomicI64,
-    cadence: Mutex<Cadence>,
+    /// `None` until it publishes.
+    cadence: Mutex<Option<Box<Cadence>>>,
     connections: AtomicI64,
     accepted: AtomicU64,
     refused: AtomicU64,
@@ -151,7 +152,7 @@ impl Device {
         self.touch();
         if accepted + refused > 0 {
             self.last_message.store(self.last_seen.load(Relaxed), Relaxed);
-            self.cadence.lock().note_message(now);
+            self.cadence.lock().get_or_insert_default().note_message(now);
         }
     }
 
@@ -206,14 +207,18 @@ impl Device {
         self.connections.load(Relaxed) > 0 || (CONNECTIONLESS.contains(&self.protocol_and_name().0) && is_recent())
     }
 
+    fn usual_interval_ms(&self) -> Option<u64> {
+        Some(self.cadence.lock().as_ref()?.usual()?.as_millis() as u64)
+    }
+
     fn is_silent(&self, now: Duration) -> bool {
-        !self.key.starts_with(NEVER_SILENT) && self.cadence.lock().is_silent(now)
+        !self.key.starts_with(NEVER_SILENT)
+            && self.cadence.lock().as_ref().is_some_and(|cadence| cadence.is_silent(now))
     }
 
     fn status(&self, now: Duration) -> DeviceStatus {
         let (protocol, name) = self.protocol_and_name();
         let (listener, address) = self.place();
-        let usual = self.cadence.lock().usual();
         DeviceStatus {
             name: name.into(),
             protocol: protocol.into(),
@@ -222,7 +227,7 @@ impl Device {
             last_seen: format_time(self.last_seen.load(Relaxed)),
             online: self.is_online(),
             last_message: Some(self.last_message.load(Relaxed)).filter(|time| *time != 0).map(format_time),
-            usual_interval_ms: usual.map(|usual| usual.as_millis() as u64),
+            usual_interval_ms: self.usual_interval_ms(),
             silent: self.is_silent(now),
             accepted: self.accepted.load(Relaxed),
             refused: self.refused.load(Relaxed),

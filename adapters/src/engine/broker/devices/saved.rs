@@ -51,7 +51,7 @@ impl Device {
         let (listener, address) = self.place();
         [&*self.key, &listener, &address].into_iter().for_each(|text| out.blob(text));
         [&self.last_seen, &self.last_message].into_iter().for_each(|time| out.signed(time.load(Relaxed)));
-        out.varint(self.cadence.lock().usual().map_or(0, |usual| usual.as_millis() as u64));
+        out.varint(self.usual_interval_ms().unwrap_or(0));
         [&self.accepted, &self.refused, &self.sent].into_iter().for_each(|count| out.varint(count.load(Relaxed)));
     }
 
@@ -61,7 +61,10 @@ impl Device {
             place: Some(input.text()?.into()).zip(input.text()?.parse().ok()).into(),
             last_seen: input.signed()?.into(),
             last_message: input.signed()?.into(),
-            cadence: Cadence::restored(Some(Duration::from_millis(input.varint()?)), now).into(),
+            cadence: Some(Duration::from_millis(input.varint()?))
+                .filter(|usual| !usual.is_zero())
+                .map(|usual| Box::new(Cadence::restored(usual, now)))
+                .into(),
             accepted: input.varint()?.into(),
             refused: input.varint()?.into(),
             sent: input.varint()?.into(),
@@ -69,13 +72,12 @@ impl Device {
         })
     }
 
-    fn of_format_1(json: &[u8], now: Duration) -> Option<Self> {
+    fn of_format_1(json: &[u8]) -> Option<Self> {
         let status: DeviceStatus = serde_json::from_slice(json).ok()?;
         Some(Self {
             key: [status.protocol, status.name].join("/").into(),
             place: Some(status.listener.into()).zip(status.address.parse().ok()).into(),
             last_seen: parse_time(&status.last_seen).unwrap_or(0).into(),
-            cadence: Cadence::restored(None, now).into(),
             accepted: status.accepted.into(),
             refused: status.refused.into(),
             sent: status.sent.into(),
@@ -94,7 +96,7 @@ impl Devices {
             let mut input = Reader(&bucket);
             std::iter::from_fn(|| Device::decode(&mut input, now).ok()).for_each(&mut add);
         }
-        former.values().filter_map(|json| Device::of_format_1(json, now)).for_each(add);
+        former.values().filter_map(|json| Device::of_format_1(json)).for_each(add);
         let devices = Self(Mutex::new(table));
         devices.save(store, now, true);
         former.into_keys().for_each(|key| store.set_lazily(key, None));
