@@ -38,7 +38,6 @@ pub mod fleet {
 
 /// Subscriptions and persistent sessions, for a source whose peers also read.
 pub mod sessions {
-    #[cfg(any(feature = "mqtt", feature = "mqtt-sn"))]
     pub use crate::engine::broker::{
         Attachment, Burst, ConnectError, ConnectOptions, Delivery, Ending, Feed, Grant, Outgoing, RetainHandling,
         SubscribeError, SubscribeOptions, Will,
