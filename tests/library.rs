@@ -155,6 +155,15 @@ async fn text_in_a_value_stays_text() {
     }
 }
 
+#[tokio::test]
+async fn gateway_starts_again_while_a_subscription_of_the_last_one_is_held() {
+    let folder = TempDir::new().unwrap();
+    let first = builder(&folder).start().await.unwrap();
+    let _held = first.subscribe("a").unwrap();
+    first.stop().await;
+    builder(&folder).start().await.unwrap().stop().await;
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn reload_reads_the_file_again_and_keeps_the_values() {
     let folder = TempDir::new().unwrap();

@@ -316,7 +316,7 @@ impl Store {
         Usage { used_bytes: index.used, max_bytes: self.shared.limits.max, refusing }
     }
 
-    /// Writes what was submitted, saves a checkpoint, and refuses all that comes later. It blocks.
+    /// Writes what was submitted, saves a checkpoint, frees the folder, and refuses all that comes later. It blocks.
     pub fn close(&self) {
         self.engine.stop();
     }
@@ -330,10 +330,14 @@ impl Engine {
             drop(stop_maintenance);
             drop(maintenance.join());
             // A callback may hold the last handle, and each of these threads can wait for the other.
-            if journal.iter().all(|handle| handle.thread().id() != thread::current().id()) {
+            let can_join = journal.iter().all(|handle| handle.thread().id() != thread::current().id());
+            if can_join {
                 journal.into_iter().for_each(|handle| drop(handle.join()));
             }
             self.shared.maintenance.lock().save_checkpoint(&self.shared);
+            if can_join {
+                self.shared.disk.close();
+            }
         } else {
             drop(RefuseOnExit(&self.shared.inbox));
         }

@@ -37,6 +37,9 @@ pub trait Disk: Send + Sync {
     fn update_state(&self, changes: &KeyedChanges) -> io::Result<()>;
     /// Atomic and durable.
     fn replace_state(&self, state: &Keyed) -> io::Result<()>;
+
+    /// Lets another store open the disk, though handles on this one remain.
+    fn close(&self) {}
 }
 
 pub trait File: Send + Sync {

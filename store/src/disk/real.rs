@@ -7,7 +7,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use rustix::{fs::FallocateFlags, io::Errno};
 
 use super::keyed::sync_path;
@@ -18,9 +18,23 @@ const FORMAT_PREFIX: &str = "waystation store format ";
 
 pub struct RealDisk {
     journal: PathBuf,
+    /// `None` once it is closed. Another store may then have the folder, so nothing in it is changed.
+    held: RwLock<Option<Held>>,
+}
+
+struct Held {
     state: Mutex<SledState>,
-    /// The folder itself is what is locked, so a refused store gains no file.
-    _lock: fs::File,
+    _lock: FolderLock,
+}
+
+/// The folder itself is what is locked, so a refused store gains no file.
+pub(super) struct FolderLock(fs::File);
+
+impl Drop for FolderLock {
+    /// Closing the file is not enough: a child process shares the lock between its `fork` and its `exec`.
+    fn drop(&mut self) {
+        let _ = self.0.unlock();
+    }
 }
 
 impl RealDisk {
@@ -34,15 +48,19 @@ impl RealDisk {
             write_format(root).map_err(failed)?;
         }
         create_durably(&journal).map_err(failed)?;
-        Ok(Self { journal, state: Mutex::new(SledState::new(root)), _lock: lock })
+        Ok(Self { journal, held: Some(Held { state: Mutex::new(SledState::new(root)), _lock: lock }).into() })
+    }
+
+    fn while_held<T>(&self, change: impl FnOnce(&Held) -> io::Result<T>) -> io::Result<T> {
+        change(self.held.read().as_ref().ok_or_else(|| io::Error::other("the store is closed"))?)
     }
 }
 
-pub(super) fn lock(root: &Path, take: fn(&fs::File) -> Result<(), TryLockError>) -> Result<fs::File, OpenError> {
+pub(super) fn lock(root: &Path, take: fn(&fs::File) -> Result<(), TryLockError>) -> Result<FolderLock, OpenError> {
     let failed = |source| OpenError::Io { path: root.into(), source };
     let folder = fs::File::open(root).map_err(failed)?;
     match take(&folder) {
-        Ok(()) => Ok(folder),
+        Ok(()) => Ok(FolderLock(folder)),
         Err(TryLockError::WouldBlock) => Err(OpenError::Locked(root.into())),
         Err(TryLockError::Error(error)) => Err(failed(error)),
     }
@@ -106,7 +124,8 @@ impl Disk for RealDisk {
 
     fn create(&self, name: &str) -> io::Result<Box<dyn File>> {
         let path = self.journal.join(name);
-        Ok(Box::new(OpenOptions::new().read(true).write(true).create(true).truncate(true).open(path)?))
+        let create = |_: &Held| OpenOptions::new().read(true).write(true).create(true).truncate(true).open(path);
+        Ok(Box::new(self.while_held(create)?))
     }
 
     fn open(&self, name: &str) -> io::Result<Box<dyn File>> {
@@ -114,11 +133,11 @@ impl Disk for RealDisk {
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        fs::rename(self.journal.join(from), self.journal.join(to))
+        self.while_held(|_| fs::rename(self.journal.join(from), self.journal.join(to)))
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        fs::remove_file(self.journal.join(name))
+        self.while_held(|_| fs::remove_file(self.journal.join(name)))
     }
 
     fn sync_folder(&self) -> io::Result<()> {
@@ -131,15 +150,19 @@ impl Disk for RealDisk {
     }
 
     fn load_state(&self) -> io::Result<Option<Keyed>> {
-        self.state.lock().load()
+        self.while_held(|held| held.state.lock().load())
     }
 
     fn update_state(&self, changes: &KeyedChanges) -> io::Result<()> {
-        self.state.lock().update(changes)
+        self.while_held(|held| held.state.lock().update(changes))
     }
 
     fn replace_state(&self, state: &Keyed) -> io::Result<()> {
-        self.state.lock().replace(state)
+        self.while_held(|held| held.state.lock().replace(state))
+    }
+
+    fn close(&self) {
+        *self.held.write() = None;
     }
 }
 
@@ -177,5 +200,31 @@ impl File for fs::File {
 
     fn sync(&self) -> io::Result<()> {
         self.sync_data()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn lock_ends_though_a_child_process_still_has_the_file() {
+        let folder = tempfile::tempdir().unwrap();
+        let first = lock(folder.path(), fs::File::try_lock).unwrap();
+        let _inherited = first.0.try_clone().unwrap();
+        drop(first);
+        assert!(lock(folder.path(), fs::File::try_lock).is_ok());
+    }
+
+    #[test]
+    fn closed_disk_changes_nothing_of_the_next_store() {
+        let folder = tempfile::tempdir().unwrap();
+        let closed = RealDisk::open(folder.path()).unwrap();
+        closed.close();
+        let next = RealDisk::open(folder.path()).unwrap();
+        next.create("a").unwrap().write_at(b"kept", 0).unwrap();
+        assert!(closed.create("a").is_err() && closed.remove("a").is_err() && closed.rename("a", "b").is_err());
+        assert!(closed.replace_state(&Keyed::default()).is_err());
+        assert_eq!(next.list().unwrap(), [("a".to_owned(), 4)]);
     }
 }

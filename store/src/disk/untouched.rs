@@ -15,7 +15,7 @@ pub struct UntouchedDisk {
     root: PathBuf,
     scratch: PathBuf,
     /// Shared with other readers, and not with a gateway.
-    _lock: fs::File,
+    _lock: real::FolderLock,
 }
 
 struct UntouchedFile(fs::File);

@@ -62,7 +62,10 @@ async fn measure(server: &Server, flood: Flood, time: Duration) -> anyhow::Resul
 /// Each of these queues one message for each that it takes in.
 fn routes() -> [(&'static str, Value); 5] {
     let plain = json!({ "match": "bench/#", "to": "cloud" });
-    let summary = |filter: &str| json!({ "match": filter, "summary": { "every": "1h", "value": "payload.id" }, "set": { "topic": "summaries" }, "publish": true });
+    let summary = |filter: &str| {
+        let summary = json!({ "every": "1h", "value": "payload.id" });
+        json!({ "name": "hourly", "match": filter, "summary": summary, "set": { "topic": "sums" }, "publish": true })
+    };
     [
         ("plain", json!([plain])),
         ("plain, and a summary of other topics", json!([plain, summary("other/#")])),
