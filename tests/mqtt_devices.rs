@@ -28,6 +28,20 @@ fn control_characters_are_forwarded_and_never_lock_a_subscriber_out() {
 }
 
 #[test]
+fn messages_of_one_write_reach_an_mqtt_3_subscriber_each_under_its_own_topic() {
+    let gateway = Gateway::start(TO_FILE);
+    let (mut sensor, mut subscriber) = (Client::v3(gateway.port("mqtt")), Client::v3(gateway.port("mqtt")));
+    subscriber.subscribe("a/#", 0);
+    let long = "3".repeat(200);
+    let sent = [("a/b", "1"), ("a/b", "2"), ("a/b", &long), ("a/b", ""), ("a/c", "5"), ("a/\t", "6"), ("a/\t", "7")];
+    sensor.send(&sent.map(|(topic, payload)| sensor.publish_bytes(0, 0, topic, &[], payload.as_bytes())).concat());
+    for (topic, payload) in sent {
+        let received = subscriber.receive();
+        assert_eq!((received.topic, &received.payload[..]), (topic.replace('\t', "?"), payload.as_bytes()));
+    }
+}
+
+#[test]
 fn qos_2_past_the_receive_maximum_is_delivered_once() {
     let gateway = Gateway::start(TO_FILE);
     let mut sensor = Client::v5(gateway.port("mqtt"));

@@ -21,7 +21,7 @@ use super::{
 use crate::{
     api::{
         Accepted, Acknowledgement, Draft, MAX_PROPERTIES, Refused, Verdict,
-        sessions::{Attachment, Ending, Grant, Outgoing, SubscribeError},
+        sessions::{Attachment, Burst, Ending, Grant, Outgoing, SubscribeError},
         settings::Limits,
     },
     common::topic::{self, TopicError},
@@ -413,7 +413,7 @@ impl Connection {
         }
         while self.is_sending() {
             if let Some(burst) = self.attachment.next_burst() {
-                burst.messages().iter().for_each(|message| self.write(message, &burst.grant, (0, false, None)));
+                self.write_burst(&burst);
                 continue;
             }
             match self.attachment.next() {
@@ -431,6 +431,17 @@ impl Connection {
         }
         self.asked = Some(self.is_sending());
         true
+    }
+
+    fn write_burst(&mut self, burst: &Burst) {
+        match burst.messages() {
+            // They have one topic, and MQTT 3 has no properties, so their packets differ only in the payload.
+            all @ [first, _, ..] if self.version != Version::V5 && strings::is_plain(&first.topic) => {
+                let payloads = all.iter().map(|message| &message.payload[..]);
+                codec::write_burst(&mut self.output, &first.topic, burst.grant.retain, payloads);
+            }
+            all => all.iter().for_each(|message| self.write(message, &burst.grant, (0, false, None))),
+        }
     }
 
     fn write(&mut self, message: &Message, grant: &Grant, (id, duplicate, expiry): (u16, bool, Option<u32>)) {

@@ -18,7 +18,7 @@ use self::properties::{Place, Properties};
 pub use self::{
     connect::Connect,
     guard::{Welcome, write_connack, write_suback, write_unsuback},
-    publish::{Publish, PublishOut},
+    publish::{Publish, PublishOut, write_burst},
 };
 use crate::api::sessions::SubscribeOptions;
 

@@ -110,3 +110,18 @@ impl<'a> PublishOut<'a> {
         true
     }
 }
+
+/// Writes an MQTT 3 PUBLISH at QoS 0 for each payload. Neighbours of one length have the same header, which is made once.
+pub fn write_burst<'a>(out: &mut BytesMut, topic: &str, retain: bool, payloads: impl Iterator<Item = &'a [u8]>) {
+    let (mut header, mut made_for) = (Vec::with_capacity(7 + topic.len()), None);
+    for payload in payloads {
+        if made_for.replace(payload.len()) != Some(payload.len()) {
+            header.clear();
+            header.put_u8(0x30 | u8::from(retain));
+            write_length(&mut header, 2 + topic.len() + payload.len());
+            write_binary(&mut header, topic.as_bytes());
+        }
+        out.extend_from_slice(&header);
+        out.extend_from_slice(payload);
+    }
+}

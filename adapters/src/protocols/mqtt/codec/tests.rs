@@ -19,6 +19,20 @@ fn through_rumqttd(mut bytes: BytesMut, version: Version) -> (wire::Packet, Byte
 
 proptest! {
     #[test]
+    fn a_burst_is_the_same_bytes_as_its_packets_one_by_one(
+        (topic, retain) in ("[a-zé/]{1,130}", any::<bool>()),
+        lens in prop::collection::vec(prop_oneof![0..3usize, 0..200usize], 0..20),
+    ) {
+        let payloads: Vec<_> = (0..).zip(lens).map(|(byte, len)| vec![byte; len]).collect();
+        let (mut together, mut apart, hints) = (BytesMut::new(), BytesMut::new(), Hints { retain, ..Hints::default() });
+        write_burst(&mut together, &topic, retain, payloads.iter().map(Vec::as_slice));
+        for payload in &payloads {
+            PublishOut::new(&topic, payload, &hints, 0).write(&mut apart, Version::V311, usize::MAX);
+        }
+        prop_assert_eq!(together, apart);
+    }
+
+    #[test]
     fn publish_agrees_with_rumqttd(
         (v5, qos, retain, id) in (any::<bool>(), 0..3u8, any::<bool>(), 1..=u16::MAX),
         topic in "[a-zé/]{1,200}",
