@@ -158,6 +158,25 @@ fn older_report_that_comes_late_replaces_nothing_and_only_the_newest_waits() {
 }
 
 #[test]
+fn history_keeps_its_newest_points_through_a_power_cut_until_the_node_is_forgotten() {
+    let (clock, disk) = (Clock::default(), SimDisk::default());
+    let (station, hub) = (clock.start("km-1", SimDisk::default()), clock.start("hub", disk.clone()));
+    for (queued, seconds) in (0..70).map(|queued| (queued, 1000)).chain([(70, 60), (71, 60)]) {
+        clock.pass(seconds);
+        make_report(&station, queued);
+        talk(&station, &hub);
+    }
+    let disk = disk.after_power_cut(1);
+    let hub = clock.start("hub", disk.clone());
+    let queued: Vec<u64> = detail(&hub, "km-1").history.iter().map(|point| point.queued).collect();
+    assert_eq!(queued, (7..70).chain([71]).collect::<Vec<_>>());
+
+    hub.with_hub(|desk| desk.forget("km-1")).unwrap().unwrap();
+    hub.broker.store.commit();
+    assert!(clock.start("hub", disk.after_power_cut(2)).broker.store.table(b"fleet/history/").is_empty());
+}
+
+#[test]
 fn replaced_card_stops_complete_until_and_twins_are_critical() {
     let clock = Clock::default();
     let [first, second, hub] = ["km-1", "km-1", "hub"].map(|name| clock.start(name, SimDisk::default()));

@@ -25,7 +25,7 @@ use waystation_store::{Hints, QueueKind, QueueName, Store};
 use self::{
     bundles::Bundles,
     commands::{Commands, MAX_COMMAND},
-    node::{Arrival, Node, Record, Sample},
+    node::{Arrival, Node, Record},
     trains::Trains,
 };
 pub use self::{
@@ -67,9 +67,8 @@ impl Hub {
             Some((name, Node { report: Report::unpack(&record.bytes).ok()?, record, history: VecDeque::new() }))
         };
         let mut nodes: BTreeMap<String, Node> = saved::all(store, "node/").into_iter().filter_map(read).collect();
-        for (key, sample) in saved::all::<Sample>(store, "history/") {
-            let node = key.split_once('\n').and_then(|(name, _)| nodes.get_mut(name));
-            node.into_iter().for_each(|node| node.history.push_back(sample.clone()));
+        for (name, history) in saved::all(store, "history/") {
+            nodes.entry(name).and_modify(|node| node.history = history);
         }
         Self {
             nodes,
@@ -232,8 +231,8 @@ impl Desk<'_> {
 
     /// Its next report makes it known again.
     pub fn forget(self, name: &str) -> Result<(), CommandError> {
-        let node = self.hub.nodes.remove(name).ok_or_else(|| unknown(name))?;
-        saved::write(&self.broker.store, node.deletions(name));
+        self.hub.nodes.remove(name).ok_or_else(|| unknown(name))?;
+        saved::write(&self.broker.store, node::deletions(name));
         self.hub.tell_intake(self.broker);
         self.hub.commands.end_all(self.broker, self.log, CommandState::Cancelled, |node, _| node == name);
         Ok(())

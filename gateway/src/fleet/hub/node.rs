@@ -70,7 +70,6 @@ pub struct Replaced {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(from = "SavedSample", into = "SavedSample")]
 pub struct Sample {
-    pub number: u64,
     pub time: i64,
     pub state: NodeState,
     pub queued: u64,
@@ -81,17 +80,17 @@ pub struct Sample {
     pub lost_after: Option<i64>,
 }
 
-type SavedSample = (u64, i64, NodeState, [u64; 4], Option<i64>);
+type SavedSample = (i64, NodeState, [u64; 4], Option<i64>);
 
 impl From<SavedSample> for Sample {
-    fn from((number, time, state, [queued, missing, lost, used_bytes], lost_after): SavedSample) -> Self {
-        Self { number, time, state, queued, missing, lost, used_bytes, lost_after }
+    fn from((time, state, [queued, missing, lost, used_bytes], lost_after): SavedSample) -> Self {
+        Self { time, state, queued, missing, lost, used_bytes, lost_after }
     }
 }
 
 impl From<Sample> for SavedSample {
     fn from(own: Sample) -> Self {
-        (own.number, own.time, own.state, [own.queued, own.missing, own.lost, own.used_bytes], own.lost_after)
+        (own.time, own.state, [own.queued, own.missing, own.lost, own.used_bytes], own.lost_after)
     }
 }
 
@@ -115,8 +114,13 @@ pub fn key(name: &str) -> String {
     format!("node/{name}")
 }
 
-fn sample_key(name: &str, number: u64) -> String {
-    format!("history/{name}\n{number:016x}")
+/// A node's history is one record, since sled takes far more memory for many small ones.
+fn history_key(name: &str) -> String {
+    format!("history/{name}")
+}
+
+pub fn deletions(name: &str) -> Vec<Change> {
+    vec![saved::delete(&history_key(name)), saved::delete(&key(name))]
 }
 
 impl Node {
@@ -266,19 +270,21 @@ impl Node {
             last.time.saturating_sub(before.time) < HISTORY_STEP
                 && [last, before].iter().all(|old| (old.state, old.lost) == (state, lost))
         });
-        let number = self.history.back().map_or(0, |last| last.number + u64::from(!replaces));
-        self.history.retain(|old| old.number != number);
-        let sample = Sample { number, time, state, queued, missing, lost, used_bytes, lost_after: self.record.before };
-        changes.push(saved::put(&sample_key(name, number), &sample));
-        if self.history.len() >= MAX_HISTORY {
-            changes.extend(self.history.pop_front().map(|oldest| saved::delete(&sample_key(name, oldest.number))));
+        if replaces {
+            self.history.pop_back();
+        } else if self.history.len() >= MAX_HISTORY {
+            self.history.pop_front();
         }
-        self.history.push_back(sample);
-    }
-
-    pub fn deletions(&self, name: &str) -> Vec<Change> {
-        let samples = self.history.iter().map(|sample| sample_key(name, sample.number));
-        samples.chain([key(name)]).map(|key| saved::delete(&key)).collect()
+        self.history.push_back(Sample {
+            time,
+            state,
+            queued,
+            missing,
+            lost,
+            used_bytes,
+            lost_after: self.record.before,
+        });
+        changes.push(saved::put(&history_key(name), &self.history));
     }
 }
 
