@@ -239,8 +239,11 @@ impl Index {
         self.clock = self.clock.max(record.stored_at);
         let tag = record.tag();
         record.placements().for_each(|placement| self.place(segment, &extent, &placement, count, tag.as_ref()));
+        // A summary that changes only its own window needs no earlier record. Left open, the window would be sent again.
+        let stands_alone =
+            |tag: &Tag| tag.role == Role::Part || (tag.role == Role::Close && record.changes().count() == 1);
         // The message is kept, but what routes made of it may be missing, so their state changes are not applied.
-        let in_doubt = gap && (record.chained || tag.as_ref().is_some_and(|tag| tag.role != Role::Part));
+        let in_doubt = gap && (record.chained || !tag.as_ref().is_none_or(stands_alone));
         if let Some(tag) = &tag {
             self.fates.stored(tag, record.placements().map(|placement| placement.queue), in_doubt);
             if record.placements().any(|placement| QueueKind::of(placement.queue).counts_for_quota()) {
