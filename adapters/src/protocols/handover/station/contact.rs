@@ -419,6 +419,10 @@ impl Contact {
             );
         }
         self.log(shared);
+        // What an unfinished handshake has left to send would only draw late answers.
+        if !self.session.is_established() {
+            return Vec::new();
+        }
         self.session.close();
         std::iter::from_fn(|| self.session.poll_transmit()).collect()
     }

@@ -170,6 +170,11 @@ impl Station {
         }
         let Some(contact) = self.contacts.get_mut(&from) else { return };
         let (instance, received) = (contact.instance, contact.receive(&mut self.shared, datagram, now));
+        // Late answers to a failed handshake would fail the next, and its answers the one after. So the next begins
+        // only on the answer to a new probe, which comes behind them.
+        if matches!(received, Err(Ended::Gone)) && !contact.is_open() {
+            self.token = crate::common::random();
+        }
         if let Some(ended) = received.err().or(self.is_served_elsewhere(from, instance, now).then_some(Ended::Gone)) {
             self.end(from, ended, now);
         }
