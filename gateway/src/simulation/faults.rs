@@ -137,7 +137,9 @@ impl Line {
             } else {
                 _ = finish(&broker.store, lease.requeue());
             }
+            self.checker.is_retrying = true;
             self.settle(at);
+            self.checker.is_retrying = false;
         }
     }
 

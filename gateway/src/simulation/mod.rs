@@ -85,10 +85,11 @@ fn every_line_keeps_the_promise() {
     assert!(covered > 0 || seeds < 20);
 }
 
-/// A late message of `send_last` that is then lost, and a route that is removed while the store is full.
+/// Among them: a late message of `send_last` that is then lost, a route that is removed while the store is full,
+/// handshakes that fail each other (6856), and a summary behind a hole in a torn write (6922, 7831).
 #[test]
 fn seeds_that_have_found_a_fault_pass() {
-    [841, 1350, 1450, 1840, 2539]
+    [841, 1350, 1450, 1840, 2539, 4118, 4615, 6856, 6922, 7831]
         .into_iter()
         .for_each(|seed| _ = run(seed).unwrap_or_else(|failure| panic!("{seed}: {failure}")));
 }

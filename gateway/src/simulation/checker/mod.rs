@@ -61,6 +61,8 @@ struct Gateway {
     routed: HashMap<Item, BTreeSet<(usize, String)>>,
     /// For each item: the queues that it has been in, and under which setup.
     queued: BTreeMap<Item, Vec<(Queue, Option<usize>)>>,
+    /// The items that it was the first to queue under some id. Routes of one name make the same item at two gateways.
+    made: HashSet<Item>,
     /// The summaries that this gateway has made, with their queues.
     summaries: BTreeMap<Item, BTreeSet<Queue>>,
     arrived: HashSet<(usize, Item)>,
@@ -82,6 +84,8 @@ pub struct Checker {
     history: Vec<(u64, Option<Item>, String)>,
     failure: Option<(Option<Item>, String)>,
     pub now: u64,
+    /// What is routed now is dead letters, whichever listener they once came by.
+    pub is_retrying: bool,
 }
 
 fn uplink_queue(uplink: usize) -> Queue {
@@ -148,7 +152,8 @@ impl Checker {
         let setup = gateway.setups.len() - 1;
         let priority = gateway.setups[setup].priority(&item, &via);
         let lower = Priority::ALL.into_iter().rfind(|lower| *lower < priority);
-        let may_drop = if via == gateway.setups[setup].listener { lower } else { Some(priority) };
+        let is_handed_over = via == gateway.setups[setup].listener && !self.is_retrying;
+        let may_drop = if is_handed_over { lower } else { Some(priority) };
         gateway.may_drop = gateway.may_drop.max(Some(may_drop));
         gateway.routed.entry(item).or_default().insert((setup, via));
     }
@@ -250,6 +255,7 @@ impl Checker {
         if matches!(item.content, Content::Summary { .. }) && !gateway.routed.contains_key(item) {
             gateway.summaries.entry(item.clone()).or_default().insert(queue.clone());
         }
+        gateway.made.extend((!self.ids.contains_key(&id)).then(|| item.clone()));
         let queues = gateway.queued.entry(item.clone()).or_default();
         queues.push((queue.clone(), (!has_started).then(|| gateway.setups.len() - 1)));
         if queues.iter().filter(|(other, _)| other == queue).count() > MAX_ROUNDS {
@@ -338,7 +344,9 @@ impl Checker {
                 || self.has_left_safely(at, uplink, item, asking)
         };
         let was_queued = |item: &Item, uplink| {
-            gateway.queued.get(item).is_some_and(|queues| queues.contains(&(uplink_queue(uplink), Some(setup))))
+            let is_from_here = item == cause || gateway.made.contains(item) || !gateway.routed.contains_key(item);
+            let is_there = |queues: &Vec<_>| queues.contains(&(uplink_queue(uplink), Some(setup)));
+            is_from_here && gateway.queued.get(item).is_some_and(is_there)
         };
         let is_dead_letter =
             |item: &Item| keeps && gateway.holds(|queue| queue.starts_with("dead/") && queue.contains(':'), item);
