@@ -130,6 +130,23 @@ fn contact_cut_at_any_packet_is_continued_by_the_next() {
 }
 
 #[test]
+fn handshake_that_fails_on_a_slow_link_does_not_fail_the_next() {
+    let fatal_alert = vec![21, 254, 253, 0, 0, 0, 0, 0, 0, 0, 9, 0, 2, 2, 40];
+    for delay in (200..800).step_by(100) {
+        let mut line = Line::new(delay, 1, 1);
+        line.publish(0, "track", readings(0..10));
+        line.radio = Radio { delay, ..Radio::GOOD };
+        line.arrive(0, 0);
+        line.run(2 * delay + 100);
+        line.deliver(&line::Datagram { station: 0, train: 0, upward: false, bytes: fatal_alert.clone() });
+        line.run_until(20_000, |line| on_train(line, 0) == 10);
+        let hellos = line.overheard.iter().filter(|sent| sent.upward && sent.bytes[0] == 22 && sent.bytes[13] == 1);
+        let randoms: HashSet<&[u8]> = hellos.map(|hello| &hello.bytes[27..59]).collect();
+        assert_eq!(randoms.len(), 2, "handshakes with a delay of {delay} ms");
+    }
+}
+
+#[test]
 fn urgent_messages_go_first_and_then_the_oldest_under_their_own_id_origin_and_time() {
     let mut line = Line::new(1, 1, 1);
     line.publish(0, "track", readings(0..3000));
