@@ -24,7 +24,8 @@ use self::line::Line;
 
 /// In steps of a quarter of a second.
 const ROUGH_STEPS: usize = 160;
-const MAX_CALM_STEPS: usize = 2400;
+/// A path to a nearly full gateway is held off for up to two minutes after each batch that is refused (seed 9199).
+const MAX_CALM_STEPS: usize = 4800;
 
 /// Returns a digest of all that happened, or what went wrong and that message's history.
 fn run(seed: u64) -> Result<u64, String> {
