@@ -134,6 +134,24 @@ impl Message {
             Err(Malformed) => self.clone(),
         }
     }
+
+    /// Copies that share one buffer, which costs less than [`Self::detached`] for each. Any of them keeps all of it alive.
+    #[doc(hidden)]
+    pub fn packed(messages: &[&Self]) -> Arc<[Self]> {
+        let mut bytes = Vec::with_capacity(messages.iter().map(|message| message.weight()).sum());
+        let encode = |message: &&Self| {
+            let start = bytes.len();
+            message.encode(&mut bytes);
+            start..bytes.len()
+        };
+        let extents: Vec<_> = messages.iter().map(encode).collect();
+        let bytes = Bytes::from(bytes);
+        let decode = |(message, extent): (&&Self, _)| match Fields::decode(&bytes.slice(extent)) {
+            Ok(fields) => Self::from(fields).with_hops(message.hops),
+            Err(Malformed) => Self::clone(message),
+        };
+        messages.iter().zip(extents).map(decode).collect()
+    }
 }
 
 impl Fields {

@@ -1,6 +1,7 @@
 //! The store through its public interface, mostly on the simulated disk.
 
 mod crashes;
+mod messages;
 mod on_disk;
 mod queues;
 mod space;

@@ -56,7 +56,7 @@ impl<'a> Synced<'a> {
         (!continues).then_some(verdict)
     }
 
-    fn refused(&mut self, message: &Message, refusal: Refusal, plan: Plan) -> Verdict {
+    fn refused(&mut self, message: &'a Message, refusal: Refusal, plan: Plan) -> Verdict {
         match self.client {
             _ if plan.is_made => {}
             Some(client) => client.refuse(refusal.into(), &message.topic),

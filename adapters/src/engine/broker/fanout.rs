@@ -16,7 +16,7 @@ pub(super) struct Fanout<'a> {
     broker: &'a Broker,
     now: Duration,
     recipients: Option<Recipients>,
-    messages: Vec<Message>,
+    messages: Vec<&'a Message>,
     bytes: usize,
 }
 
@@ -26,7 +26,7 @@ impl<'a> Fanout<'a> {
     }
 
     /// Adds a message to the current burst. Delivery may be deferred until the next [`Self::deliver`].
-    pub fn add(&mut self, message: &Message, recipients: Option<Recipients>) {
+    pub fn add(&mut self, message: &'a Message, recipients: Option<Recipients>) {
         let Some(recipients) = recipients.filter(|recipients| !recipients.is_empty()) else { return };
         let (is_alone, bytes) = (message.hints.expiry.is_some(), message.weight());
         let is_alike = self.recipients.as_ref().is_some_and(|earlier| Arc::ptr_eq(earlier, &recipients));
@@ -34,8 +34,7 @@ impl<'a> Fanout<'a> {
             self.deliver();
             self.recipients = Some(recipients);
         }
-        // One copy for all, so that a slow subscriber holds its messages and not the buffers they came in.
-        self.messages.push(message.detached());
+        self.messages.push(message);
         self.bytes += bytes;
         if is_alone {
             self.deliver();
@@ -44,8 +43,15 @@ impl<'a> Fanout<'a> {
 
     pub fn deliver(&mut self) {
         let Some(recipients) = self.recipients.take() else { return };
-        let (messages, bytes): (Arc<[Message]>, _) =
-            (self.messages.drain(..).collect(), std::mem::take(&mut self.bytes));
+        // One copy for all, so that a slow subscriber holds its messages and not the buffers they came in. A message
+        // that waits for an acknowledgement outlives its burst, so it needs a buffer of its own.
+        let messages = if self.messages.len() > 1 && recipients.iter().all(|(_, grant)| grant.qos == 0) {
+            Message::packed(&self.messages)
+        } else {
+            self.messages.iter().map(|message| message.detached()).collect()
+        };
+        self.messages.clear();
+        let bytes = std::mem::take(&mut self.bytes);
         for (subscriber, grant) in recipients.iter() {
             if !subscriber.push((&messages, self.now), grant, bytes, self.broker.limits.subscriber_bytes.bytes()) {
                 self.broker.count_dropped(subscriber, messages.len(), "limits.subscriber_bytes");
